@@ -1,0 +1,71 @@
+"""Tag-return models for fisheries and wildlife, fitted in batches with JAX."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "1.0.0"
+
+# Names load on first use, so that `jaxtag --help` imports neither JAX nor pandas.
+if TYPE_CHECKING:
+    from jaxtag.engine.cache import use_cache as use_cache
+    from jaxtag.engine.families import Binomial as Binomial
+    from jaxtag.engine.families import Multinomial as Multinomial
+    from jaxtag.engine.families import Poisson as Poisson
+    from jaxtag.engine.problem import Derived as Derived
+    from jaxtag.engine.problem import Equations as Equations
+    from jaxtag.engine.problem import Parameter as Parameter
+    from jaxtag.engine.problem import Problem as Problem
+    from jaxtag.errors import InputError as InputError
+    from jaxtag.inference.comparison import Comparison as Comparison
+    from jaxtag.inference.comparison import compare as compare
+    from jaxtag.inference.draws import Draws as Draws
+    from jaxtag.inference.fitting import fit as fit
+    from jaxtag.inference.result import Fit as Fit
+    from jaxtag.models.base import Model as Model
+    from jaxtag.models.brownie.model import Brownie as Brownie
+    from jaxtag.models.rates.model import Rates as Rates
+    from jaxtag.models.single_release.model import SingleRelease as SingleRelease
+    from jaxtag.tables.examples import example as example
+    from jaxtag.tables.reader import read as read
+    from jaxtag.tables.schema import Column as Column
+    from jaxtag.tables.schema import Schema as Schema
+
+_HOMES = {
+    "fit": "inference.fitting",
+    "compare": "inference.comparison",
+    "read": "tables.reader",
+    "example": "tables.examples",
+    "use_cache": "engine.cache",
+    "InputError": "errors",
+    # Models
+    "SingleRelease": "models.single_release.model",
+    "Rates": "models.rates.model",
+    "Brownie": "models.brownie.model",
+    # Results
+    "Fit": "inference.result",
+    "Draws": "inference.draws",
+    "Comparison": "inference.comparison",
+    # For writing a model
+    "Model": "models.base",
+    "Schema": "tables.schema",
+    "Column": "tables.schema",
+    "Equations": "engine.problem",
+    "Problem": "engine.problem",
+    "Parameter": "engine.problem",
+    "Derived": "engine.problem",
+    "Poisson": "engine.families",
+    "Binomial": "engine.families",
+    "Multinomial": "engine.families",
+}
+__all__ = list(_HOMES)
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'jaxtag' has no attribute {name!r}")
+        return getattr(import_module(f"jaxtag.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

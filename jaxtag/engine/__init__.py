@@ -1,0 +1,1 @@
+"""Likelihoods, solvers and batching. Nothing here knows about fish."""

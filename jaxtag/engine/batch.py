@@ -1,0 +1,205 @@
+"""Stack problems into batches: one layout, and a flat row of numbers for each data set."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxtag.engine.layout import Field, Layout, Wiring, spans, unpack
+from jaxtag.engine.problem import RANGES, Arrays, Parameter, Problem
+from jaxtag.errors import InputError
+
+MAX_PARAMETERS = 1000
+# The Hessian passes every cell once for each parameter; this keeps one fit within a few GB.
+MAX_CELLS_TIMES_PARAMETERS = 50_000_000
+
+LINKS = {"log": np.log, "logit": lambda p: np.log(p / (1 - p)), "plain": np.asarray}
+
+Floats = NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Data sets that run through the same compiled code.
+
+    Data set i has the counts ``counts[i]`` and the design of ``problems[design_of[i]]``.
+    """
+
+    layout: Layout
+    problems: Sequence[Problem]
+    designs: Floats
+    counts: Floats
+    design_of: NDArray[np.int64]
+
+    def __len__(self) -> int:
+        return len(self.design_of)
+
+    def take(self, rows: Any) -> "Batch":
+        return replace(self, counts=self.counts[rows], design_of=self.design_of[rows])
+
+    def with_counts(self, counts: Floats, design_of: NDArray[np.int64]) -> "Batch":
+        return replace(self, counts=counts, design_of=design_of)
+
+    def field(self, name: str) -> Floats:
+        """A flat field of the design, with a row for each data set."""
+        return self.designs[:, spans(self.layout.design)[name]][self.design_of]
+
+    def blocks(self) -> Arrays:
+        """The counts by block, with the data sets on the first axis."""
+        return unpack(self.layout.counts, self.counts)
+
+    @cached_property
+    def ranges(self) -> tuple[Floats, Floats]:
+        """The least and greatest value that each quantity's scale allows."""
+        where = spans(self.layout.quantities)
+        sizes = [span.stop - span.start for span in where.values()]
+        limits = np.repeat([RANGES[q.scale] for q in self.problems[0].quantities], sizes, axis=0)
+        return limits[:, 0], limits[:, 1]
+
+
+def pad(arrays: Sequence[Any], fill: Any) -> NDArray[Any]:
+    """Stack arrays, filling out the end of each axis to the largest."""
+    arrays = [np.asarray(array) for array in arrays]
+    shapes = {array.shape for array in arrays}
+    if len(shapes) == 1:
+        return np.array(arrays)
+    stacked = np.full((len(arrays), *map(max, *shapes)), fill, dtype=np.result_type(*arrays[:9]))
+    for row, array in zip(stacked, arrays, strict=True):
+        row[tuple(map(slice, array.shape))] = array
+    return stacked
+
+
+def _signature(problem: Problem) -> Hashable:
+    """What problems must have in common to be stacked."""
+
+    def form(shape: tuple[int, ...]) -> Hashable:
+        return len(shape) if problem.equations.pads else shape
+
+    return (
+        problem.equations,
+        problem.formulas,
+        problem.needs_counts,
+        tuple(
+            (p.name, p.scale, p.is_fixed, p.basis is None, form(_index(p).shape), form(p.shape))
+            for p in problem.parameters
+        ),
+        tuple((d.name, d.scale, d.via, form(d.shape)) for d in problem.derived),
+        tuple((name, form(np.shape(value))) for name, value in problem.data.items()),
+        tuple((name, form(block.values.shape)) for name, block in problem.counts.items()),
+    )
+
+
+def _index(parameter: Parameter) -> NDArray[np.int64]:
+    if parameter.index is not None:
+        return parameter.index
+    return np.arange(parameter.shape[0]) if parameter.keys else np.zeros((), dtype=np.int64)
+
+
+def _slots(parameter: Parameter) -> Floats:
+    """Lower bounds, upper bounds and starts for the solver's share of a parameter."""
+    start = parameter.per_level(parameter.start)
+    if parameter.basis is not None:
+        linear = LINKS[parameter.scale](start)  # type: ignore[operator]
+        coefficients = np.linalg.lstsq(parameter.basis, linear)[0]
+        endless = np.full_like(coefficients, np.inf)
+        return np.array([-endless, endless, coefficients])
+    lower, upper = map(parameter.per_level, parameter.bounds or RANGES[parameter.scale])
+    slots = np.array([lower, upper, np.minimum(np.maximum(start, lower), upper)])
+    if parameter.fixed is not None:
+        fixed = parameter.per_level(parameter.fixed)
+        slots = np.where(np.isnan(fixed), slots, fixed)
+    if parameter.shared is not None:
+        slots = slots[:, np.unique(parameter.shared, return_index=True)[1]]
+    return slots
+
+
+def _agreed(name: str, maps: Sequence[Any], design: Arrays) -> tuple[int, ...] | None:
+    """The map that all data sets share, or None after storing each one's own in `design`."""
+    stacked = pad(maps, -1)
+    merged = stacked.max(axis=0)
+    if ((stacked == merged) | (stacked < 0)).all():
+        return tuple(np.maximum(merged, 0).ravel().tolist())
+    design[name] = np.maximum(stacked, 0)
+    return None
+
+
+def _wire(problems: Sequence[Problem], design: Arrays) -> tuple[Wiring, ...]:
+    """Lay the parameters out in the solver's vector, and add their arrays to `design`."""
+    wiring, slots, offset = [], [], 0
+    for group in zip(*(problem.parameters for problem in problems), strict=True):
+        first, name, size = group[0], group[0].name, 0
+        linked = first.basis is not None
+        if first.is_fixed:
+            fixed = pad([p.per_level(np.asarray(p.fixed)) for p in group], np.nan)
+            design[f".fixed.{name}"] = np.where(np.isnan(fixed), fixed[:, :1], fixed)
+        else:
+            own = pad([_slots(p) for p in group], np.nan)
+            # Padding is held at a value that the equations are known to accept.
+            slots.append(np.where(np.isnan(own), own[:, 2:, :1], own))
+            size = own.shape[2]
+        if linked:
+            design[f".basis.{name}"] = pad([p.basis for p in group], 0.0)
+        shared = [np.arange(p.shape[0]) if p.shared is None else p.shared for p in group]
+        index = [_index(p) for p in group]
+        maps = _agreed(f".shared.{name}", shared, design), _agreed(f".index.{name}", index, design)
+        shape = _largest([i.shape for i in index])
+        wiring.append(Wiring(name, first.scale, offset, size, linked, *maps, shape))
+        offset += size
+    # With nothing to estimate, one held value keeps every array from being empty.
+    joined = np.concatenate(slots, axis=2) if slots else np.ones((len(problems), 3, 1))
+    design[".lower"], design[".upper"], design[".start"] = joined.transpose(1, 0, 2)
+    return tuple(wiring)
+
+
+def _largest(shapes: Sequence[tuple[int, ...]]) -> tuple[int, ...]:
+    return tuple(max(sizes) for sizes in zip(*shapes, strict=True))
+
+
+def _pack(arrays: Arrays) -> tuple[tuple[Field, ...], Floats]:
+    kinds = {"b": "bool", "i": "int64", "u": "int64"}
+    fields = tuple(
+        Field(name, array.shape[1:], kinds.get(array.dtype.kind, "float64"))
+        for name, array in arrays.items()
+    )
+    rows = [array.reshape(len(array), -1) for array in arrays.values()]
+    return fields, np.concatenate(rows, axis=1, dtype=float)
+
+
+def stack(problems: Sequence[Problem]) -> Batch:
+    """One batch from problems that differ at most in values and, if they pad, in shape."""
+    first = problems[0]
+    design = {name: pad([p.data[name] for p in problems], 0) for name in first.data}
+    wiring = _wire(problems, design)
+    size = design[".start"].shape[1]
+    design_fields, designs = _pack(design)
+    count_fields, counts = _pack(
+        {
+            name: pad([p.counts[name].values.astype(float) for p in problems], np.nan)
+            for name in first.counts
+        }
+    )
+    if size > MAX_PARAMETERS or size * counts.shape[1] > MAX_CELLS_TIMES_PARAMETERS:
+        raise InputError(
+            f"One fit would have {size:,} parameters and {counts.shape[1]:,} cells. The limits are "
+            f"{MAX_PARAMETERS:,} parameters, and {MAX_CELLS_TIMES_PARAMETERS:,} for parameters "
+            "times cells. Use a simpler structure, or split the table with `by`."
+        )
+    quantities = tuple(
+        Field(group[0].name, _largest([quantity.shape for quantity in group]))
+        for group in zip(*(problem.quantities for problem in problems), strict=True)
+    )
+    layout = Layout(
+        first.equations, size, wiring, design_fields, count_fields, quantities, first.formulas
+    )
+    return Batch(layout, problems, designs, counts, np.arange(len(problems)))
+
+
+def group(problems: Sequence[Problem]) -> list[tuple[Batch, NDArray[np.int64]]]:
+    """As few batches as hold all the problems, each with its problems' positions in the list."""
+    positions: dict[Hashable, list[int]] = {}
+    for position, problem in enumerate(problems):
+        positions.setdefault(_signature(problem), []).append(position)
+    return [(stack([problems[i] for i in same]), np.array(same)) for same in positions.values()]

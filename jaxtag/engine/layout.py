@@ -1,0 +1,201 @@
+"""The compiled-in form of a batch: how flat rows of numbers become a model's arguments."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from math import prod
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxtag.engine.families import Family
+from jaxtag.engine.problem import Arrays, Equations, Formula, Scale
+
+INVERSE_LINKS: dict[str, Callable[[Any], Any]] = {
+    "log": jnp.exp,
+    "logit": lambda value: 1 / (1 + jnp.exp(-value)),
+    "plain": lambda value: value,
+}
+
+
+class Field(NamedTuple):
+    """A named array inside a flat row."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: str = "float64"
+
+
+class Wiring(NamedTuple):
+    """How one parameter comes from the solver's vector.
+
+    `shared` and `index` are compiled in when all data sets of the batch agree on them, and are
+    None when each data set carries its own.
+    """
+
+    name: str
+    scale: Scale
+    offset: int
+    size: int
+    linked: bool
+    shared: tuple[int, ...] | None
+    index: tuple[int, ...] | None
+    shape: tuple[int, ...]
+
+
+def spans(fields: Sequence[Field]) -> dict[str, slice]:
+    """Where each field lies in the flat row."""
+    ends = np.cumsum([0, *(prod(field.shape) for field in fields)]).tolist()
+    return {field.name: slice(*ends[i : i + 2]) for i, field in enumerate(fields)}
+
+
+def width(fields: Sequence[Field]) -> int:
+    return sum(prod(field.shape) for field in fields)
+
+
+def unpack(fields: Sequence[Field], rows: Any) -> Arrays:
+    """Cut the last axis of `rows` into its fields."""
+    where = spans(fields)
+    return {
+        name: rows[..., where[name]].reshape(rows.shape[:-1] + shape).astype(dtype, copy=False)
+        for name, shape, dtype in fields
+    }
+
+
+def _matches(index: Any, size: int) -> Any:
+    """One-hot form of `index`, with the choices on the first axis."""
+    return np.arange(size).reshape(-1, *[1] * index.ndim) == index[None]
+
+
+def take(vector: Array, index: Any) -> Array:
+    """``vector[index]`` without a gather, whose derivative would be a slow scatter."""
+    if isinstance(index, np.ndarray):
+        if np.array_equal(index.ravel(), np.arange(index.size)):
+            return vector[: index.size].reshape(index.shape)
+        if (index == index.flat[0]).all():
+            return jnp.broadcast_to(vector[int(index.flat[0])], index.shape)
+    choices = vector.reshape(-1, *[1] * index.ndim)
+    return jnp.where(_matches(index, len(vector)), choices, 0.0).sum(0)
+
+
+def _average(values: Any, index: Any, size: int) -> Array:
+    """Undo `take`: the mean of the finite values that each of `size` choices feeds."""
+    values = jnp.asarray(values, float)
+    shape = jnp.broadcast_shapes(values.shape, index.shape)
+    values = jnp.broadcast_to(values, shape)
+    index = index.reshape((1,) * (len(shape) - index.ndim) + index.shape)
+    used = _matches(index, size) & jnp.isfinite(values)[None]
+    axes = tuple(range(1, used.ndim))
+    return jnp.where(used, values[None], 0.0).sum(axes) / jnp.where(used, 1.0, 0.0).sum(axes)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Everything that decides what is compiled. Equal layouts share their compiled code.
+
+    A data set is two flat rows. Its design holds the known inputs and, under names that start
+    with a dot, the engine's own arrays. Its counts are apart, because draws change only them.
+    """
+
+    equations: Equations
+    size: int
+    wiring: tuple[Wiring, ...]
+    design: tuple[Field, ...]
+    counts: tuple[Field, ...]
+    quantities: tuple[Field, ...]
+    formulas: tuple[Formula, ...]
+
+    def data(self, design: Array, counts: Array) -> Arrays:
+        return unpack(self.design, design) | unpack(self.counts, counts)
+
+    def _maps(self, wire: Wiring, data: Arrays) -> tuple[Any, Any]:
+        shared = data[f".shared.{wire.name}"] if wire.shared is None else np.array(wire.shared)
+        if wire.index is None:
+            return shared, data[f".index.{wire.name}"]
+        return shared, np.array(wire.index).reshape(wire.shape)
+
+    def levels(self, x: Float[Array, " parameter"], data: Arrays) -> Arrays:
+        """Each parameter as it is reported."""
+        levels = {}
+        for wire in self.wiring:
+            own = x[wire.offset : wire.offset + wire.size]
+            if wire.size == 0:
+                levels[wire.name] = data[f".fixed.{wire.name}"]
+            elif wire.linked:
+                linear = jnp.sum(data[f".basis.{wire.name}"] * own[None], axis=1)
+                levels[wire.name] = INVERSE_LINKS[wire.scale](linear)
+            else:
+                levels[wire.name] = take(own, self._maps(wire, data)[0])
+        return levels
+
+    def spread(self, levels: Arrays, data: Arrays) -> Arrays:
+        """Each parameter as the equations receive it."""
+        return {w.name: take(levels[w.name], self._maps(w, data)[1]) for w in self.wiring}
+
+    def parameters(self, x: Array, data: Arrays) -> Arrays:
+        return self.spread(self.levels(x, data), data)
+
+    def families(self, x: Array, data: Arrays) -> dict[str, Family]:
+        blocks = self.equations.expected(self.parameters(x, data), data)
+        return {name: blocks[name].over(data[name]) for name, _, _ in self.counts}
+
+    def summarise(self, data: Arrays) -> Arrays | None:
+        return self.equations.summarise(self.parameters(data[".start"], data), data)
+
+    def loglik(self, x: Array, data: Arrays, statistics: Arrays | None) -> Float[Array, ""]:
+        """The log-likelihood without its factorials."""
+        p = self.parameters(x, data)
+        if statistics is not None:
+            return jnp.asarray(self.equations.fast_loglik(p, statistics))
+        blocks = self.equations.expected(p, data)
+        return sum((blocks[name].kernel(data[name]) for name, _, _ in self.counts), jnp.zeros(()))
+
+    def values(self, x: Array, data: Arrays, names: Sequence[str] | None = None) -> Array:
+        """The reported quantities, or those in `names`, in one flat row."""
+        levels = self.levels(x, data)
+        p = self.spread(levels, data)
+        values = self.equations.derived(p, data | {"levels": levels}) | levels
+        shapes = {name: shape for name, shape, _ in self.quantities}
+        for formula in self.formulas:
+            picked = {}
+            for label, name, elements, scalar in formula.picks:
+                whole = jnp.broadcast_to(values[name], shapes[name])
+                chosen = [whole[element] for element in elements]
+                picked[label] = chosen[0] if scalar else jnp.stack(chosen)
+            values[formula.name] = formula.function(picked)
+        wanted = shapes if names is None else names
+        return jnp.concatenate([jnp.broadcast_to(values[n], shapes[n]).ravel() for n in wanted])
+
+    def _gather(self, opinions: Arrays, data: Arrays) -> Array:
+        """Per-parameter arrays as one vector like the solver's, with NaN for no opinion."""
+        pieces = []
+        for wire in (wire for wire in self.wiring if wire.size):
+            if wire.name in opinions and not wire.linked:
+                shared, index = self._maps(wire, data)
+                slots = shared[index] if isinstance(index, np.ndarray) else take(shared, index)
+                pieces.append(_average(opinions[wire.name], slots, wire.size))
+            else:
+                pieces.append(jnp.full(wire.size, jnp.nan))
+        return jnp.concatenate(pieces) if pieces else jnp.full(self.size, jnp.nan)
+
+    def begin(self, given: Array, data: Arrays) -> tuple[Array, Array, Array]:
+        """A start and the bounds. The start is `given`, or from the data where that is NaN."""
+        lower, upper, default = data[".lower"], data[".upper"], data[".start"]
+        p = self.parameters(default, data)
+        guess = self._gather(self.equations.start(p, data), data)
+        guess = jnp.clip(jnp.where(jnp.isnan(guess), default, guess), lower, upper)
+        if anchors := self.equations.anchor(p, data):
+            held = self._gather(anchors, data) > 0
+            lower, upper = jnp.where(held, guess, lower), jnp.where(held, guess, upper)
+        return jnp.clip(jnp.where(jnp.isnan(given), guess, given), lower, upper), lower, upper
+
+
+def derivatives(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array, Array]:
+    """Value, gradient and Hessian from one forward-over-reverse pass."""
+    (value, gradient), (_, hessian) = jax.vmap(
+        lambda direction: jax.jvp(jax.value_and_grad(function), (x,), (direction,)),
+        out_axes=(None, 0),
+    )(np.eye(len(x)))
+    return value, gradient, hessian

@@ -1,0 +1,231 @@
+"""What a model hands to the engine for one data set. This file does not import JAX."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+if TYPE_CHECKING:
+    from jaxtag.engine.families import Family
+
+Scale = Literal["log", "logit", "plain"]
+Arrays = dict[str, Any]
+Keys = Mapping[str, ArrayLike]
+
+RANGES: dict[str, tuple[float, float]] = {
+    "log": (0.0, np.inf),
+    "logit": (0.0, 1.0),
+    "plain": (-np.inf, np.inf),
+}
+
+
+@dataclass(frozen=True)
+class Equations:
+    """A model's mathematics: pure JAX functions of one data set.
+
+    In every method, `p` maps each parameter's name to its value, and `data` holds the problem's
+    data and its counts. Only `expected` is required. Fields of a subclass are compiled in, so
+    they suit switches, and numbers belong in `data`.
+    """
+
+    #: Whether data sets of unequal shape may share a batch. Data are then padded with zeros and
+    #: counts with NaN, and every method must stay finite on the padding.
+    pads: ClassVar[bool] = False
+    #: False promises a single maximum, and saves checking a doubtful fit from other starts.
+    multimodal: ClassVar[bool] = True
+
+    def expected(self, p: Arrays, data: Arrays) -> Mapping[str, Family]:
+        """The distribution of each block of counts."""
+        raise NotImplementedError
+
+    def derived(self, p: Arrays, data: Arrays) -> Arrays:
+        """The values in the problem's `derived`. ``data["levels"]`` has `p` before indexing."""
+        return {}
+
+    def start(self, p: Arrays, data: Arrays) -> Arrays:
+        """Starting values from the counts, given `p` at its defaults. NaN keeps a default."""
+        return {}
+
+    def anchor(self, p: Arrays, data: Arrays) -> Arrays:
+        """Masks of the values that stay at their start, to settle an arbitrary scale."""
+        return {}
+
+    def summarise(self, p: Arrays, data: Arrays) -> Arrays | None:
+        """Sufficient statistics for `fast_loglik`, or None. Use only fixed parameters here."""
+        return None
+
+    def fast_loglik(self, p: Arrays, statistics: Arrays) -> Any:
+        """The log-likelihood of `expected`, less its factorials, from `summarise`'s result."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class Parameter:
+    """A named parameter, with one level for each row that it gets in `estimates`.
+
+    Parameters
+    ----------
+    name : str
+    scale : {"log", "logit", "plain"}
+        A positive value, a probability, or any number. Sets the range and the scale of intervals.
+    start : float or array
+        A typical value, inside the range. It also tells the solver the parameter's size.
+    keys : dict of arrays
+        The labels of the levels, such as ``{"year": [1960, 1961]}``. Without keys there is one.
+    fixed : float or array, optional
+        Known values, with NaN for the levels to estimate.
+    bounds : (float or array, float or array), optional
+        Narrower limits than the scale's. An estimate can land on them.
+    index : int array, optional
+        The equations receive ``levels[index]``. By default they receive the levels, or a scalar.
+    shared : int array, optional
+        Levels with the same number, counted from 0, are estimated as one.
+    basis : array, optional
+        A design matrix of full column rank: the levels are linear in it on `scale`.
+    report : bool
+        False hides a nuisance parameter.
+    """
+
+    name: str
+    scale: Scale = field(default="log", kw_only=True)
+    start: ArrayLike = field(default=0.3, kw_only=True)
+    keys: Keys = field(default_factory=dict, kw_only=True)
+    fixed: ArrayLike | None = field(default=None, kw_only=True)
+    bounds: tuple[ArrayLike, ArrayLike] | None = field(default=None, kw_only=True)
+    index: NDArray[np.int64] | None = field(default=None, kw_only=True)
+    shared: NDArray[np.int64] | None = field(default=None, kw_only=True)
+    basis: NDArray[np.float64] | None = field(default=None, kw_only=True)
+    report: bool = field(default=True, kw_only=True)
+
+    @property
+    def shape(self) -> tuple[int]:
+        return (next((int(np.size(labels)) for labels in self.keys.values()), 1),)
+
+    @property
+    def is_fixed(self) -> bool:
+        return self.fixed is not None and not np.isnan(self.fixed).any()
+
+    def per_level(self, values: ArrayLike) -> NDArray[np.float64]:
+        return np.full(self.shape, values, dtype=float)
+
+    def fixed_at(self, values: ArrayLike) -> Parameter:
+        return replace(self, fixed=self.per_level(values), shared=None, basis=None)
+
+
+@dataclass(frozen=True, eq=False)
+class Derived:
+    """A function of the parameters, reported with its own standard error and interval.
+
+    Parameters
+    ----------
+    name : str
+        Its name in the result of `Equations.derived`.
+    scale : {"log", "logit", "plain"}
+    keys : dict of arrays
+        Labels, which broadcast with `where` to the value's shape.
+    where : bool array
+        The elements to report.
+    via : str, optional
+        A parameter of which each element is a monotone function, element by element (or of its
+        only level). Profiles go through it, which lets the value be infinite at a bound.
+    """
+
+    name: str
+    scale: Scale = field(default="log", kw_only=True)
+    keys: Keys = field(default_factory=dict, kw_only=True)
+    where: ArrayLike = field(default=True, kw_only=True)
+    via: str | None = field(default=None, kw_only=True)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(np.shape(self.where), *map(np.shape, self.keys.values()))
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """One block of observed counts.
+
+    Parameters
+    ----------
+    values : array
+        NaN marks a cell that was not observed or cannot occur.
+    keys : dict of arrays
+        The cells' labels, which broadcast to `values`.
+    rows, columns : arrays
+        Where each cell stands in its table, so that a draw can be written back as a table.
+    complement : str
+        The column that holds the rest of a binomial's trials, if the table has one.
+    table : str
+        The option that holds that table. Empty for the main one.
+    stage : int array, optional
+        Where expected counts depend on earlier counts, the order in which to draw the cells.
+    """
+
+    values: NDArray[np.float64]
+    keys: Keys = field(default_factory=dict, kw_only=True)
+    rows: ArrayLike = field(default=-1, kw_only=True)
+    columns: ArrayLike = field(default="", kw_only=True)
+    complement: str = field(default="", kw_only=True)
+    table: str = field(default="", kw_only=True)
+    stage: ArrayLike | None = field(default=None, kw_only=True)
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A user's function of reported values, bound to one problem.
+
+    Each pick is (label, quantity, elements, scalar): `function` receives a dict that maps the
+    label to those elements of that quantity.
+    """
+
+    name: str
+    function: Callable[[Arrays], Any]
+    picks: tuple[tuple[str, str, tuple[tuple[int, ...], ...], bool], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """One data set, ready to fit.
+
+    Parameters
+    ----------
+    equations : Equations
+    parameters : list of Parameter
+    counts : dict of Counts
+        One entry for each block that `equations.expected` returns.
+    data : dict of arrays
+        Known inputs.
+    derived : list of Derived
+    released : float
+        The sample size in AICc. By default, the sum of the counts.
+    keys : dict
+        Labels of the data set, beyond the columns that split the table.
+    note : str
+        Something that the user should know about this data set.
+    needs_counts : bool
+        Whether a data set whose counts are all 0 has the status `no_data`.
+    """
+
+    equations: Equations
+    parameters: Sequence[Parameter] = field(kw_only=True)
+    counts: Mapping[str, Counts] = field(kw_only=True)
+    data: Mapping[str, ArrayLike] = field(default_factory=dict, kw_only=True)
+    derived: Sequence[Derived] = field(default=(), kw_only=True)
+    released: float | None = field(default=None, kw_only=True)
+    keys: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
+    note: str = field(default="", kw_only=True)
+    needs_counts: bool = field(default=True, kw_only=True)
+    formulas: tuple[Formula, ...] = field(default=(), kw_only=True)
+
+    @property
+    def quantities(self) -> list[Parameter | Derived]:
+        return [*self.parameters, *self.derived]
+
+    def fixed_at(self, values: Mapping[str, ArrayLike]) -> Problem:
+        """The same problem with the named parameters fixed, level by level."""
+        fixed = [p.fixed_at(values[p.name]) if p.name in values else p for p in self.parameters]
+        return replace(self, parameters=fixed)

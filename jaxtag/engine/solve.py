@@ -1,0 +1,209 @@
+"""Fit a batch: run the solver, try failures again, and give each fit a status."""
+
+from collections.abc import Callable
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxtag.engine import bfgs, kernels, newton
+from jaxtag.engine.batch import Batch, Floats
+from jaxtag.engine.chunks import in_threads, pieces, run
+from jaxtag.engine.diagnosis import diagnose
+from jaxtag.engine.layout import spans
+from jaxtag.engine.starts import other_start
+
+# A chunk runs until its slowest lane ends, so slow fits stop early and go on together.
+FIRST_PASS = 10
+LAST_PASS = 300
+# Other starts for a fit that may be a local maximum, and for one that has failed.
+CHECKS = 3
+RETRIES = 8
+# A fit is checked from other starts if some standard error is this many times its parameter.
+VAGUE = 1.0
+# On a link scale a bound is never reached. A level this close to it is reported on it.
+SATURATED = 1e-9
+
+
+class Status(IntEnum):
+    ok = 0
+    boundary = 1
+    not_identified = 2
+    not_converged = 3
+    no_data = 4
+
+
+class Flag(IntEnum):
+    none = 0
+    fixed = 1
+    boundary = 2
+    not_identified = 3
+
+
+class Solution(NamedTuple):
+    """The fits of a batch, a row for each. `values` is NaN wherever there is no answer."""
+
+    x: Floats
+    loglik: Floats  # without factorials
+    status: NDArray[np.int8]
+    k: NDArray[np.int32]
+    iterations: NDArray[np.int32]
+    values: Floats
+    se: Floats
+    flags: NDArray[np.int8]
+
+    def take(self, rows: Any) -> "Solution":
+        return Solution(*(field[rows] for field in self))
+
+    @property
+    def answered(self) -> NDArray[np.bool_]:
+        return np.asarray(self.status < Status.not_converged)
+
+
+def _put(whole: Any, rows: Any, part: Any) -> None:
+    for target, source in zip(whole, part, strict=True):
+        target[rows] = source
+
+
+def _newton(batch: Batch, start: Floats) -> kernels.Fitted:
+    fitted: kernels.Fitted = run(kernels.fit, batch, start, (FIRST_PASS, newton.TOLERANCE))
+    slow = np.flatnonzero(~fitted.converged)
+    if slow.size:
+        rest = run(kernels.fit, batch.take(slow), fitted.x[slow], (LAST_PASS, newton.TOLERANCE))
+        _put(fitted, slow, rest._replace(iterations=rest.iterations + FIRST_PASS))
+    return fitted
+
+
+def _bfgs(batch: Batch, start: Floats) -> kernels.Fitted:
+    x, iterations = run(bfgs.search, batch, start)
+    # One evaluation and no step: the point is BFGS's own, held to the same checks.
+    fitted: kernels.Fitted = run(kernels.fit, batch, x, (1, bfgs.TOLERANCE))
+    return fitted._replace(iterations=iterations.astype(float))
+
+
+Solver = Callable[[Batch, Floats], kernels.Fitted]
+SOLVERS: dict[str, Solver] = {"newton": _newton, "bfgs": _bfgs}
+
+
+def _saturated(batch: Batch, values: Floats) -> NDArray[np.bool_]:
+    """Quantities that a formula's coefficients have driven to the end of their range."""
+    linked = np.zeros(values.shape[1], dtype=bool)
+    where = spans(batch.layout.quantities)
+    for wire in batch.layout.wiring:
+        linked[where[wire.name]] = wire.linked
+    low, high = batch.ranges
+    near = (np.abs(values - low) < SATURATED) | (np.abs(high - values) < SATURATED)
+    return np.asarray(near & (near & linked).any(axis=1, keepdims=True))
+
+
+def _judge(batch: Batch, fitted: kernels.Fitted) -> Solution:
+    """Turn the solver's raw result into statuses and flags."""
+    values, se, on_bound = fitted.values, fitted.se, fitted.on_bound
+    converged, k = fitted.converged, fitted.estimated.astype(np.int32)
+    flat = np.zeros(len(batch), dtype=np.int32)
+    unidentified = np.zeros(values.shape, dtype=bool)
+    doubtful = np.flatnonzero(converged & ~fitted.regular)
+    if doubtful.size:
+        found = diagnose(batch.take(doubtful), fitted.x[doubtful])
+        _put(
+            (converged, flat, unidentified, on_bound, se),
+            doubtful,
+            (found.is_maximum, found.flat, found.unidentified, found.on_bound, found.se()),
+        )
+    if any(wire.linked for wire in batch.layout.wiring):
+        saturated = _saturated(batch, values) & (se != 0)
+        values[saturated], se[saturated] = np.round(values[saturated]), np.nan
+        unidentified &= ~saturated
+        on_bound = on_bound | saturated.any(axis=1)
+
+    flags = (se == 0).astype(np.int8)
+    unusual = ~np.isfinite(se + values)
+    flags[unusual] = Flag.boundary
+    se[unusual | (se == 0)] = np.nan
+    status = on_bound.astype(np.int8)
+    if doubtful.size:
+        confounded = unidentified.any(axis=1)
+        flags[unidentified], values[unidentified] = Flag.not_identified, np.nan
+        se[unidentified] = np.nan
+        status[confounded] = Status.not_identified
+        k -= flat * confounded
+    status[~converged] = Status.not_converged
+    iterations = fitted.iterations.astype(np.int32)
+    return Solution(fitted.x, fitted.loglik, status, k, iterations, values, se, flags)
+
+
+def _is_vague(batch: Batch, solution: Solution) -> NDArray[np.bool_]:
+    where = spans(batch.layout.quantities)
+    vague = np.zeros(len(batch), dtype=bool)
+    for wire in (wire for wire in batch.layout.wiring if wire.size):
+        se, values = solution.se[:, where[wire.name]], solution.values[:, where[wire.name]]
+        size = np.abs(values) if wire.scale != "plain" else np.abs(values) + 1
+        for column in (se > VAGUE * size).T:
+            vague |= column
+    return vague
+
+
+def _try_again(batch: Batch, best: Solution, rows: Any, attempts: range, solver: Solver) -> None:
+    """Refit `rows` from other starts, as one batch, and keep the highest maximum in `best`."""
+    if not rows.size:
+        return
+    few = batch.take(rows)
+    many = few.take(np.tile(np.arange(len(rows)), len(attempts)))
+    fitted = solver(many, np.concatenate([other_start(few, attempt) for attempt in attempts]))
+    for turn in np.arange(len(many)).reshape(len(attempts), -1):
+        # A failure that climbed higher shows that the best so far is only a local maximum.
+        gain = np.where(np.isfinite(fitted.loglik[turn]), fitted.loglik[turn], -1e300)
+        gain = gain - best.loglik[rows]
+        rescued = fitted.converged[turn] & ~best.answered[rows] & (gain > -1e-6)
+        won = rescued | (gain > np.where(fitted.converged[turn], 1e-7, 1e-6))
+        if won.any():
+            winners = kernels.Fitted(*(field[turn[won]] for field in fitted))
+            _put(best, rows[won], _judge(few.take(won), winners))
+
+
+def _is_empty(batch: Batch) -> NDArray[np.bool_]:
+    informative = batch.counts > 0 if batch.problems[0].needs_counts else batch.counts >= 0
+    return np.asarray(~informative.any(axis=1))
+
+
+def _solve_piece(batch: Batch, solver: Solver) -> Solution:
+    best = _judge(batch, solver(batch, np.broadcast_to(np.nan, (len(batch), batch.layout.size))))
+    empty = _is_empty(batch)
+    doubtful = ~best.answered
+    if batch.layout.equations.multimodal:
+        doubtful |= (best.status != Status.ok) | _is_vague(batch, best)
+    _try_again(batch, best, np.flatnonzero(doubtful & ~empty), range(CHECKS), solver)
+    _try_again(batch, best, np.flatnonzero(~best.answered & ~empty), range(CHECKS, RETRIES), solver)
+
+    best.status[empty] = Status.no_data
+    failed = np.flatnonzero(~best.answered)
+    best.values[failed] = best.se[failed] = best.loglik[failed] = np.nan
+    best.flags[failed] = best.k[failed] = 0
+    where = spans(batch.layout.quantities)
+    for wire in (wire for wire in batch.layout.wiring if failed.size and not wire.size):
+        best.values[failed, where[wire.name]] = batch.take(failed).field(f".fixed.{wire.name}")
+        best.flags[failed, where[wire.name]] = Flag.fixed
+    return best
+
+
+def solve(batch: Batch, *, solver: str = "newton", threads: int | None = None) -> Solution:
+    """Fit every data set. No result depends on its neighbours, or on how the batch is cut."""
+    cuts = pieces(batch, threads)
+    if len(cuts) == 1:
+        return _solve_piece(batch, SOLVERS[solver])
+    n, quantities = len(batch), len(batch.ranges[0])
+    whole = Solution(
+        np.empty((n, batch.layout.size)),
+        np.empty(n),
+        np.empty(n, np.int8),
+        np.empty(n, np.int32),
+        np.empty(n, np.int32),
+        np.empty((n, quantities)),
+        np.empty((n, quantities)),
+        np.empty((n, quantities), np.int8),
+    )
+    in_threads(
+        lambda cut: _put(whole, cut, _solve_piece(batch.take(cut), SOLVERS[solver])), cuts, threads
+    )
+    return whole

@@ -1,0 +1,36 @@
+"""The one error that bad input raises."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+SHOWN_PROBLEMS = 20
+
+
+class InputError(ValueError):
+    """A table, an option or a study that jaxtag cannot use.
+
+    Attributes
+    ----------
+    problems : list of str
+        Every problem found. The message shows the first 20 and counts the rest.
+    """
+
+    def __init__(self, problems: str | Iterable[str]) -> None:
+        self.problems = [problems] if isinstance(problems, str) else list(problems)
+        super().__init__(self.problems)
+
+    def __str__(self) -> str:
+        lines = self.problems[:SHOWN_PROBLEMS]
+        hidden = len(self.problems) - len(lines)
+        return "\n".join([*lines, f"... and {hidden:,} more"] if hidden else lines)
+
+
+def suggest(word: object, valid: Iterable[object]) -> str:
+    """A sentence that offers the nearest valid name, or lists them."""
+    names = [str(name) for name in valid]
+    folded = {name.casefold(): name for name in names}
+    nearest = get_close_matches(str(word).casefold(), folded, n=1)
+    if nearest:
+        return f"Did you mean {folded[nearest[0]]!r}?"
+    listed = ", ".join(names[:SHOWN_PROBLEMS])
+    return f"Choose from: {listed}{', ...' if len(names) > SHOWN_PROBLEMS else ''}."
