@@ -1,0 +1,1 @@
+"""The biology: a folder for each model. A new model also gets a line in `registry.py`."""

@@ -1,0 +1,162 @@
+"""What every model is: options, a table schema, and a way from rows to a problem."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import Field, dataclass, fields, replace
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+from jaxtag.errors import InputError, suggest
+from jaxtag.models.options import parse_all
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxtag.engine.problem import Problem
+    from jaxtag.tables.schema import Schema
+    from jaxtag.tables.table import Table
+
+
+class NestedTest(NamedTuple):
+    """A likelihood-ratio test of `null` against `alternative`, on the model's own table."""
+
+    name: str
+    null: Model
+    alternative: Model
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Model:
+    """The base of all models. A subclass sets `schema` and writes `problem`.
+
+    Options are the fields of a frozen, keyword-only dataclass, and cannot change afterwards.
+    """
+
+    kind: ClassVar[str] = "custom"
+    schema: ClassVar[Schema]
+    #: What follows `jaxtag fit KIND` in the example of its help.
+    example: ClassVar[str] = "FILE"
+    #: Columns that, where a table has them, separate its data sets.
+    splits: ClassVar[tuple[str, ...]] = ()
+    #: The estimate of c-hat that scales errors and profiles unless the user chooses another.
+    default_c_hat: ClassVar[str | None] = None
+
+    def __post_init__(self) -> None:
+        given = {
+            option.name: (option.metadata["parse"], getattr(self, option.name))
+            for option in fields(self)
+            if "parse" in option.metadata
+            and not (getattr(self, option.name) is None and option.default is None)
+        }
+        for name, value in parse_all(given).items():
+            object.__setattr__(self, name, value)
+        if problems := list(self.conflicts()):
+            raise InputError(problems)
+
+    def __repr__(self) -> str:
+        given = (o for o in fields(self) if _differs(getattr(self, o.name), o.default))
+        listed = ", ".join(f"{option.name}={getattr(self, option.name)!r}" for option in given)
+        return f"{type(self).__name__}({listed})"
+
+    def problem(self, rows: Table) -> Problem:
+        """The problem that one data set's rows pose."""
+        raise NotImplementedError
+
+    def problems(self, rows: Table) -> Iterable[Problem]:
+        """The problems of one data set, for a model that poses several."""
+        return [self.problem(rows)]
+
+    def conflicts(self) -> Iterable[str]:
+        """A message for each way in which the options contradict one another."""
+        return ()
+
+    def table(self, data: Any) -> Table:
+        """The checked table. A model that reshapes it returns one that it would accept again."""
+        from jaxtag.tables.checking import check
+
+        return check(data, self.schema)
+
+    def split_by(self, table: Table) -> Sequence[str]:
+        return [name for name in self.splits if name in table]
+
+    def advice(self, unidentified: Sequence[str]) -> str:
+        """What would help, when the data cannot separate the named parameters."""
+        return "Fix one of them, or use a simpler structure."
+
+    def tests(self, table: Table) -> Sequence[NestedTest]:
+        """The tests that `Fit.tests` reports."""
+        return ()
+
+    def details(self, table: Table) -> Mapping[str, pd.DataFrame]:
+        """Further frames that need no fit, such as a list of the rows that were left out."""
+        return {}
+
+    def design_table(self, **design: Any) -> pd.DataFrame:
+        """A table with no returns yet, from the numbers in a study's design."""
+        raise InputError(f"A design for {type(self).__name__} needs a table: set design.table.")
+
+    def arrays(self, data: Any, *, stack: bool = False, by: str | Sequence[str] = ()) -> Any:
+        """The second argument of `loglik`, from a table that holds one data set.
+
+        With ``stack=True`` the table may hold many, and every array has them on its first axis,
+        ready for ``jax.vmap``.
+        """
+        from jaxtag.engine.likelihood import pack
+
+        return pack(pose(self, self.table(data), by), stack)
+
+    @staticmethod
+    def loglik(parameters: Mapping[str, Any], arrays: Any) -> Any:
+        """The log-likelihood, as a pure function that you can `jit`, `grad` and `vmap`.
+
+        `parameters` maps each estimated parameter to its values, in the order of its rows in
+        `estimates`. It may also override fixed ones. JAX's float64 must be on.
+        """
+        from jaxtag.engine.likelihood import loglik
+
+        return loglik(parameters, arrays)
+
+
+def _differs(value: Any, default: Any) -> bool:
+    return type(value) is not type(default) or bool(value != default)
+
+
+def options_of(model: Model | type[Model]) -> dict[str, Field[Any]]:
+    return {option.name: option for option in fields(model)}
+
+
+def _unknown(model: Model | type[Model], names: Iterable[str]) -> Iterator[str]:
+    known = options_of(model)
+    for name in (name for name in names if name not in known):
+        yield f"The model has no option {name!r}. {suggest(name, known)}"
+
+
+def build(model: Model | type[Model], options: Mapping[str, Any]) -> Model:
+    """A model from its class, or from another model, with options whose names are checked."""
+    if problems := list(_unknown(model, options)):
+        raise InputError(problems)
+    if isinstance(model, Model):
+        return replace(model, **options)
+    try:
+        return model(**options)
+    except TypeError as error:
+        raise InputError(f"{str(error).partition('() ')[2]}: give that option.") from None
+
+
+def pose(model: Model, table: Table, by: str | Sequence[str] | None = None) -> list[Problem]:
+    """A problem for each data set in the table, with its keys. Lists all that is wrong at once."""
+    by = [by] if isinstance(by, str) else list(by or ())
+    if missing := [name for name in by if name not in table]:
+        raise InputError(
+            f"{table.source} has no column {name!r} to fit by. {suggest(name, table.columns)}"
+            for name in missing
+        )
+    problems, errors = [], []
+    for keys, rows in table.groups(list(dict.fromkeys([*by, *model.split_by(table)]))):
+        try:
+            problems += [replace(p, keys={**keys, **p.keys}) for p in model.problems(rows)]
+        except InputError as error:
+            errors += error.problems
+    if errors or not problems:
+        raise InputError(dict.fromkeys(errors) or f"{table.source} leaves nothing to fit.")
+    return problems

@@ -1,0 +1,1 @@
+"""Brownie and Seber models: survival and recovery rates by year."""

@@ -1,0 +1,116 @@
+"""The Brownie model's options, and its parameters for a table."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxtag.engine.problem import Derived, Parameter, Problem
+from jaxtag.models.options import option
+from jaxtag.models.recoveries.cohorts import Cohorts, Mask, derived_over, varies_by_cohort
+from jaxtag.models.recoveries.model import RecoveryModel
+from jaxtag.models.structure import Grid, Structure, structure
+from jaxtag.tables.schema import Fault
+
+if TYPE_CHECKING:
+    from jaxtag.tables.table import Table
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Brownie(RecoveryModel):
+    """Annual survival S, with Brownie's recovery rate f or Seber's reporting rate r.
+
+    Brownie and others (1985), as in Hoenig and others (1998), equations 1 to 3.
+    """
+
+    kind = "brownie"
+    example = "example:lake-trout --S constant --f year"
+
+    S: Structure = option(structure(0, 1), "Annual survival.", "year")
+    f: Structure | None = option(
+        structure(0, 1), "The chance that a tag at large is recovered in a year. Default: year."
+    )
+    r: Structure | None = option(
+        structure(0, 1), "Seber's form, in place of f: the chance that a death is reported."
+    )
+
+    def conflicts(self) -> Iterator[str]:
+        if self.f is not None and self.r is not None:
+            yield "Give Brownie's f or Seber's r, not both."
+
+    def advice(self, unidentified: Sequence[str]) -> str:
+        return "Make S or the recovery rate constant over those years, or release more cohorts."
+
+    def pose(self, rows: Table, last_year: int | None) -> Problem:
+        from jaxtag.models.brownie.equations import BrownieEquations
+
+        reason = "needs the rates model: a Brownie model has one kind of return"
+        for name, usual in (("fate", "harvested"), ("source", "voluntary")):
+            rows.refuse(Fault(row, name, reason) for row in np.flatnonzero(rows[name] != usual))
+        cohorts = self.cohorts(rows, last_year)
+        grid = cohorts.grid(self.max_age, self.covariates)
+        data = {"released": cohorts.released}
+        derived: list[Derived] = []
+        if self.r is not None:
+            S = grid.parameter("S", self.S, cohorts.at_liberty, scale="logit", start=0.5)
+            r = grid.parameter("r", self.r, cohorts.watched, scale="logit", start=0.2)
+            parameters = [S, r]
+            derived.append(derived_over("f", "logit", grid, cohorts.watched, parameters))
+        else:
+            parameters = self._rates(grid, cohorts.outlived, cohorts.watched)
+            if (last_or_late := _after_releases(cohorts, grid, parameters)) is not None:
+                late = last_or_late & np.pad(last_or_late[..., :-1], ((0, 0), (0, 0), (1, 0)))
+                parameters = self._rates(
+                    grid, cohorts.outlived & ~last_or_late, cohorts.watched & ~late
+                )
+                used = cohorts.watched & late
+                parameters.append(grid.parameter("Sf", self._f, used, scale="logit", start=0.03))
+                data |= {"last_or_late": last_or_late, "late": late}  # type: ignore[dict-item]
+                if not (cohorts.outlived & ~last_or_late).any():
+                    parameters[0] = _unused_survival()
+            elif not cohorts.outlived.any():
+                parameters[0] = _unused_survival()
+        if (S := parameters[0]).report:
+            derived.insert(0, Derived("Z", keys=S.keys, where=np.ones(S.shape, bool), via="S"))
+        return Problem(
+            BrownieEquations(cohorts.gaps_are_whole_years and not varies_by_cohort(parameters)),
+            parameters=parameters,
+            derived=derived,
+            data=data,
+            counts={"returns": cohorts.counts()},
+            released=cohorts.released.sum(),
+            note=cohorts.note,
+        )
+
+    @property
+    def _f(self) -> Structure:
+        return "year" if self.f is None else self.f
+
+    def _rates(self, grid: Grid, outlived: Mask, watched: Mask) -> list[Parameter]:
+        return [
+            grid.parameter("S", self.S, outlived, scale="logit", start=0.5),
+            grid.parameter("f", self._f, watched, scale="logit", start=0.05),
+        ]
+
+
+def _unused_survival() -> Parameter:
+    """Survival where no count depends on it."""
+    return Parameter("S", scale="logit", fixed=1.0, index=np.zeros((1, 1, 1), int), report=False)
+
+
+def _after_releases(cohorts: Cohorts, grid: Grid, rates: Sequence[Parameter]) -> Mask | None:
+    """The years from the last release on, if S and f are free in each and there are several."""
+    S, f = rates
+    free = all(p.shared is not None and p.shared.max() + 1 == p.shape[0] for p in rates)
+    if not free or "year" not in f.keys or list(S.keys) != list(f.keys) or varies_by_cohort(rates):
+        return None
+    last = np.where(cohorts.released > 0, np.arange(cohorts.released.shape[1]), 0).max(axis=1)
+    others = [key for key in f.keys if key != "year"]
+    shape = (len(last), 1, 1)
+    alike = grid.distinct(others, np.ones(shape, dtype=bool), shape)[1].ravel()
+    last = np.array([last[alike == code].max() for code in alike])
+    last_or_late = np.arange(len(cohorts.years)) >= last[: None if others else 1, None, None]
+    return last_or_late if (cohorts.outlived & last_or_late).any() else None

@@ -1,0 +1,150 @@
+"""Declare a model's options once, for Python, the command line and study files.
+
+A parser takes a Python value or the text of one, and returns it in a form that it accepts again.
+It raises ValueError with the rest of a sentence that begins with the option and its value.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import MISSING, field
+from math import inf, isfinite, isnan, nan
+from typing import Any
+
+from jaxtag.errors import InputError, suggest
+from jaxtag.tables.schema import Schema
+
+Parser = Callable[[Any], Any]
+
+
+def option(parse: Parser, help: str, default: Any = None) -> Any:
+    """A field of a model. None always means that the option was not given."""
+    return field(default=default, metadata={"parse": parse, "help": help})
+
+
+def required(parse: Parser, help: str) -> Any:
+    return field(default=MISSING, metadata={"parse": parse, "help": help})
+
+
+def parse_all(values: Mapping[str, tuple[Parser, Any]], prefix: str = "") -> dict[str, Any]:
+    """Each value through its parser. Raises one error that lists all that fail."""
+    parsed, problems = {}, []
+    for name, (parse, value) in values.items():
+        try:
+            parsed[name] = parse(value)
+        except InputError as error:
+            problems += error.problems
+        except ValueError as error:
+            stop = "" if str(error).endswith("?") else "."
+            problems.append(f"{prefix}{name} = {repr(value)[:80]} {error}{stop}")
+    if problems:
+        raise InputError(problems)
+    return parsed
+
+
+def read_design(design: Mapping[str, Any], **known: tuple[Parser, Any]) -> dict[str, Any]:
+    """A study's design numbers, given each key's parser and default (... for a required one)."""
+    problems = [
+        f"design.{name} is not a setting of this model. {suggest(name, [*known, 'table'])}"
+        for name in design
+        if name not in known
+    ]
+    needed = (name for name, (_, default) in known.items() if default is ...)
+    problems += [f"design.{name} is missing." for name in needed if name not in design]
+    if problems:
+        raise InputError(problems)
+    given = parse_all({name: (known[name][0], design[name]) for name in design}, "design.")
+    return {name: given.get(name, default) for name, (_, default) in known.items()}
+
+
+def number(low: float = -inf, high: float = inf, *, whole: bool = False) -> Parser:
+    def parse(value: Any) -> float:
+        try:
+            if isinstance(value, bool):
+                raise TypeError
+            parsed = float(value)
+        except (TypeError, ValueError, OverflowError):
+            several = not isinstance(value, str) or "," in value
+            hint = ". To fit at several values, use `vary`" if several else ""
+            raise ValueError(f"is not a number{hint}") from None
+        if not (isfinite(parsed) and low <= parsed <= high):
+            percent = high == 1 and 1 < parsed <= 100
+            hint = f". For {parsed:g}%, write {parsed / 100:g}" if percent else ""
+            allowed = f"between {low:g} and {high:g}" if high < inf else f"at least {low:g}"
+            raise ValueError(f"must be {allowed if low > -inf else 'finite'}{hint}")
+        if whole and not parsed.is_integer():
+            raise ValueError("must be a whole number")
+        return int(parsed) if whole else parsed
+
+    return parse
+
+
+def items(value: Any) -> list[Any]:
+    """The entries of a list, or of text with commas, or the one value."""
+    if isinstance(value, str):
+        return [entry.strip() for entry in value.split(",")]
+    return list(value) if isinstance(value, Iterable) else [value]
+
+
+def is_gap(value: Any) -> bool:
+    if isinstance(value, str):
+        return value.lower() in ("na", "nan")
+    return value is None or (isinstance(value, float) and isnan(value))
+
+
+def numbers(each: Parser, *, gaps: bool = False) -> Parser:
+    """A list of numbers. With `gaps`, NA or None stands for one to estimate."""
+
+    def parse(value: Any) -> tuple[float, ...]:
+        if not (entries := items(value)):
+            raise ValueError("is empty")
+        return tuple(nan if gaps and is_gap(entry) else each(entry) for entry in entries)
+
+    return parse
+
+
+def named(each: Parser) -> Parser:
+    """A dict, or text such as ``gillnet=1,trawl=2.5``."""
+
+    def parse(value: Any) -> dict[str, Any]:
+        if isinstance(value, str) and all("=" in entry for entry in items(value)):
+            value = dict(entry.rsplit("=", 1) for entry in items(value))
+        if not isinstance(value, Mapping):
+            raise ValueError("must pair names with values, as in first=1,second=2.5")
+        return {str(name).strip(): each(entry) for name, entry in value.items()}
+
+    return parse
+
+
+def choice(*words: str, otherwise: Parser | None = None) -> Parser:
+    def parse(value: Any) -> Any:
+        if isinstance(value, str) and value in words:
+            return value
+        if otherwise is None or (isinstance(value, str) and value[:1].isalpha()):
+            raise ValueError(f"is not known. {suggest(value, words).rstrip('.')}")
+        return otherwise(value)
+
+    return parse
+
+
+def switch(value: Any) -> bool:
+    words = {"true": True, "yes": True, "false": False, "no": False}
+    if str(value).lower() not in words:
+        raise ValueError("must be true or false")
+    return words[str(value).lower()]
+
+
+def text(value: Any) -> str:
+    if not isinstance(value, str):
+        raise ValueError("must be text")
+    return value
+
+
+def table(schema: Schema) -> Parser:
+    """A second table: a DataFrame or a file."""
+
+    def parse(value: Any) -> Any:
+        from jaxtag.tables.checking import check
+
+        return check(value, schema)
+
+    parse.is_table = True  # type: ignore[attr-defined]
+    return parse

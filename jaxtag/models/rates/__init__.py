@@ -1,0 +1,1 @@
+"""Hoenig, Barrowman, Hearn and Pollock (1998): instantaneous rates F and M."""

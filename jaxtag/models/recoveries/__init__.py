@@ -1,0 +1,1 @@
+"""What the Brownie and instantaneous-rates models share: cohorts recovered over years."""

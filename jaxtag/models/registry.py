@@ -1,0 +1,21 @@
+"""The models by the name that the command line and study files use."""
+
+from typing import TYPE_CHECKING
+
+import jaxtag
+from jaxtag.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from jaxtag.models.base import Model
+
+KINDS = {
+    "single-release": "SingleRelease",
+    "rates": "Rates",
+    "brownie": "Brownie",
+}
+
+
+def model_class(kind: str) -> "type[Model]":
+    if not isinstance(kind, str) or kind not in KINDS:
+        raise InputError(f"There is no kind of model called {kind!r}. {suggest(kind, KINDS)}")
+    return getattr(jaxtag, KINDS[kind])  # type: ignore[no-any-return]

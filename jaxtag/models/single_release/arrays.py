@@ -1,0 +1,149 @@
+"""From single-release rows to the arrays of the equations."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxtag.engine.problem import Counts, Derived, Parameter, Problem
+from jaxtag.models.options import number, read_design, text
+from jaxtag.models.single_release.equations import LogLinearEquations, SingleReleaseEquations
+from jaxtag.models.single_release.schema import release_years
+from jaxtag.models.structure import Grid, Variable, variables_in
+from jaxtag.tables.schema import Fault
+from jaxtag.tables.table import Table, factorise
+
+if TYPE_CHECKING:
+    from jaxtag.models.single_release.model import SingleRelease
+
+MAX_RATE = 20.0
+
+
+def _slots(rows: Table) -> tuple[NDArray[Any], NDArray[np.int64]]:
+    """The experiments, and the row of each experiment's tag types, with -1 where it has no more."""
+    experiments, codes = factorise(rows["experiment"])
+    if "tag" in rows and len(rows) > len(experiments):
+        rows.refuse(rows.repeats(["tag", "experiment"], "experiment and tag"))
+    order = np.argsort(factorise(rows["tag"])[1]) if "tag" in rows else np.arange(len(rows))
+    # An even width lets tables with one and with two tag types share their compiled code.
+    slots = np.full((len(experiments), -(-np.bincount(codes).max() // 2) * 2), -1)
+    for row in order:
+        slots[codes[row], np.argmin(slots[codes[row]])] = row
+    return experiments, slots
+
+
+def _year_left(dates: NDArray[Any]) -> NDArray[np.float64]:
+    year = dates.astype("datetime64[Y]")
+    first, following = year.astype(dates.dtype), (year + 1).astype(dates.dtype)
+    return np.asarray(1 - (dates - first + 1) / (following - first))
+
+
+def _agreed(rows: Table, slots: NDArray[np.int64], name: str) -> NDArray[Any]:
+    """A column's value for each experiment, whose rows must agree on it."""
+    values = rows[name][slots]
+    differing = slots[(values != values[:, :1]) & (values == values) & (slots >= 0)]
+    rows.refuse(Fault(row, name, "differs from the experiment's other rows") for row in differing)
+    return np.asarray(values[:, 0])
+
+
+def _share_before(model: SingleRelease, rows: Table, slots: NDArray[np.int64]) -> NDArray[Any]:
+    if not isinstance(model.a, str):
+        return np.full(len(slots), model.a)
+    if model.a == "data" and "a" in rows:
+        return _agreed(rows, slots, "a")
+    before, after = ((rows[name][slots] * (slots >= 0)).sum(axis=1) for name in ("before", "after"))
+    return np.where(after > 0, before / np.maximum(before + after, 1), 1.0)
+
+
+def _returns(model: SingleRelease, rows: Table, slots: NDArray[np.int64]) -> NDArray[np.float64]:
+    years = np.arange(max(1, min(model.years, max(rows.series))) + 1)
+    blank = np.full(len(rows), np.nan)
+    returns = np.array([rows[rows.series[y]] if y in rows.series else blank for y in years]).T
+    if "last_year" in rows:
+        returns[release_years(rows)[:, None] + years > rows["last_year"][:, None]] = np.nan
+    returns[rows["released"] == 0] = np.nan
+    return np.where((slots >= 0)[..., None], returns[slots], np.nan)
+
+
+def _theta(model: SingleRelease, rows: Table, slots: NDArray[np.int64]) -> Parameter:
+    if model.theta == "experiment":
+        return Parameter("theta", scale="logit", start=0.4, index=np.zeros(1, dtype=np.int64))
+    used = variables_in(model.theta)
+    variables = {"year": Variable(release_years(rows)[slots[:, 0]])}
+    variables["Year"] = variables["year"]._replace(categorical=False, key="year")
+    for name in (name for name in rows.columns if name not in rows.series.values()):
+        values = _agreed(rows, slots, name) if name in used else rows[name][slots[:, 0]]
+        variables[name] = Variable(values, categorical=values.dtype.kind != "f")
+    every = np.ones(len(slots), dtype=bool)
+    return Grid(variables).parameter("theta", model.theta, every, scale="logit", start=0.4)
+
+
+def pose(model: SingleRelease, rows: Table) -> Problem:
+    experiments, slots = _slots(rows)
+    real, each = slots >= 0, np.arange(len(experiments))
+    returns = _returns(model, rows, slots)
+    years = np.arange(returns.shape[2])
+    data = {
+        "t": _year_left(rows["date"])[slots],
+        "shedding": rows["shedding"][slots],
+        "tagged": (rows["released"] * rows["relative_theta"])[slots] * real,
+    }
+    keys = {"experiment": experiments}
+    tags = rows["tag"][slots] if "tag" in rows else np.arange(slots.shape[1])[None] + 1
+    cell_keys = {"experiment": experiments[:, None], "tag": tags}
+    counts = {
+        "returns": Counts(
+            returns,
+            keys={name: label[..., None] for name, label in cell_keys.items()} | {"year": years},
+            rows=rows.rows[slots][..., None],
+            columns=np.array([rows.series.get(year, "") for year in years]),
+        )
+    }
+    M = Parameter("M", fixed=model.M, index=np.zeros(len(each), dtype=np.int64))
+    common: dict[str, Any] = {"data": data, "counts": counts, "released": rows["released"].sum()}
+    if model.log_linear:
+        returns[..., 0] = np.nan
+        F = Parameter("F", scale="plain", start=0.5, keys=keys, bounds=(-MAX_RATE, MAX_RATE))
+        parameters = [F, Parameter("f", start=0.1, keys=keys), M]
+        derived = [Derived("Z", scale="plain", keys=keys)]
+        return Problem(LogLinearEquations(), parameters=parameters, derived=derived, **common)
+
+    data["a"] = _share_before(model, rows, slots)
+    parameters = [_theta(model, rows, slots), Parameter("u", scale="logit", start=0.4, keys=keys)]
+    note = ""
+    if model.a == "estimate":
+        data["dated"] = (rows["before"] + rows["after"])[slots] * real
+        before = np.where(data["dated"] > 0, rows["before"][slots], np.nan)
+        counts["before"] = Counts(
+            before, keys=cell_keys, rows=rows.rows[slots], columns="before", complement="after"
+        )
+        parameters.append(Parameter("a", scale="logit", start=0.5, keys=keys))
+    elif (late := data["a"] == 1).any():
+        returns[late, :, 0] = np.nan
+        which = f" of {', '.join(experiments[late])}" if len(each) > 1 else ""
+        note = (
+            f"Year 0{which} is left out: no later return came after the tagging date, so a = 1. "
+            'a="estimate" keeps it.'
+        )
+    return Problem(
+        SingleReleaseEquations(model.a == "estimate"),
+        parameters=[*parameters, M],
+        derived=[Derived("F", keys=keys, via="u")],
+        note=note,
+        **common,
+    )
+
+
+def design_table(model: SingleRelease, design: dict[str, Any]) -> pd.DataFrame:
+    settings = read_design(
+        design,
+        released=(number(1, 1e9, whole=True), ...),
+        date=(lambda value: text(str(value)), "2001-01-01"),
+        a=(number(0, 1), 0.0),
+        shedding=(number(0, MAX_RATE), 0.0),
+    )
+    returns = {f"y{year}": 0 for year in range(model.years + 1)}
+    return pd.DataFrame([{"experiment": "1", **settings, **returns}])

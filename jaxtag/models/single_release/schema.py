@@ -1,0 +1,45 @@
+"""The single-release table: a row for each experiment and tag type."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxtag.tables.schema import Column, Fault, Schema, Series
+from jaxtag.tables.table import Table
+
+
+def release_years(table: Table) -> NDArray[np.int64]:
+    return table["date"].astype("datetime64[Y]").astype(np.int64) + 1970
+
+
+def _faults(table: Table) -> Iterator[Fault]:
+    returned = np.nansum(table.wide(), axis=1)
+    for row in np.flatnonzero(returned > table["released"]):
+        yield Fault(row, "released", f"is fewer than the row's {returned[row]:.0f} returns")
+    if "last_year" in table:
+        early = (table["last_year"] < release_years(table)) & (table["last_year"] > 0)
+        for row in np.flatnonzero(early & ~np.isnat(table["date"])):
+            yield Fault(row, "last_year", f"is before the release on {table['date'][row]}")
+    if "before" in table and "after" in table:
+        dated = table["before"] + table["after"]
+        for row in np.flatnonzero(dated > table["released"]):
+            yield Fault(row, "released", f"is fewer than before + after, {dated[row]:.0f} returns")
+
+
+SCHEMA = Schema(
+    [
+        Column("experiment", "text"),
+        Column("date", "date"),
+        Column("tag", "text", required=False),
+        Column("shedding", default=0.0, low=0, high=20),
+        Column("relative_theta", default=1.0, low=1e-6, high=1e6),
+        Column("last_year", "year", required=False, low=1),
+        Column("released", "count"),
+        Column("before", "count", required=False),
+        Column("after", "count", required=False),
+        Column("a", required=False, low=0, high=1),
+    ],
+    series=Series("y", "y0, y1, y2"),
+    checks=[_faults],
+)

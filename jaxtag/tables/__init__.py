@@ -1,0 +1,1 @@
+"""Files to checked tables, given a schema. Nothing here knows a model."""

@@ -1,0 +1,122 @@
+"""A checked table, as NumPy columns that remember where in the file each row stood."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxtag.engine.problem import Counts
+from jaxtag.errors import InputError
+from jaxtag.tables.schema import Fault
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def natural_order(label: Any) -> tuple[Any, ...]:
+    """A sort key under which "site 2" comes before "site 10"."""
+    if not isinstance(label, str):
+        return (("", label) if label == label and label is not None else ("", -np.inf),)
+    runs = re.findall(r"(\D*)(\d{0,18})", label)
+    return (*((text, int(digits or -1)) for text, digits in runs), (label, 0))
+
+
+def factorise(values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.int64]]:
+    """The distinct values in ascending order, and each value's position among them."""
+    distinct, codes = np.unique(values, return_inverse=True)
+    if distinct.dtype.kind in "OU" and len(distinct) > 1:
+        order = sorted(range(len(distinct)), key=lambda i: natural_order(distinct[i]))
+        distinct, codes = distinct[order], np.argsort(order)[codes]
+    return distinct, codes.reshape(np.shape(values))
+
+
+def combine(columns: Sequence[NDArray[Any]], size: int) -> tuple[NDArray[Any], NDArray[Any]]:
+    """A first row for each distinct combination, in ascending order, and each row's number."""
+    codes = np.zeros(size, dtype=np.int64)
+    for column in columns:
+        distinct, own = factorise(column)
+        codes = np.unique(codes * len(distinct) + own, return_inverse=True)[1]
+    return np.unique(codes, return_index=True)[1], codes
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Typed columns by name. ``table["released"]`` is an array, and ``"age" in table`` a test.
+
+    Counts and numbers are floats, years are integers, dates are ``datetime64[D]``, and text is
+    an object array. Columns that the schema does not name are kept, as numbers or as text.
+    """
+
+    columns: dict[str, NDArray[Any]]
+    source: str
+    lines: NDArray[Any]
+    rows: NDArray[np.int64]  # positions in the whole table, which a subset keeps
+    series: dict[int, str] = field(default_factory=dict)  # ascending number to column
+    defaulted: frozenset[str] = frozenset()
+    notes: tuple[str, ...] = ()  # what reading left out or assumed
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __repr__(self) -> str:
+        return f"<table {self.source!r}, {len(self)} rows>"
+
+    def __contains__(self, name: object) -> bool:
+        """Whether the user's table has the column."""
+        return name in self.columns and name not in self.defaulted
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        return self.columns[name]
+
+    def take(self, rows: Any) -> Table:
+        columns = {name: values[rows] for name, values in self.columns.items()}
+        return replace(self, columns=columns, lines=self.lines[rows], rows=self.rows[rows])
+
+    def wide(self) -> NDArray[np.float64]:
+        """The series as a matrix, with a column for each entry of `series`."""
+        return np.array([self.columns[name] for name in self.series.values()]).T
+
+    def groups(self, names: Sequence[str]) -> Iterator[tuple[dict[str, Any], Table]]:
+        """The rows of each combination of values in `names`, in ascending order."""
+        firsts, codes = combine([self[name] for name in names], len(self))
+        members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        for first, rows in zip(firsts, members, strict=False):
+            yield {name: self[name][first] for name in names}, self.take(rows)
+
+    def counts(self, column: str, *, keys: Sequence[str] = (), complement: str = "") -> Counts:
+        """A column as a block of counts, labelled by the columns in `keys`."""
+        labels = {name: self[name] for name in keys}
+        return Counts(
+            self[column], keys=labels, rows=self.rows, columns=column, complement=complement
+        )
+
+    def repeats(self, names: Sequence[str], what: str) -> Iterator[Fault]:
+        """A fault for each row that agrees with an earlier one in all of `names`."""
+        firsts, codes = combine([self[name] for name in names], len(self))
+        for row in np.flatnonzero(firsts[codes] != np.arange(len(self))):
+            yield Fault(
+                row, names[0], f"repeats the {what} of row {self.lines[firsts[codes[row]]]}"
+            )
+
+    def describe(self, fault: Fault, value: Any = None) -> str:
+        value = self[fault.column][fault.row] if value is None else value
+        shown = f"{value:.15g}" if isinstance(value, float) else str(value)[:60]
+        shown = "a blank" if shown in ("", "nan", "NaT") else repr(shown)
+        where = f"{self.source}, row {self.lines[fault.row]}, column {fault.column!r}"
+        return f"{where}: {shown} {fault.reason}."
+
+    def refuse(self, faults: Iterable[Fault]) -> None:
+        """Raise the error that lists `faults`, if there are any."""
+        if messages := [self.describe(fault) for fault in faults]:
+            raise InputError(messages)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The table as a clean DataFrame, which checks to the same table."""
+        import pandas as pd
+
+        return pd.DataFrame({name: self[name] for name in self.columns if name in self})
