@@ -1,0 +1,3 @@
+from jaxtag.cli.app import main
+
+main()

@@ -1,0 +1,1 @@
+"""Arguments in; tables, files and exit codes out."""

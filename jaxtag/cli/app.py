@@ -1,0 +1,77 @@
+"""The `jaxtag` command. Each subcommand is imported only when it runs."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+import jaxtag
+from jaxtag.errors import InputError, suggest
+
+COMMANDS = {
+    "fit": "Fit a model to every data set in a table.",
+    "compare": "Rank, test and average several models of one table.",
+    "simulate": "Run a design or power study.",
+    "design": "Approximate a design's precision, or search for the best design.",
+    "tabulate": "Build a model's table from records with one row a fish.",
+    "example": "List the bundled examples, or print one.",
+}
+HELP = """\
+Usage: jaxtag COMMAND [OPTIONS]
+
+Tag-return models for fisheries and wildlife.
+
+Commands:
+{commands}
+
+`jaxtag COMMAND --help` lists a command's options, and `jaxtag --version` the version.
+
+Example:
+  jaxtag fit single-release example:cod --M 0.2
+"""
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+def _dispatch(arguments: Sequence[str]) -> None:
+    # This level is by hand because loading the parser takes longer than the whole answer should.
+    if not arguments or arguments[0] in ("-h", "--help"):
+        listed = "\n".join(f"  {name:<10}{about}" for name, about in COMMANDS.items())
+        print(HELP.format(commands=listed), end="")
+    elif arguments[0] == "--version":
+        print(jaxtag.__version__)
+    elif arguments[0] in COMMANDS:
+        from importlib import import_module
+
+        from jaxtag.cli import parsing
+        from jaxtag.engine.cache import use_cache
+
+        use_cache()
+        parsing.run(import_module(f"jaxtag.cli.{arguments[0]}").app, arguments)
+    else:
+        raise InputError(f"There is no command {arguments[0]!r}. {suggest(arguments[0], COMMANDS)}")
+
+
+def execute(arguments: Sequence[str]) -> int:
+    """Run a command line, and return its exit code."""
+    try:
+        _dispatch(arguments)
+        sys.stdout.flush()
+    except InputError as error:
+        print(f"jaxtag: {error}".replace("\x1b", " "), file=sys.stderr)
+        return BAD_INPUT
+    except BrokenPipeError:
+        # The reader, such as `head`, has all that it wanted.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        print(f"jaxtag: {where}{error.strerror or error}.", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    return 0
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    sys.exit(execute(sys.argv[1:]))

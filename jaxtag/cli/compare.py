@@ -1,0 +1,65 @@
+"""`jaxtag compare KIND FILE --model ... --model ...`."""
+
+import re
+from typing import Annotated, Any
+
+from cyclopts import Parameter
+
+from jaxtag.cli.fit import Fitting
+from jaxtag.cli.output import Output
+from jaxtag.cli.parsing import add_kinds, new_app
+from jaxtag.cli.reading import File, Reading
+from jaxtag.errors import InputError
+from jaxtag.models.base import Model, build, options_of
+from jaxtag.models.registry import model_class
+
+EXAMPLE = (
+    "jaxtag compare rates example:lake-trout --reporting 0.18 --model F=year --model F=constant"
+)
+app = new_app(
+    "compare", f"Rank, test and average several models of one table.\n\nExample:\n\n  {EXAMPLE}"
+)
+
+
+def _model(kind: type[Model], shared: dict[str, Any], text: str) -> Model:
+    """A model from text such as ``F=~ year + group M=constant``."""
+    stray, *pieces = re.split(r"(?:^|\s)([A-Za-z][\w-]*)=", text.strip())
+    if stray or not pieces:
+        raise InputError(f"Write --model {text!r} as options, such as --model 'F=year M=constant'.")
+    own = {n.replace("-", "_"): v.strip() for n, v in zip(pieces[::2], pieces[1::2], strict=True)}
+    if "kind" in own:
+        kind = model_class(own.pop("kind"))
+        shared = {name: value for name, value in shared.items() if name in options_of(kind)}
+    return build(kind, shared | own)
+
+
+def compare(
+    kind: type[Model],
+    options: dict[str, Any],
+    file: File,
+    /,
+    *,
+    model: Annotated[
+        list[str],
+        Parameter(
+            help="One model's own options, as in 'F=year M=constant' or 'kind=brownie'. Give two "
+            "or more. The model options below hold for all of them.",
+            metavar="OPTIONS",
+        ),
+    ],
+    fitting: Fitting = Fitting(),
+    reading: Reading = Reading(),
+    output: Output = Output(),
+) -> None:
+    import jaxtag as jt
+
+    if len(set(model)) < 2:
+        raise InputError("Give --model twice or more, with different options.")
+    models = {text: _model(kind, options, text) for text in model}
+    table = reading.read(file)
+    fits = {name: jt.fit(each, table, **fitting.arguments()) for name, each in models.items()}
+    tables = [getattr(getattr(m, n), "source", "") for m in models.values() for n in options_of(m)]
+    output.deliver(jt.compare(fits), "models", [file, *tables])
+
+
+add_kinds(app, compare, lambda model: EXAMPLE)

@@ -1,0 +1,94 @@
+"""`jaxtag fit KIND FILE`."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from cyclopts import Parameter
+
+from jaxtag.cli.output import Output
+from jaxtag.cli.parsing import add_kinds, new_app, pairs
+from jaxtag.cli.reading import File, Reading
+from jaxtag.models.base import Model, build
+
+EXAMPLE = "Example:\n\n  jaxtag fit single-release example:cod --M 0.2"
+app = new_app("fit", f"Fit a model to every data set in a table.\n\n{EXAMPLE}")
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class Fitting:
+    """The options of `jt.fit` that `jaxtag compare` takes too."""
+
+    by: Annotated[
+        list[str] | None,
+        Parameter(help="A column whose values are fitted apart.", metavar="COLUMN"),
+    ] = None
+    derive: Annotated[
+        list[str] | None,
+        Parameter(
+            help="A further value, as in 'ratio=F[1962]/F[1960]'.", metavar="NAME=EXPRESSION"
+        ),
+    ] = None
+    level: Annotated[float, Parameter(help="The intervals' coverage.")] = 0.95
+    c_hat: Annotated[
+        str | None,
+        Parameter(help="Overdispersion: a number, pearson, deviance, fletcher or bootstrap."),
+    ] = None
+    solver: Annotated[Literal["newton", "bfgs"], Parameter(help="bfgs is a second opinion.")] = (
+        "newton"
+    )
+    replicates: Annotated[int, Parameter(help="Bootstrap replicates.")] = 1000
+    seed: Annotated[int, Parameter(help="The bootstrap's seed.")] = 0
+    threads: Annotated[int | None, Parameter(help="By default, one for each core.")] = None
+
+    def arguments(self) -> dict[str, Any]:
+        return vars(self) | {"derive": pairs(self.derive, "--derive", "'ratio=F[1962]/F[1960]'")}
+
+
+def _values(text: str) -> list[str]:
+    """Commas part the values, or semicolons where the values hold commas of their own."""
+    return [value.strip() for value in text.split(";" if ";" in text else ",") if value.strip()]
+
+
+def fit(
+    kind: type[Model],
+    options: dict[str, Any],
+    file: File,
+    /,
+    *,
+    vary: Annotated[
+        list[str] | None,
+        Parameter(
+            help="Refit at each value of an option: M=0.1,0.2 or 'timing=start;season:0.5,1'.",
+            metavar="OPTION=VALUES",
+        ),
+    ] = None,
+    intervals: Annotated[
+        Literal["wald", "profile", "bootstrap"], Parameter(help="How to make the intervals.")
+    ] = "wald",
+    profile: Annotated[
+        list[str] | None,
+        Parameter(help="Add this parameter's profile curve to the frames.", metavar="PARAMETER"),
+    ] = None,
+    fitting: Fitting = Fitting(),
+    reading: Reading = Reading(),
+    output: Output = Output(),
+) -> None:
+    from jaxtag.inference import fitting as inference
+
+    varied = pairs(vary, "--vary", "M=0.1,0.2")
+    result = inference.fit(
+        build(kind, options),
+        reading.read(file),
+        vary={name.replace("-", "_"): _values(text) for name, text in varied.items()},
+        intervals=intervals,
+        **fitting.arguments(),
+    )
+    if profile:
+        import pandas as pd
+
+        result.details["profile"] = pd.concat(map(result.profile, profile), ignore_index=True)
+    output.deliver(result, "estimates", [file, *map(str, options.values())])
+
+
+add_kinds(app, fit, lambda model: f"jaxtag fit {model.kind} {model.example}")

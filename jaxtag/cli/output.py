@@ -1,0 +1,52 @@
+"""Deliver a result: one format to standard output, and files if a folder is named."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from cyclopts import Parameter
+
+from jaxtag.cli.parsing import command_line
+from jaxtag.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxtag.inference.display import Readable
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class Output:
+    format: Annotated[
+        Literal["table", "csv", "json"],
+        Parameter(help="table is rounded for reading, csv is the main frame, json is every frame."),
+    ] = "table"
+    out: Annotated[
+        Path | None,
+        Parameter(
+            help="A folder for every frame as CSV, the figures and report.html.", metavar="DIR"
+        ),
+    ] = None
+
+    def __post_init__(self) -> None:
+        if self.out is not None and self.out.exists() and not self.out.is_dir():
+            raise InputError(f"--out names a folder, and {self.out} is a file.")
+
+    def deliver(self, result: Readable, main: str, inputs: Sequence[str]) -> None:
+        """`main` names the frame that CSV prints. `inputs` are files that must not be replaced."""
+        from jaxtag.tables.writing import to_csv, to_json
+
+        if self.out is not None:
+            from jaxtag.report.folder import write_folder
+
+            write_folder(result, self.out, command=command_line.get(), inputs=inputs)
+        if self.format == "table":
+            print(result.summary())
+            return
+        for warning in result.warnings():
+            print(f"jaxtag: {warning}", file=sys.stderr)
+        text = to_csv(getattr(result, main)) if self.format == "csv" else to_json(result.frames())
+        sys.stdout.write(text)

@@ -1,0 +1,110 @@
+"""Build cyclopts commands, with a model's options read from the model itself."""
+
+import inspect
+import shlex
+from collections.abc import Callable, Iterable, Sequence
+from contextvars import ContextVar
+from dataclasses import MISSING
+from typing import Annotated, Any
+
+from cyclopts import App, CycloptsError, Group, Parameter
+
+from jaxtag.errors import InputError, suggest
+from jaxtag.models.base import Model, options_of
+from jaxtag.models.options import switch
+from jaxtag.models.registry import KINDS, model_class
+
+MODEL_GROUP = Group("Model options", sort_key=1)
+OPTIONS_GROUP = Group("Options", sort_key=2)
+
+#: The command being run, as a line that repeats it.
+command_line: ContextVar[str] = ContextVar("command_line")
+
+
+def new_app(name: str, help: str) -> App:
+    return App(
+        name=f"jaxtag {name}",
+        help=help,
+        help_format="plaintext",
+        version_flags=[],
+        result_action="return_value",
+        group_parameters=OPTIONS_GROUP,
+        default_parameter=Parameter(negative=()),
+    )
+
+
+def run(app: App, arguments: Sequence[str]) -> None:
+    command_line.set(shlex.join(["jaxtag", *arguments]))
+    try:
+        app(arguments[1:] or ["--help"], exit_on_error=False, print_error=False)
+    except CycloptsError as error:
+        raise InputError(f"{error} See `jaxtag {arguments[0]} --help`.") from None
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _model_parameters(model: type[Model]) -> list[inspect.Parameter]:
+    own = list(vars(model).get("__annotations__", {}))
+    options = sorted(options_of(model).values(), key=lambda option: option.name not in own)
+    parameters = []
+    for option in options:
+        is_switch = option.metadata["parse"] is switch
+        is_file = hasattr(option.metadata["parse"], "is_table")
+        stated = option.default not in (None, MISSING) and not is_switch
+        help = option.metadata["help"] + f" Default: {option.default}." * stated
+        settings = Parameter(
+            name=flag(option.name),
+            help=help,
+            group=MODEL_GROUP,
+            show_default=False,
+            metavar="FILE" if is_file else "VALUE",
+            negative=flag(f"no_{option.name}") if option.default is True else (),
+        )
+        parameters.append(
+            inspect.Parameter(
+                option.name,
+                inspect.Parameter.KEYWORD_ONLY,
+                default=inspect.Parameter.empty if option.default is MISSING else None,
+                annotation=Annotated[bool | None if is_switch else str | None, settings],
+            )
+        )
+    return parameters
+
+
+def add_kinds(
+    app: App, command: Callable[..., None], example: Callable[[type[Model]], str]
+) -> None:
+    """Offer ``command(model_class, options, ...)`` once for each kind of model."""
+    shared = list(inspect.signature(command).parameters.values())[2:]
+
+    def for_kind(model: type[Model]) -> Callable[..., None]:
+        def call(*positional: Any, **named: Any) -> None:
+            given = {name: named.pop(name) for name in options_of(model) if name in named}
+            command(model, given, *positional, **named)
+
+        parameters = [*shared, *_model_parameters(model)]
+        call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        call.__annotations__ = {p.name: p.annotation for p in parameters}
+        call.__doc__ = f"{inspect.getdoc(model)}\n\nExample:\n\n  {example(model)}"
+        return call
+
+    for kind in KINDS:
+        app.command(for_kind(model_class(kind)), name=kind)
+
+    @app.default
+    def unknown(*words: Annotated[str, Parameter(show=False, allow_leading_hyphen=True)]) -> None:
+        raise InputError(
+            f"There is no kind of model called {words[0]!r}. {suggest(words[0], KINDS)}"
+        )
+
+
+def pairs(entries: Iterable[str] | None, option: str, example: str) -> dict[str, str]:
+    """Arguments of the form NAME=VALUE."""
+    split = [entry.partition("=") for entry in entries or ()]
+    if not all(name.strip() and value.strip() for name, _, value in split):
+        raise InputError(f"Write {option} as NAME=VALUE, for instance {option} {example}.")
+    if len({name.strip() for name, _, _ in split}) < len(split):
+        raise InputError(f"{option} gives the same name twice.")
+    return {name.strip(): value.strip() for name, _, value in split}

@@ -1,0 +1,86 @@
+"""Model averages, with errors that allow for the choice of model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxtag.engine.problem import RANGES
+from jaxtag.inference.frames import estimates
+from jaxtag.inference.intervals import wald
+from jaxtag.inference.parts import gather
+from jaxtag.inference.ratio_tests import aligned
+from jaxtag.inference.result import Fit
+from jaxtag.inference.uncertainty import Uncertainty
+
+VALUES = ["parameter", "estimate", "se", "lower", "upper", "flag"]
+# A model with less weight than this changes no reported digit, so its flags do not carry over.
+NEGLIGIBLE = 1e-8
+
+
+def _unscaled(fit: Fit) -> pd.DataFrame:
+    plain = replace(fit._settings, c_hat=None, intervals="wald")
+    return gather([estimates(Uncertainty(part, plain)) for part in fit._parts], "parameter")
+
+
+def _labels(rows: pd.DataFrame) -> list[str]:
+    keys = rows.columns[: list(rows.columns).index("parameter")]
+    return [name for name in keys if rows[name].notna().any()]
+
+
+def _finest(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """The rows to average over. A constant stands for every year that another model tells apart."""
+    rows = pd.DataFrame({"parameter": frames[0]["parameter"].iloc[:1]})
+    for frame in frames:
+        rows = rows.merge(frame[["parameter", *_labels(frame)]].drop_duplicates())
+    return rows
+
+
+def _average(
+    frames: Sequence[pd.DataFrame], weights: Sequence[pd.DataFrame], keys: Sequence[str]
+) -> pd.DataFrame:
+    rows = _finest(frames)
+    own = [aligned(frame, rows, ["parameter", *_labels(frame)]) for frame in frames]
+    shares = [aligned(frame, rows, keys) for frame in weights]
+    weight = np.nan_to_num([share["weight"].to_numpy() for share in shares])
+    weight[weight < NEGLIGIBLE] = 0.0
+    flags = np.array([frame["flag"].to_numpy() for frame in own])
+    value = np.where(weight > 0, [frame["estimate"] for frame in own], 0.0)
+    variance = np.nan_to_num([frame["se"] ** 2 for frame in own]) * shares[0]["c_hat"].to_numpy()
+    with np.errstate(invalid="ignore"):
+        weight /= weight.sum(axis=0)
+        mean = np.sum(weight * value, axis=0)
+        # Buckland, Burnham and Augustin's (1997) unconditional standard error.
+        se = np.sum(weight * np.sqrt(variance + (value - mean) ** 2), axis=0)
+    certain = ~(se > 1e-12 * np.abs(mean))
+    flag = np.select(
+        [*(((flags == f) & (weight > 0)).any(axis=0) for f in ("not_identified", "boundary"))],
+        ["not_identified", "boundary"],
+        np.where(certain & np.isfinite(mean), "fixed", ""),
+    )
+    return rows.assign(estimate=mean, se=np.where(certain, np.nan, se), flag=flag)
+
+
+def averages(fits: Mapping[str, Fit], models: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
+    """The weighted mean of each value that all the models report."""
+    frames = [_unscaled(fit) for fit in fits.values()]
+    weights = [models.loc[models["model"] == name, [*keys, "weight", "c_hat"]] for name in fits]
+    first = next(iter(fits.values()))
+    scales: dict[str, set[str]] = {}
+    for fit in fits.values():
+        for quantity in fit._parts[0].batch.problems[0].quantities:
+            scales.setdefault(quantity.name, set()).add(quantity.scale)
+    results = []
+    for name in frames[0]["parameter"].unique():
+        own = [frame[frame["parameter"] == name] for frame in frames]
+        if all(len(frame) for frame in own):
+            rows = _average(own, weights, keys)
+            low, high = RANGES[scales[name].pop() if len(scales[name]) == 1 else "plain"]
+            values = (rows[column].to_numpy() for column in ("estimate", "se"))
+            lower, upper = wald(*values, low, high, first._settings.level)  # type: ignore[call-arg]
+            rows = rows.assign(lower=lower, upper=upper)
+            results.append(rows[[*rows.columns.difference(VALUES, sort=False), *VALUES]])
+    if not results:
+        return pd.DataFrame(columns=[*keys, *VALUES])
+    return gather([rows.set_axis([i] * len(rows)) for i, rows in enumerate(results)], "parameter")

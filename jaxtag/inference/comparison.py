@@ -1,0 +1,186 @@
+"""`compare`: rank several models of the same data, test them, and average over them."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxtag.engine.discrepancy import blocks
+from jaxtag.errors import InputError
+from jaxtag.inference import ratio_tests
+from jaxtag.inference.averaging import averages
+from jaxtag.inference.display import Readable
+from jaxtag.inference.fitting import C_HAT
+from jaxtag.inference.frames import information_criteria
+from jaxtag.inference.ratio_tests import TEST_COLUMNS, aligned, group_numbers, totals
+from jaxtag.inference.result import Fit
+from jaxtag.models.options import parse_all
+
+
+def _fingerprint(fit: Fit, keys: Sequence[str]) -> Any:
+    """What the log-likelihood is a likelihood of."""
+    cells = fit.cells[[*keys, "observed"]].astype(object).fillna("").astype(str)
+    released = sum(part.released.sum() for part in fit._parts)
+    trials = np.sort(np.concatenate([part.measure(_trials).ravel() for part in fit._parts]))
+    return sorted(map(tuple, cells.to_numpy().tolist())), released, trials[trials > 0].tolist()
+
+
+def _trials(batch: Any, x: Any) -> Any:
+    found = [block.trials for block in blocks(batch, x) if block.trials is not None]
+    return np.concatenate([np.zeros((len(batch), 0)), *found], axis=1)
+
+
+class Comparison(Readable):
+    """Several fits of the same data, side by side."""
+
+    def __init__(self, fits: Mapping[str, Fit], c_hat: float | str | None) -> None:
+        self._fits, self._c_hat = dict(fits), c_hat
+        self._keys = ratio_tests.common_keys(list(fits.values()))
+
+    @property
+    def fits(self) -> dict[str, Fit]:
+        return dict(self._fits)
+
+    @cached_property
+    def _scale(self) -> pd.DataFrame:
+        """c-hat for each data set, from the model with the most parameters."""
+        general = max(self._fits.values(), key=lambda fit: fit.statistics["k"].sum())
+        c_hat = ratio_tests.overdispersion(general, self._keys, self._c_hat)
+        return totals(general, self._keys)[self._keys].assign(c_hat=c_hat).reset_index(drop=True)
+
+    @cached_property
+    def models(self) -> pd.DataFrame:
+        """A row for each model, in the order given, with its criteria and weight."""
+        keys = self._keys
+        rows = pd.concat(
+            aligned(totals(fit, keys), self._scale, keys).assign(
+                model=name, c_hat=self._scale["c_hat"]
+            )
+            for name, fit in self._fits.items()
+        )
+        rows = rows.sort_index(kind="stable").reset_index(drop=True)
+        rows["aic"], rows["aicc"] = information_criteria(rows["loglik"], rows["k"], rows["n"])
+        # An estimated overdispersion is one more parameter.
+        quasi = information_criteria(rows["loglik"] / rows["c_hat"], rows["k"] + 1, rows["n"])[1]
+        rows["qaicc"] = np.nan if self._c_hat is None else quasi
+        score = rows["aicc" if self._c_hat is None else "qaicc"]
+        data_set = group_numbers(rows, keys)
+        rows["delta"] = score - score.groupby(data_set).transform("min")
+        support = np.exp(-rows["delta"] / 2)
+        rows["weight"] = support / support.groupby(data_set).transform("sum")
+        rows["note"] = np.where(score.isna(), "No answer, so left out of weights and averages.", "")
+        rows["k"] = rows["k"].astype("Int64")
+        values = "model status loglik k aic aicc qaicc c_hat delta weight note".split()
+        return rows[[*keys, *values]]
+
+    @cached_property
+    def tests(self) -> pd.DataFrame:
+        """A likelihood-ratio test for each pair in which one model contains the other."""
+        frames = []
+        for (null, simple), (alternative, full) in permutations(self._fits.items(), 2):
+            larger = full.statistics["k"].sum() > simple.statistics["k"].sum()
+            answered = simple.statistics["loglik"].notna().any()
+            if larger and answered and ratio_tests.is_nested(simple, full):
+                scale = aligned(self._scale, totals(full, self._keys), self._keys)["c_hat"]
+                frame = ratio_tests.ratio_test(simple, full, self._keys, scale.to_numpy())
+                frames.append(frame.assign(null=null, alternative=alternative))
+        columns = [*self._keys, "null", "alternative", *TEST_COLUMNS]
+        if not frames:
+            return pd.DataFrame(columns=columns)
+        return pd.concat(frames).sort_index(kind="stable").reset_index(drop=True)[columns]
+
+    @cached_property
+    def averages(self) -> pd.DataFrame:
+        """Weighted means with unconditional errors. `note` says when a model was left out."""
+        frame = averages(self._fits, self.models, self._keys)
+        failed = self.models[self.models["weight"].isna()]
+        note = pd.Series("", index=frame.index)
+        for row in failed.to_dict("records"):
+            own = (frame[self._keys] == [row[key] for key in self._keys]).all(axis=1)
+            note[own] += f"Leaves out {row['model']} ({row['status']}). "
+        return frame.assign(note=note.str.strip())
+
+    def frames(self) -> dict[str, pd.DataFrame]:
+        """Every frame by its name."""
+        return {"models": self.models, "tests": self.tests, "averages": self.averages}
+
+    def warnings(self) -> list[str]:
+        """The models that were left out, and each fit's own warnings."""
+        failed = self.models.loc[self.models["weight"].isna(), "model"].unique()
+        own = [f"{name}: {text}" for name, fit in self._fits.items() for text in fit.warnings()]
+        return [
+            *(f"{name} has no answer, and is left out of the averages." for name in failed),
+            *own,
+        ]
+
+    def sections(self, limit: int | None = None) -> list[str | pd.DataFrame]:
+        quasi = self._c_hat is not None
+        first = next(iter(self._fits.values()))
+        return [
+            f"Models of {first._table.source}, weighted by {'QAICc' if quasi else 'AICc'}",
+            self.models if quasi else self.models.drop(columns="c_hat"),
+            "Likelihood-ratio tests" * bool(len(self.tests)),
+            self.tests,
+            "Model averages" * bool(len(self.averages)),
+            self.averages,
+            "\n".join(self.warnings()),
+        ]
+
+
+def compare(
+    *fits: Fit | Mapping[str, Fit] | Sequence[Fit],
+    names: Sequence[str] | None = None,
+    c_hat: float | str | None = None,
+) -> Comparison:
+    """Compare fits of the same data by AICc, or by QAICc where there is a c-hat.
+
+    Parameters
+    ----------
+    *fits : Fit
+        Two or more fits, or one list of them, or one dict that names them.
+    names : list of str, optional
+        By default each is named after its model.
+    c_hat : float or {"pearson", "deviance", "fletcher", "bootstrap"}, optional
+        A method is applied to the model with the most parameters. By default, the c-hat that the
+        fits were made with.
+
+    Raises
+    ------
+    InputError
+        If the fits are not of the same counts.
+    """
+    given: Any = fits[0] if len(fits) == 1 and not isinstance(fits[0], Fit) else fits
+    if isinstance(given, Mapping):
+        names, given = names or list(map(str, given)), list(given.values())
+    if (
+        not isinstance(given, Sequence)
+        or len(given) < 2
+        or not all(isinstance(f, Fit) for f in given)
+    ):
+        raise InputError("compare needs two or more results of fit.")
+    if names is None:
+        names = [repr(fit.model) for fit in given]
+        names = [f"{n} #{i + 1}" if names.count(n) > 1 else n for i, n in enumerate(names)]
+    if len(set(names)) != len(given):
+        raise InputError(f"Give {len(given)} different names, one for each fit.")
+    keys = ratio_tests.cell_keys(given)
+    first = _fingerprint(given[0], keys)
+    if others := [n for n, f in zip(names, given, strict=True) if _fingerprint(f, keys) != first]:
+        raise InputError(
+            f"{name} was fitted to different data than {names[0]}, so their likelihoods cannot "
+            "be compared. Fit each model to the same cells of the same table."
+            for name in others
+        )
+    if c_hat is None:
+        used = {fit._settings.c_hat for fit in given} - {None}
+        if len(used) > 1:
+            raise InputError(
+                "The fits were made with different c_hat. Give compare the one to use."
+            )
+        c_hat = next(iter(used), None)
+    if c_hat is not None:
+        c_hat = parse_all({"c_hat": (C_HAT, c_hat)})["c_hat"]
+    return Comparison(dict(zip(names, given, strict=True)), c_hat)

@@ -1,0 +1,148 @@
+"""`fit`: from a model and a table to a result."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from jaxtag.engine.batch import group
+from jaxtag.engine.problem import Problem
+from jaxtag.engine.solve import SOLVERS, solve
+from jaxtag.errors import InputError
+from jaxtag.inference.draws import Draws
+from jaxtag.inference.expressions import with_derived
+from jaxtag.inference.parts import Part, Settings
+from jaxtag.inference.result import SEED, Fit
+from jaxtag.inference.uncertainty import C_HATS
+from jaxtag.models.base import Model, build, pose
+from jaxtag.models.options import choice, items, number, parse_all
+from jaxtag.tables.table import Table, natural_order
+
+MAX_VARIED = 10_000
+#: Columns of the results, which a key of the user's must not shadow.
+RESERVED = (
+    "parameter estimate se lower upper flag status loglik k aic aicc deviance df c_hat iterations "
+    "note observed expected"
+).split()
+
+C_HAT = choice(*C_HATS, otherwise=number(1))
+
+
+def _mapping(value: Any) -> dict[str, Any]:
+    if value is not None and not isinstance(value, Mapping):
+        raise ValueError("must be a dict")
+    return dict(value or {})
+
+
+def _varied(model: Model, vary: Mapping[str, Any]) -> Iterator[tuple[dict[str, Any], Model]]:
+    """The model at each combination of the varied options, and the keys that label it."""
+    lists = {name: [v] if isinstance(v, str) else items(v) for name, v in vary.items()}
+    if not 0 < prod(map(len, lists.values())) <= MAX_VARIED:
+        raise InputError(f"`vary` must give from 1 to {MAX_VARIED:,} combinations of values.")
+    for values in product(*lists.values()):
+        varied = build(model, dict(zip(lists, values, strict=True))) if lists else model
+        labels = {name: getattr(varied, name) for name in lists}
+        yield (
+            {n: v if isinstance(v, float | int | str) else str(v) for n, v in labels.items()},
+            varied,
+        )
+
+
+def problems_of(model: Model, table: Table, settings: Settings) -> list[Problem]:
+    """Every problem that the settings pose, ascending by key."""
+    problems = [
+        with_derived(replace(problem, keys={**problem.keys, **keys}), settings.derive)
+        for keys, varied in _varied(model, settings.vary)
+        for problem in pose(varied, table if varied is model else varied.table(table), settings.by)
+    ]
+    if settings.vary:
+        problems.sort(key=lambda problem: [*map(natural_order, problem.keys.values())])
+    if clash := [name for name in problems[0].keys if name in RESERVED]:
+        raise InputError(f"The results have a column {clash[0]!r} of their own: rename yours.")
+    return problems
+
+
+def run(model: Model, data: Table | Draws, settings: Settings) -> Fit:
+    table = data._table if isinstance(data, Draws) else data
+    parts = []
+    for batch, positions in group(problems_of(model, table, settings)):
+        replicate = None
+        if isinstance(data, Draws):
+            batch, replicate = data._fill(batch), np.tile(np.arange(1, len(data) + 1), len(batch))
+        solution = solve(batch, solver=settings.solver, threads=settings.threads)
+        parts.append(Part(batch, solution, positions, replicate))
+    return Fit(model, table, settings, parts)
+
+
+def fit(
+    model: Model,
+    data: Any,
+    *,
+    by: str | Sequence[str] | None = None,
+    vary: Mapping[str, Sequence[Any]] | None = None,
+    derive: Mapping[str, str | Callable[[dict[str, Any]], Any]] | None = None,
+    intervals: str = "wald",
+    level: float = 0.95,
+    c_hat: float | str | None = None,
+    solver: str = "newton",
+    replicates: int = 1000,
+    seed: int = 0,
+    threads: int | None = None,
+) -> Fit:
+    """Fit a model to every data set in a table.
+
+    Parameters
+    ----------
+    model : Model
+        For instance ``SingleRelease(M=0.2)``.
+    data : DataFrame, path or Draws
+    by : str or list of str, optional
+        Columns whose values are fitted apart, in one batch.
+    vary : dict, optional
+        Options to refit at several values, as in ``{"M": [0.1, 0.2]}``. Each adds a key column.
+    derive : dict, optional
+        Further values to report, by name: an expression such as ``"F[1962] / F[1960]"``, or a
+        function of a dict that holds each parameter's estimates.
+    intervals : {"wald", "profile", "bootstrap"}
+    level : float
+        The intervals' coverage.
+    c_hat : float or {"pearson", "deviance", "fletcher", "bootstrap"}, optional
+        Scale errors and intervals by this overdispersion, or by 1 if its estimate is less.
+    solver : {"newton", "bfgs"}
+    replicates, seed : int
+        For the bootstrap.
+    threads : int, optional
+        By default, one for each core.
+
+    Returns
+    -------
+    Fit
+        A data set that has no answer gets a status that says so, and never raises.
+
+    Raises
+    ------
+    InputError
+        Before any fitting, with every problem in the table or the options.
+    """
+    if not isinstance(model, Model):
+        raise InputError("The first argument must be a model, such as jt.SingleRelease(M=0.2).")
+    c_hat = model.default_c_hat if c_hat is None else c_hat
+    if isinstance(data, Draws) and by is None:
+        by = data._by
+    given = {
+        "by": (lambda by: (by,) if isinstance(by, str) else tuple(items(by or ())), by),
+        "vary": (_mapping, vary),
+        "derive": (_mapping, derive),
+        "intervals": (choice("wald", "profile", "bootstrap"), intervals),
+        "level": (number(0.01, 0.999999), level),
+        "c_hat": (lambda value: None if value is None else C_HAT(value), c_hat),
+        "solver": (choice(*SOLVERS), solver),
+        "replicates": (number(2, 1e6, whole=True), replicates),
+        "seed": (SEED, seed),
+        "threads": (lambda n: None if n is None else number(1, 1024, whole=True)(n), threads),
+    }
+    settings = Settings(**parse_all(given))
+    return run(model, data if isinstance(data, Draws) else model.table(data), settings)

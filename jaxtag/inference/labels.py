@@ -1,0 +1,147 @@
+"""Names for the numbers in a batch's flat rows, and tidy frames built from them."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxtag.engine.batch import Batch
+from jaxtag.engine.layout import Field, spans
+from jaxtag.engine.problem import Derived, Keys, Parameter
+from jaxtag.tables.table import combine
+
+Ints = NDArray[np.int64]
+
+
+def key_column(values: Sequence[Any] | NDArray[Any]) -> "pd.Series[Any]":
+    """A column of labels, with None where one does not apply. Whole numbers stay whole."""
+    column = pd.Series(values, dtype=object).infer_objects()
+    if pd.api.types.is_float_dtype(column) and all(
+        value is None or isinstance(value, int | np.integer) for value in values
+    ):
+        return column.astype("Int64")
+    return column
+
+
+def key_frame(records: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
+    names = dict.fromkeys(name for record in records for name in record)
+    columns = {name: key_column([record.get(name) for record in records]) for name in names}
+    return pd.DataFrame(columns, index=range(len(records)))
+
+
+def words(vocabulary: Iterable[str], codes: Any) -> Any:
+    """A text column from codes. Much faster than making a million strings."""
+    return pd.Series(list(vocabulary)).array.take(codes)
+
+
+def elements(keys: Keys, where: Any) -> tuple[tuple[Ints, ...], dict[str, NDArray[Any]]]:
+    """The positions at which `where` holds, and their labels, ascending by key."""
+    where = np.atleast_1d(where)
+    positions = np.nonzero(where)
+    labels = {name: np.broadcast_to(keys[name], where.shape)[positions] for name in keys}
+    if len(positions[0]) > 1 and labels:
+        order = np.argsort(combine(list(labels.values()), len(positions[0]))[1], kind="stable")
+        positions = tuple(axis[order] for axis in positions)
+        labels = {name: values[order] for name, values in labels.items()}
+    return positions, labels
+
+
+def shown(quantity: Parameter | Derived) -> NDArray[np.bool_]:
+    """The elements of a quantity that get a row in `estimates`."""
+    where = quantity.report if isinstance(quantity, Parameter) else quantity.where
+    return np.broadcast_to(np.asarray(where, dtype=bool), quantity.shape)
+
+
+def name_of(parameter: str, keys: Iterable[Any]) -> str:
+    """A quantity's name in matrices, notes and expressions, such as ``F[1960]``."""
+    given = [str(key) for key in keys if not pd.isna(key)]
+    return f"{parameter}[{', '.join(given)}]" if given else parameter
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """A record for each labelled number of each design, with its place in the flat row."""
+
+    design: Ints
+    column: Ints
+    name: Any
+    keys: pd.DataFrame
+
+    def of(self, design: int) -> Ints:
+        return np.arange(*np.searchsorted(self.design, [design, design + 1]))
+
+    def expand(self, design_of: Ints) -> tuple[Ints, Ints]:
+        """The data set and the record of every row of a frame."""
+        sizes = np.bincount(self.design, minlength=design_of.max() + 1)
+        own = sizes[design_of]
+        shift = (np.cumsum(sizes) - sizes)[design_of] - (np.cumsum(own) - own)
+        return np.repeat(np.arange(len(design_of)), own), np.repeat(shift, own) + np.arange(
+            own.sum()
+        )
+
+    def names(self, records: Ints, without: Iterable[str] = ()) -> list[str]:
+        keys = self.keys.drop(columns=list(without), errors="ignore").astype(object).to_numpy()
+        return [name_of(self.name[record], keys[record]) for record in records]
+
+
+def _label(fields: Sequence[Field], entries: Iterable[tuple[int, str, Keys, Any]]) -> Labels:
+    where, shapes = spans(fields), {name: shape or (1,) for name, shape, _ in fields}
+    designs, columns, names = [], [], []
+    keys: dict[str, list[Any]] = {}
+    for design, name, own_keys, mask in entries:
+        positions, labels = elements(own_keys, mask)
+        count = len(positions[0])
+        for key, values in labels.items():
+            keys.setdefault(key, []).extend([None] * (len(names) - len(keys[key])))
+            keys[key] += values.tolist()
+        designs += [design] * count
+        names += [name] * count
+        columns.append(where[name].start + np.ravel_multi_index(positions, shapes[name]))
+    frame = {k: key_column(v + [None] * (len(names) - len(v))) for k, v in keys.items()}
+    return Labels(
+        np.array(designs, dtype=np.int64),
+        np.concatenate(columns),
+        pd.Series(names, dtype=str).array,
+        pd.DataFrame(frame, index=range(len(names))),
+    )
+
+
+def quantity_labels(batch: Batch) -> Labels:
+    """Estimated parameters come first, then derived values, then what was fixed."""
+
+    def rank(quantity: Parameter | Derived) -> int:
+        return 1 if isinstance(quantity, Derived) else 2 * quantity.is_fixed
+
+    entries = (
+        (design, quantity.name, quantity.keys, shown(quantity))
+        for design, problem in enumerate(batch.problems)
+        for quantity in sorted(problem.quantities, key=rank)
+    )
+    return _label(batch.layout.quantities, entries)
+
+
+def cell_labels(batch: Batch, addresses: bool = False) -> Labels:
+    """The observed cells, by their keys or by where they stand in their table."""
+
+    def keys(block: Any) -> Keys:
+        if not addresses:
+            return block.keys  # type: ignore[no-any-return]
+        places = {"table": block.table, "row": block.rows, "column": block.columns}
+        return places | {"complement": block.complement}
+
+    entries = (
+        (design, name, keys(block), ~np.isnan(block.values))
+        for design, problem in enumerate(batch.problems)
+        for name, block in problem.counts.items()
+    )
+    return _label(batch.layout.counts, entries)
+
+
+def beside(outer: pd.DataFrame, inner: pd.DataFrame, values: Mapping[str, Any]) -> pd.DataFrame:
+    """The keys of data sets, then the keys within them, then the values."""
+    columns = {name: outer[name].array for name in outer}
+    columns |= {name: inner[name].array for name in inner if name not in outer}
+    return pd.DataFrame(columns | dict(values), copy=False)

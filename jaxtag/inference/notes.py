@@ -1,0 +1,84 @@
+"""The words that go with each fit's status."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxtag.engine.solve import Flag, Status
+from jaxtag.inference.labels import words
+from jaxtag.inference.uncertainty import Uncertainty
+from jaxtag.models.base import Model
+
+NAMED = 12
+FAILURES = {
+    Status.no_data: "There are no returns to fit.",
+    Status.not_converged: (
+        "No maximum was found from any start. The structure may not suit these data: try a "
+        "simpler one, and check the fixed values."
+    ),
+}
+
+
+def _listed(names: Sequence[str]) -> str:
+    more = f" and {len(names) - NAMED} more" if len(names) > NAMED else ""
+    return ", ".join(names[:NAMED]) + more
+
+
+def _about_estimates(model: Model, fitted: Uncertainty, row: int, missing: Any) -> Iterator[str]:
+    part = fitted.part
+    status, design = part.solution.status[row], part.batch.design_of[row]
+    if status in FAILURES:
+        yield FAILURES[status]
+        return
+    records = part.quantities.of(design)
+    columns = part.quantities.column[records]
+    flags = part.solution.flags[row, columns]
+
+    def named(chosen: Any) -> str:
+        return _listed(part.quantities.names(records[chosen], without=part.key_names))
+
+    if status == Status.not_identified:
+        confounded = flags == Flag.not_identified
+        advice = model.advice(list(part.quantities.name[records[confounded]]))
+        yield f"The data cannot separate {named(confounded) or 'some nuisance parameters'}. {advice}"
+    if (flags == Flag.boundary).any():
+        yield f"On a bound: {named(flags == Flag.boundary)}. Other errors are conditional on that."
+    elif status == Status.boundary:
+        yield "A nuisance parameter is on its bound. Errors are conditional on that."
+    if missing[columns].any():
+        hint = " A profile interval can reach a bound." * (fitted.settings.intervals != "profile")
+        yield f"No {fitted.settings.intervals} interval for {named(missing[columns])}.{hint}"
+
+
+def _about_errors(fitted: Uncertainty, row: int) -> Iterator[str]:
+    settings = fitted.settings
+    if fitted.scale[row] > 1:
+        source = f" ({settings.c_hat})" if isinstance(settings.c_hat, str) else ""
+        yield f"Errors and intervals are scaled by c_hat = {fitted.scale[row]:.3g}{source}."
+    elif isinstance(settings.c_hat, str) and not fitted.part.df[row] > 0:
+        yield "No degrees of freedom are left to estimate c_hat, so nothing is scaled."
+    if settings.intervals == "bootstrap":
+        if lost := settings.replicates - fitted.scaled_bootstrap.refitted[row]:
+            yield f"{lost} of {settings.replicates} bootstrap replicates gave no answer."
+
+
+def notes(model: Model, fitted: Uncertainty, preface: str) -> Any:
+    """A note for each data set. Those that would read alike are worded once."""
+    part, missing = fitted.part, fitted.missing_limits
+    solution, design_of = part.solution, part.batch.design_of
+    texts = [" ".join(filter(None, [preface, problem.note])) for problem in part.batch.problems]
+    codes = design_of.copy()
+    qualified = fitted.settings.c_hat is not None or fitted.settings.intervals == "bootstrap"
+    remarkable = (solution.status != Status.ok) | missing.any(axis=1) | qualified
+    remarkable |= (solution.flags == Flag.boundary).any(axis=1)
+    worded: dict[Any, str] = {}
+    for row in np.flatnonzero(remarkable).tolist():
+        case = (design_of[row], solution.status[row], solution.flags[row].tobytes())
+        case += (missing[row].tobytes(),)  # type: ignore[assignment]
+        if case not in worded:
+            worded[case] = " ".join(_about_estimates(model, fitted, row, missing[row]))
+        errors = _about_errors(fitted, row) if solution.status[row] not in FAILURES else ()
+        codes[row] = len(texts)
+        texts.append(" ".join(filter(None, [worded[case], *errors, texts[design_of[row]]])))
+    return words(texts, codes)

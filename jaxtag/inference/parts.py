@@ -1,0 +1,102 @@
+"""A fitted batch, and its place among the data sets of a result."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxtag.engine.batch import Batch
+from jaxtag.engine.chunks import in_threads, join, pieces
+from jaxtag.engine.discrepancy import Discrepancy, discrepancy
+from jaxtag.engine.solve import Solution
+from jaxtag.inference.labels import Ints, Labels, beside, cell_labels, key_frame, quantity_labels
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `fit` that a result needs later."""
+
+    by: tuple[str, ...]
+    vary: Mapping[str, Sequence[Any]]
+    derive: Mapping[str, Any]
+    intervals: str
+    level: float
+    c_hat: float | str | None
+    solver: str
+    replicates: int
+    seed: int
+    threads: int | None
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    batch: Batch
+    solution: Solution
+    positions: Ints  # of each design, among all the result's problems
+    replicate: Ints | None = None  # of each data set, where they are draws
+
+    @cached_property
+    def quantities(self) -> Labels:
+        return quantity_labels(self.batch)
+
+    @cached_property
+    def cells(self) -> Labels:
+        return cell_labels(self.batch)
+
+    @cached_property
+    def discrepancy(self) -> Discrepancy:
+        return self.measure(discrepancy)  # type: ignore[no-any-return]
+
+    @property
+    def df(self) -> NDArray[np.float64]:
+        return np.where(self.solution.answered, self.discrepancy.cells - self.solution.k, np.nan)
+
+    @property
+    def released(self) -> NDArray[np.float64]:
+        stated = np.array([p.released for p in self.batch.problems], dtype=float)
+        stated = stated[self.batch.design_of]
+        return np.where(np.isnan(stated), np.nansum(self.batch.counts, axis=1), stated)
+
+    def measure(self, function: Callable[..., Any], threads: int | None = None) -> Any:
+        """``function(batch, x)``, a piece at a time to bound its memory."""
+
+        def one(cut: slice) -> Any:
+            return function(self.batch.take(cut), self.solution.x[cut])
+
+        small = len(self.batch) < 1000
+        return join(in_threads(one, pieces(self.batch, 1 if small else threads), threads))
+
+    @cached_property
+    def _design_keys(self) -> pd.DataFrame:
+        return key_frame([problem.keys for problem in self.batch.problems])
+
+    @property
+    def key_names(self) -> list[str]:
+        return [*self._design_keys, *["replicate"] * (self.replicate is not None)]
+
+    def keys(self, sets: Any = slice(None)) -> pd.DataFrame:
+        """The keys of the data sets at these rows of the batch."""
+        keys = self._design_keys.take(self.batch.design_of[sets]).reset_index(drop=True)
+        return keys if self.replicate is None else keys.assign(replicate=self.replicate[sets])
+
+    def frame(self, sets: Ints, inner: pd.DataFrame, values: Mapping[str, Any]) -> pd.DataFrame:
+        """A frame with a row for each entry of `sets`, indexed by the data sets' order."""
+        frame = beside(self.keys(sets), inner, values)
+        frame.index = pd.Index(self.positions[self.batch.design_of[sets]])
+        return frame
+
+
+def gather(frames: Sequence[pd.DataFrame], first_value: str) -> pd.DataFrame:
+    """One frame from those of all parts, in the order of the data sets, with keys first."""
+    if len(frames) == 1:
+        return frames[0].reset_index(drop=True)
+    whole = {name for frame in frames for name in frame if frame[name].dtype.kind == "i"}
+    joined = pd.concat(frames).sort_index(kind="stable").reset_index(drop=True)
+    values = list(frames[0].columns[list(frames[0].columns).index(first_value) :])
+    keys = [name for name in joined if name not in values]
+    nullable = {name: "Int64" for name in keys if name in whole and joined[name].hasnans}
+    return joined[[*keys, *values]].astype(nullable)

@@ -1,0 +1,168 @@
+"""The result of `fit`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxtag.errors import InputError, suggest
+from jaxtag.inference import frames
+from jaxtag.inference.curves import curves
+from jaxtag.inference.display import Readable, count_statuses, rounded
+from jaxtag.inference.draws import Draws, draw
+from jaxtag.inference.notes import notes
+from jaxtag.inference.parts import Part, Settings, gather
+from jaxtag.inference.uncertainty import Uncertainty
+from jaxtag.models.base import Model
+from jaxtag.models.options import number, parse_all
+from jaxtag.tables.table import Table
+
+SEED = number(0, 2**53, whole=True)
+
+
+class Fit(Readable):
+    """One model fitted to every data set of a table. Each frame is built on first use."""
+
+    def __init__(self, model: Model, table: Table, settings: Settings, parts: Sequence[Part]):
+        self._model, self._table, self._settings, self._parts = model, table, settings, parts
+        self._fitted = [Uncertainty(part, settings) for part in parts]
+
+    def _gather(self, build: Callable[[Uncertainty], pd.DataFrame], first: str) -> pd.DataFrame:
+        return gather([build(fitted) for fitted in self._fitted], first)
+
+    @property
+    def _keys(self) -> list[str]:
+        """The columns that tell the data sets apart."""
+        return list(dict.fromkeys(name for part in self._parts for name in part.key_names))
+
+    @property
+    def model(self) -> Model:
+        return self._model
+
+    @cached_property
+    def estimates(self) -> pd.DataFrame:
+        """A row for each parameter and derived value: estimate, se, lower, upper and flag."""
+        return self._gather(frames.estimates, "parameter")
+
+    @cached_property
+    def statistics(self) -> pd.DataFrame:
+        """A row for each fit: its status, log-likelihood, information criteria and note."""
+        simulated = "These data are simulated." * ("(simulated data)" in self._table.source)
+        return self._gather(
+            lambda fitted: frames.statistics(fitted, notes(self._model, fitted, simulated)),
+            "status",
+        )
+
+    @cached_property
+    def cells(self) -> pd.DataFrame:
+        """A row for each observed cell: observed, expected, and the two residuals."""
+        return self._gather(frames.cells, "observed")
+
+    @cached_property
+    def goodness(self) -> pd.DataFrame:
+        """A row for each fit: chi-square with and without pooling, and each estimate of c-hat."""
+        return self._gather(frames.goodness, "chi_square")
+
+    @cached_property
+    def correlations(self) -> pd.DataFrame:
+        """A row for each pair of estimates within a fit, with its covariance and correlation."""
+        return self._gather(frames.correlations, "first")
+
+    @cached_property
+    def tests(self) -> pd.DataFrame:
+        """The model's own likelihood-ratio tests, if it has any."""
+        from jaxtag.inference.ratio_tests import model_tests
+
+        return model_tests(self)
+
+    @cached_property
+    def details(self) -> dict[str, pd.DataFrame]:
+        """The model's further frames, such as the rows that it left out."""
+        return dict(self._model.details(self._table))
+
+    def covariance(self, **keys: Any) -> pd.DataFrame:
+        """One fit's covariance matrix. Among several, choose it as in ``experiment="5401"``."""
+        if unknown := [name for name in keys if name not in self._keys]:
+            raise InputError(
+                f"The fits have no key {unknown[0]!r}. {suggest(unknown[0], self._keys)}"
+            )
+        found = []
+        for fitted in self._fitted:
+            own = fitted.part.keys()
+            chosen = np.ones(len(own), dtype=bool)
+            for name, value in keys.items():
+                chosen &= ((own[name] == value) | (own[name].astype(str) == str(value))).to_numpy()
+            found += [(fitted, row) for row in np.flatnonzero(chosen)]
+        if len(found) != 1:
+            raise InputError(f"{len(found)} fits match. Choose one by {', '.join(self._keys)}.")
+        return frames.covariances(found[0][0], np.array([found[0][1]]))[0]
+
+    def correlation(self, **keys: Any) -> pd.DataFrame:
+        """One fit's correlation matrix, chosen as for `covariance`."""
+        return frames.to_correlation(self.covariance(**keys))
+
+    def profile(self, parameter: str, *, points: int = 41) -> pd.DataFrame:
+        """The profile deviance along a parameter (``"F"``) or one row of it (``"F[1960]"``)."""
+        points = parse_all({"points": (number(3, 10_000, whole=True), points)})["points"]
+        frame = self._gather(lambda fitted: curves(fitted, parameter, points), "parameter")
+        if frame.empty:
+            estimated = self.estimates[self.estimates["flag"].isin(["", "boundary"])]
+            hint = suggest(parameter, estimated["parameter"].unique())
+            raise InputError(f"{parameter!r} is not estimated here, so it has no profile. {hint}")
+        frame.attrs["level"] = self._settings.level
+        return frame
+
+    def simulate(self, replicates: int, *, seed: int = 0, dispersion: float = 1.0) -> Draws:
+        """Draw new data sets from the fitted model, with `dispersion` times its variance."""
+        given = {
+            "replicates": (number(1, whole=True), replicates),
+            "seed": (SEED, seed),
+            "dispersion": (number(1), dispersion),
+        }
+        drawn = draw(self._parts, **parse_all(given))
+        return Draws(self._model, self._table, self._settings.by, *drawn)
+
+    def frames(self) -> dict[str, pd.DataFrame]:
+        """Every frame by its name."""
+        names = ["estimates", "statistics", "cells", "goodness", "correlations"]
+        names += ["tests"] * (not self.tests.empty)
+        return {name: getattr(self, name) for name in names} | self.details
+
+    def _remarks(self, limit: int | None) -> list[str]:
+        noted = self.statistics[self.statistics["note"] != ""]
+        if len(noted) == len(self.statistics) and noted["note"].nunique() == 1:
+            return [*self._table.notes, noted["note"].iloc[0]]
+        remarks = [
+            ", ".join(f"{key} {rounded(row[key])}" for key in self._keys) + f": {row['note']}"
+            for row in noted.head(limit or len(noted)).to_dict("records")
+        ]
+        more = [f"... and {len(noted) - len(remarks):,} more"] * (len(noted) > len(remarks))
+        return [*self._table.notes, *remarks, *more]
+
+    def _count(self) -> str:
+        counts = self.statistics["status"].value_counts()
+        return count_statuses((status, counts.get(status, 0)) for status in frames.STATUSES)
+
+    def warnings(self) -> list[str]:
+        """The notes, and a count of the statuses unless all are `ok`."""
+        all_ok = (self.statistics["status"] == "ok").all()
+        return [*[self._count()] * (not all_ok), *self._remarks(20)]
+
+    def sections(self, limit: int | None = None) -> list[str | pd.DataFrame]:
+        settings = self._settings
+        drawn = "replicates of " * ("replicate" in self._keys)
+        method = "Wald" if settings.intervals == "wald" else settings.intervals
+        return [
+            f"{self._model!r} on {drawn}{self._table.source}, with "
+            f"{100 * settings.level:g}% {method} intervals",
+            self.estimates,
+            self.statistics.drop(columns=["note", "iterations"]),
+            self.tests,
+            *(item for name, frame in self.details.items() if len(frame) for item in (name, frame)),
+            "\n".join(self._remarks(limit)),
+            self._count(),
+        ]

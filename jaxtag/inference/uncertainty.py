@@ -1,0 +1,81 @@
+"""The overdispersion and the intervals of a fitted batch, as the user's settings ask for them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxtag.engine.batch import Floats
+from jaxtag.engine.solve import Flag
+from jaxtag.inference import intervals
+from jaxtag.inference.bootstrap import Bootstrap, bootstrap
+from jaxtag.inference.parts import Part, Settings
+
+C_HATS = ("pearson", "deviance", "fletcher", "bootstrap")
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    part: Part
+    settings: Settings
+
+    def c_hat(self, method: str) -> Floats:
+        """One estimate of the overdispersion, or NaN without degrees of freedom."""
+        if method == "bootstrap":
+            return self.plain_bootstrap.c_hat
+        found, df = self.part.discrepancy, np.where(self.part.df > 0, self.part.df, np.nan)
+        if method == "deviance":
+            return found.deviance / df
+        return found.pearson / df / (1 + found.skew if method == "fletcher" else 1)
+
+    @cached_property
+    def scale(self) -> Floats:
+        """The factor on each data set's variances: 1, unless a c-hat above 1 is asked for."""
+        c_hat = self.settings.c_hat
+        if isinstance(c_hat, str):
+            return np.fmax(self.c_hat(c_hat), 1.0)
+        return np.broadcast_to(c_hat or 1.0, len(self.part.batch))
+
+    @cached_property
+    def plain_bootstrap(self) -> Bootstrap:
+        return bootstrap(self.part, self.settings, np.ones(len(self.part.batch)))
+
+    @cached_property
+    def scaled_bootstrap(self) -> Bootstrap:
+        if (self.scale == 1).all():
+            return self.plain_bootstrap
+        return bootstrap(self.part, self.settings, self.scale)
+
+    @property
+    def se(self) -> Floats:
+        se = self.part.solution.se
+        return se if self.settings.c_hat is None else se * np.sqrt(self.scale)[:, None]
+
+    @cached_property
+    def reported(self) -> NDArray[np.bool_]:
+        """Which quantities have a row in `estimates`, by data set."""
+        batch, labels = self.part.batch, self.part.quantities
+        by_design = np.zeros((len(batch.problems), len(batch.ranges[0])), dtype=bool)
+        by_design[labels.design, labels.column] = True
+        return by_design[batch.design_of]
+
+    @cached_property
+    def limits(self) -> tuple[Floats, Floats]:
+        batch, solution, settings = self.part.batch, self.part.solution, self.settings
+        if settings.intervals == "wald":
+            return intervals.wald(solution.values, self.se, *batch.ranges, settings.level)
+        if settings.intervals == "bootstrap":
+            return self.scaled_bootstrap[:2]
+        return intervals.profiled(
+            batch, solution, self.reported, self.scale, settings.level, settings.threads
+        )
+
+    @property
+    def missing_limits(self) -> NDArray[np.bool_]:
+        """The quantities that should have a profile or bootstrap interval, and lack one."""
+        solution = self.part.solution
+        if self.settings.intervals == "wald":
+            return np.broadcast_to(False, solution.flags.shape)
+        due = np.isin(solution.flags, (Flag.none, Flag.boundary)) & solution.answered[:, None]
+        return np.asarray(due & self.reported & np.isnan(self.limits).any(axis=0))

@@ -1,0 +1,1 @@
+"""Design and power studies."""
