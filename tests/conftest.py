@@ -1,0 +1,47 @@
+import io
+from contextlib import redirect_stderr, redirect_stdout
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+from hypothesis import settings
+
+from jaxtag.cli.app import execute
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
+settings.load_profile("seeded")
+
+PEER_DATA = Path(__file__).parents[2] / "shared" / "peer-data"
+
+
+class Outcome(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    """Commands keep their compiled code here, and never in the user's own cache."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAXTAG_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(scope="session")
+def peer_data():
+    if not PEER_DATA.is_dir():
+        pytest.skip("the peers' data are under the GPL, so they are not part of the project")
+    return PEER_DATA
+
+
+@pytest.fixture(scope="session")
+def cli():
+    """Run a command line in this process, which reuses what is already compiled."""
+
+    def run(*arguments):
+        with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as err:
+            code = execute([str(argument) for argument in arguments])
+        return Outcome(code, out.getvalue(), err.getvalue())
+
+    return run
