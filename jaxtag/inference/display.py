@@ -60,7 +60,7 @@ def html_table(frame: pd.DataFrame, limit: int | None = None) -> str:
 
 def count_statuses(counts: Iterable[tuple[str, int]]) -> str:
     """For instance "126 fits: 125 ok, 1 boundary"."""
-    found = [(status, count) for status, count in counts if count]
+    found = [(status, int(count)) for status, count in counts if count]
     total = sum(count for _, count in found)
     listed = ", ".join(f"{count:,} {status}" for status, count in found)
     return f"{total:,} fit{'s' * (total != 1)}: {listed}"
