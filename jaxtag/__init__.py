@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from jaxtag.inference.result import Fit as Fit
     from jaxtag.models.base import Model as Model
     from jaxtag.models.brownie.model import Brownie as Brownie
+    from jaxtag.models.migration.model import Migration as Migration
     from jaxtag.models.rates.model import Rates as Rates
     from jaxtag.models.single_release.model import SingleRelease as SingleRelease
     from jaxtag.tables.examples import example as example
@@ -41,6 +42,7 @@ _HOMES = {
     "SingleRelease": "models.single_release.model",
     "Rates": "models.rates.model",
     "Brownie": "models.brownie.model",
+    "Migration": "models.migration.model",
     # Results
     "Fit": "inference.result",
     "Draws": "inference.draws",
