@@ -77,8 +77,8 @@ def averages(fits: Mapping[str, Fit], models: pd.DataFrame, keys: Sequence[str])
         if all(len(frame) for frame in own):
             rows = _average(own, weights, keys)
             low, high = RANGES[scales[name].pop() if len(scales[name]) == 1 else "plain"]
-            values = (rows[column].to_numpy() for column in ("estimate", "se"))
-            lower, upper = wald(*values, low, high, first._settings.level)  # type: ignore[call-arg]
+            mean, se = (rows[column].to_numpy() for column in ("estimate", "se"))
+            lower, upper = wald(mean, se, low, high, first._settings.level)
             rows = rows.assign(lower=lower, upper=upper)
             results.append(rows[[*rows.columns.difference(VALUES, sort=False), *VALUES]])
     if not results:

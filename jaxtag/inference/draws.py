@@ -39,9 +39,9 @@ def locate(known: pd.DataFrame, wanted: pd.DataFrame) -> NDArray[np.int64]:
     index = pd.MultiIndex.from_frame(known[ADDRESS])
     if not index.is_unique or (known["row"] < 0).any():
         raise InputError(
-            "Draws need each cell of the table to belong to one fit. Leave out `vary` and `windows`."
+            "Draws need each cell to belong to one fit only. Leave out `vary` and `windows`."
         )
-    return index.get_indexer(pd.MultiIndex.from_frame(wanted[ADDRESS]))  # type: ignore[no-untyped-call,no-any-return]
+    return index.get_indexer(pd.MultiIndex.from_frame(wanted[ADDRESS]))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

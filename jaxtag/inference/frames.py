@@ -109,7 +109,7 @@ def cells(fitted: Uncertainty) -> pd.DataFrame:
 
 
 def covariances(fitted: Uncertainty, sets: Ints) -> list[pd.DataFrame]:
-    """For each data set, the covariance of its reported values, with NaN where there is no error."""
+    """For each data set, the covariance of its reported values, NaN where there is no error."""
     part, labels = fitted.part, fitted.part.quantities
     roots = diagnose(part.batch.take(sets), part.solution.x[sets]).root
     matrices = []

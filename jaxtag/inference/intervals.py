@@ -31,7 +31,7 @@ def wald(values: Floats, se: Floats, low: Any, high: Any, level: float) -> tuple
 def profiled(
     batch: Batch, solution: Solution, wanted: Any, scale: Any, level: float, threads: int | None
 ) -> tuple[Floats, Floats]:
-    """Profile limits for the quantities marked in `wanted`, with the deviance divided by `scale`."""
+    """Profile limits for the quantities marked in `wanted`, from the deviance over `scale`."""
     rise = np.broadcast_to(critical(level) ** 2 * scale, len(batch))
     return profile.limits(
         batch, solution, np.broadcast_to(wanted, solution.se.shape), rise, threads

@@ -89,7 +89,8 @@ class Labels:
 
 def _label(fields: Sequence[Field], entries: Iterable[tuple[int, str, Keys, Any]]) -> Labels:
     where, shapes = spans(fields), {name: shape or (1,) for name, shape, _ in fields}
-    designs, columns, names = [], [], []
+    designs, columns = [], []
+    names: list[str] = []
     keys: dict[str, list[Any]] = {}
     for design, name, own_keys, mask in entries:
         positions, labels = elements(own_keys, mask)
@@ -128,7 +129,7 @@ def cell_labels(batch: Batch, addresses: bool = False) -> Labels:
 
     def keys(block: Any) -> Keys:
         if not addresses:
-            return block.keys  # type: ignore[no-any-return]
+            return block.keys
         places = {"table": block.table, "row": block.rows, "column": block.columns}
         return places | {"complement": block.complement}
 

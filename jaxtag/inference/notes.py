@@ -41,7 +41,8 @@ def _about_estimates(model: Model, fitted: Uncertainty, row: int, missing: Any) 
     if status == Status.not_identified:
         confounded = flags == Flag.not_identified
         advice = model.advice(list(part.quantities.name[records[confounded]]))
-        yield f"The data cannot separate {named(confounded) or 'some nuisance parameters'}. {advice}"
+        names = named(confounded) or "some nuisance parameters"
+        yield f"The data cannot separate {names}. {advice}"
     if (flags == Flag.boundary).any():
         yield f"On a bound: {named(flags == Flag.boundary)}. Other errors are conditional on that."
     elif status == Status.boundary:
@@ -74,8 +75,8 @@ def notes(model: Model, fitted: Uncertainty, preface: str) -> Any:
     remarkable |= (solution.flags == Flag.boundary).any(axis=1)
     worded: dict[Any, str] = {}
     for row in np.flatnonzero(remarkable).tolist():
-        case = (design_of[row], solution.status[row], solution.flags[row].tobytes())
-        case += (missing[row].tobytes(),)  # type: ignore[assignment]
+        marks = solution.flags[row].tobytes(), missing[row].tobytes()
+        case = (design_of[row], solution.status[row], *marks)
         if case not in worded:
             worded[case] = " ".join(_about_estimates(model, fitted, row, missing[row]))
         errors = _about_errors(fitted, row) if solution.status[row] not in FAILURES else ()

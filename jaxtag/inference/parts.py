@@ -49,7 +49,7 @@ class Part:
 
     @cached_property
     def discrepancy(self) -> Discrepancy:
-        return self.measure(discrepancy)  # type: ignore[no-any-return]
+        return self.measure(discrepancy)
 
     @property
     def df(self) -> NDArray[np.float64]:

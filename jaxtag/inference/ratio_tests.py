@@ -67,7 +67,7 @@ def overdispersion(fit: Fit, keys: Sequence[str], c_hat: float | str | None) -> 
     ]
     rows = gather(frames, "weighted")
     sums = rows.groupby(group_numbers(rows, keys))[["weighted", "df"]].sum()
-    return np.fmax((sums["weighted"] / sums["df"]).to_numpy(), 1.0)  # type: ignore[no-any-return]
+    return np.fmax((sums["weighted"] / sums["df"]).to_numpy(), 1.0)
 
 
 def ratio_test(null: Fit, alternative: Fit, keys: Sequence[str], scale: np.ndarray) -> pd.DataFrame:
@@ -95,7 +95,7 @@ def ratio_test(null: Fit, alternative: Fit, keys: Sequence[str], scale: np.ndarr
 
 def cell_keys(fits: Sequence[Fit]) -> list[str]:
     """The columns of `cells` that all the fits share, and that label a cell."""
-    keys = list(fits[0].cells.loc[:, :"observed"].columns[:-1])  # type: ignore[misc]
+    keys = fits[0].cells.columns[: fits[0].cells.columns.get_loc("observed")]
     return [name for name in keys if all(name in fit.cells for fit in fits)]
 
 
@@ -125,11 +125,11 @@ def is_nested(null: Fit, alternative: Fit) -> bool:
 def model_tests(fit: Fit) -> pd.DataFrame:
     settings = replace(fit._settings, derive={}, intervals="wald")
     tests = () if "replicate" in fit._keys else fit.model.tests(fit._table)
-    frames = []
+    frames: list[pd.DataFrame] = []
     for name, *models in tests:
-        pair = [run(model, model.table(fit._table), settings) for model in models]
-        keys = common_keys(pair)
-        frame = ratio_test(*pair, keys, overdispersion(pair[1], keys, settings.c_hat))  # type: ignore[call-arg,arg-type]
+        simple, full = (run(model, model.table(fit._table), settings) for model in models)
+        keys = common_keys([simple, full])
+        frame = ratio_test(simple, full, keys, overdispersion(full, keys, settings.c_hat))
         frame.insert(len(keys), "test", name)
         frames.append(frame.set_axis([len(frames)] * len(frame)))
     return gather(frames, "test") if frames else pd.DataFrame(columns=["test", *TEST_COLUMNS])

@@ -27,7 +27,9 @@ SEED = number(0, 2**53, whole=True)
 class Fit(Readable):
     """One model fitted to every data set of a table. Each frame is built on first use."""
 
-    def __init__(self, model: Model, table: Table, settings: Settings, parts: Sequence[Part]):
+    def __init__(
+        self, model: Model, table: Table, settings: Settings, parts: Sequence[Part]
+    ) -> None:
         self._model, self._table, self._settings, self._parts = model, table, settings, parts
         self._fitted = [Uncertainty(part, settings) for part in parts]
 

@@ -52,7 +52,7 @@ def parse(formula: str) -> Parsed:
     from formulaic import Formula
 
     try:
-        if not pieces or not len(Formula(" ".join(pieces))):  # type: ignore[arg-type]
+        if not pieces or not len(Formula(" ".join(pieces))):
             raise ValueError
     except Exception:
         raise ValueError("is not a complete formula, such as ~ year + group") from None

@@ -48,7 +48,7 @@ def structure(low: float, high: float) -> Parser:
             raise ValueError("must be a number, a list with one for each year, or text")
         if not isinstance(value, str) or all(map(_is_number, entries)):
             fixed = numbers(number(low, high), gaps=len(entries) > 1)(entries)
-            return fixed if len(fixed) > 1 else fixed[0]  # type: ignore[no-any-return]
+            return fixed if len(fixed) > 1 else fixed[0]
         value = value.strip()
         if value.startswith("blocks:"):
             _block_starts(value)
@@ -102,7 +102,7 @@ class Grid:
     def distinct(
         self, keys: Sequence[str], used: NDArray[np.bool_], shape: tuple[int, ...]
     ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        """Within `shape`, a first flat cell for each combination of keys, and each cell's number."""
+        """Within `shape`, a first flat cell for each combination of keys, and each cell's code."""
         ignored = tuple(axis for axis, size in enumerate(shape) if size == 1)
         cells = np.flatnonzero(np.broadcast_to(used.any(axis=ignored, keepdims=True), shape))
         cells = cells if cells.size else np.zeros(1, dtype=np.int64)
@@ -161,7 +161,7 @@ class Grid:
     def per_time(self, name: str, spec: Any, times: NDArray[Any]) -> NDArray[np.float64]:
         """The entries of a list with one for each year, at `times`."""
         own = np.unique(self.variables[self.time].values)
-        for span in (own, np.unique(times), *self.listed):
+        for span in map(np.asarray, (own, np.unique(times), *self.listed)):
             if len(span) == len(spec) and np.isin(times, span).all():
                 return np.array(spec, dtype=float)[np.searchsorted(span, times)]
         raise InputError(

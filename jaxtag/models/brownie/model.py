@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxtag.engine.problem import Derived, Parameter, Problem
+from jaxtag.engine.problem import Arrays, Derived, Parameter, Problem
 from jaxtag.models.options import option
 from jaxtag.models.recoveries.cohorts import Cohorts, Mask, derived_over, varies_by_cohort
 from jaxtag.models.recoveries.model import RecoveryModel
@@ -52,7 +52,7 @@ class Brownie(RecoveryModel):
             rows.refuse(Fault(row, name, reason) for row in np.flatnonzero(rows[name] != usual))
         cohorts = self.cohorts(rows, last_year)
         grid = cohorts.grid(self.max_age, self.covariates)
-        data = {"released": cohorts.released}
+        data: Arrays = {"released": cohorts.released}
         derived: list[Derived] = []
         if self.r is not None:
             S = grid.parameter("S", self.S, cohorts.at_liberty, scale="logit", start=0.5)
@@ -68,7 +68,7 @@ class Brownie(RecoveryModel):
                 )
                 used = cohorts.watched & late
                 parameters.append(grid.parameter("Sf", self._f, used, scale="logit", start=0.03))
-                data |= {"last_or_late": last_or_late, "late": late}  # type: ignore[dict-item]
+                data |= {"last_or_late": last_or_late, "late": late}
                 if not (cohorts.outlived & ~last_or_late).any():
                     parameters[0] = _unused_survival()
             elif not cohorts.outlived.any():

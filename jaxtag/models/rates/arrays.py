@@ -18,6 +18,7 @@ from jaxtag.models.recoveries.cohorts import (
     Mask,
     by_cohort,
     derived_over,
+    extent,
     varies_by_cohort,
 )
 from jaxtag.models.recoveries.model import tagged
@@ -89,7 +90,7 @@ def _parameters(model: Rates, cohorts: Cohorts, grid: Grid, planted: Mask) -> li
     ]
     standard = cohorts.watched & ~high
     shares = [
-        ("reporting", model.reporting, standard | planted),
+        ("reporting", model.reporting, standard | planted.any(axis=0)),
         ("reporting_released", model.reporting_released, standard),
         ("high_reward_reporting", model.high_reward_reporting, cohorts.watched & high),
         ("sampled_fraction", model.sampled_fraction, cohorts.watched),
@@ -189,8 +190,11 @@ def pose(model: Rates, rows: Table, last_year: int | None) -> Problem:
     grid = cohorts.grid(model.max_age, model.covariates)
     planted = rows.take(rows["source"] == "planted")
     planted_cells = _planted_cells(cohorts, planted)
-    p = {q.name: q for q in _parameters(model, cohorts, grid, planted_cells.any(axis=0))}
-    data = {"released": cohorts.released, "estimates_reporting": not p["reporting"].is_fixed}
+    p = {q.name: q for q in _parameters(model, cohorts, grid, planted_cells)}
+    data: Arrays = {
+        "released": cohorts.released,
+        "estimates_reporting": not p["reporting"].is_fixed,
+    }
     data |= _timing(model, cohorts)
     counts = {"returns": cohorts.counts()}
     if model.F == "effort":
@@ -203,7 +207,7 @@ def pose(model: Rates, rows: Table, last_year: int | None) -> Problem:
     if mixes_late := "F_first" in p or "FA_first" in p:
         data["first_year"] = cohorts.since_release == 0
     if len(planted):
-        same = tuple(1 + axis for axis, n in enumerate(np.shape(p["reporting"].index)) if n == 1)
+        same = tuple(1 + axis for axis, n in enumerate(extent(p["reporting"])) if n == 1)
         data["planted_at"] = planted_cells.any(axis=same, keepdims=True)
         data["planted_tags"], counts["planted"] = planted["released"], _planted_counts(planted)
 

@@ -33,7 +33,7 @@ class RatesEquations(RecoveryEquations):
     def fishing(self, p: Arrays, data: Arrays) -> Rate:
         """F, which with effort is the sum over gears of q times effort."""
         if "q" not in p:
-            return p["F"]  # type: ignore[no-any-return]
+            return p["F"]
         F = jnp.sum(p["q"] * data["effort"], axis=0)
         return (F / jnp.maximum(data.get("year_length", 1.0), 1e-9))[None, None]
 
@@ -44,7 +44,7 @@ class RatesEquations(RecoveryEquations):
         elif self.adjust_catch:
             shares = (data["share"][:, None, None]) * jnp.exp(Z * data["start"][:, None, None])
         else:
-            return data["share"][:, None, None]  # type: ignore[no-any-return]
+            return data["share"][:, None, None]
         total = shares.sum(axis=0)
         return shares / jnp.where(total > 0, total, 1.0)
 
@@ -53,14 +53,14 @@ class RatesEquations(RecoveryEquations):
         length = data.get("year_length", 1.0)
         fishing, other = fishing * length, other * length
         if "start" not in data:
-            return length * mean_survival(fishing + other)  # type: ignore[no-any-return]
+            return length * mean_survival(fishing + other)
         share = self.effort_shares(p, data, Z * length)
         start, width = data["start"][:, None, None], data["width"][:, None, None]
         earlier = np.tri(len(share), k=-1, dtype=bool).reshape(len(share), len(share), 1, 1, 1)
         fished = jnp.where(earlier, share[None], 0.0).sum(axis=1)
         surviving = jnp.exp(-other * start - fishing * fished)
         caught = surviving * share * mean_survival(fishing * share + other * width)
-        return length * caught.sum(axis=0)  # type: ignore[no-any-return]
+        return length * caught.sum(axis=0)
 
     def deaths(self, p: Arrays, data: Arrays) -> tuple[Rate, Rate]:
         """The rates at which untagged fish die of fishing, and of all causes."""
@@ -74,14 +74,15 @@ class RatesEquations(RecoveryEquations):
         sampled = p.get("sampled_fraction", 0.0)
         if source == "solicited":
             return sampled
-        rate = p.get("reporting_released", p["reporting"]) if fate == "released" else p["reporting"]
+        own = fate == "released" and "reporting_released" in p
+        rate = p["reporting_released" if own else "reporting"]
         if "high_reward" in data:
             high = p.get("high_reward_reporting", 1.0)
             rate = jnp.where(data["high_reward"][:, None, None], high, rate)
         return (1 - sampled) * rate
 
     def fates(self, p: Arrays, data: Arrays) -> Fates:
-        capture = {"harvested": self.fishing(p, data), "released": p.get("FA", 0.0)}
+        capture: Arrays = {"harvested": self.fishing(p, data), "released": p.get("FA", 0.0)}
         for fate, name in (("harvested", "F_first"), ("released", "FA_first")):
             if name in p:
                 capture[fate] = jnp.where(data["first_year"], p[name], capture[fate])

@@ -156,15 +156,21 @@ def derived_over(
     names = [key for part in parts for key in part.keys if key in grid.variables]
     keys = grid.keys_for([*names, *["year"] * yearly])
     labels = {key: grid.variables[key].values for key in keys}
-    shapes = [np.shape(part.index) for part in parts if np.ndim(part.index) == 3]
+    shapes = [extent(part) for part in parts]
     shape = np.broadcast_shapes((1, 1, 1), *shapes, *(label.shape for label in labels.values()))
     where = np.zeros(shape, dtype=bool)
     where.flat[grid.distinct(keys, used, shape)[0]] = True
     return Derived(name, scale=scale, keys=labels, where=where)
 
 
+def extent(parameter: Parameter) -> tuple[int, ...]:
+    """Its sizes along stratum, cohort and year."""
+    index = parameter.index
+    return index.shape if index is not None and index.ndim == 3 else (1, 1, 1)
+
+
 def varies_by_cohort(parameters: Sequence[Parameter]) -> bool:
-    return any(np.ndim(p.index) == 3 and np.shape(p.index)[1] > 1 for p in parameters)
+    return any(extent(parameter)[1] > 1 for parameter in parameters)
 
 
 def arrange(rows: Table, variables: Sequence[str], last_year: int | None = None) -> Cohorts:

@@ -59,7 +59,7 @@ def _share_before(model: SingleRelease, rows: Table, slots: NDArray[np.int64]) -
 
 
 def _returns(model: SingleRelease, rows: Table, slots: NDArray[np.int64]) -> NDArray[np.float64]:
-    years = np.arange(max(1, min(model.years, max(rows.series))) + 1)
+    years = list(range(max(1, min(model.years, max(rows.series))) + 1))
     blank = np.full(len(rows), np.nan)
     returns = np.array([rows[rows.series[y]] if y in rows.series else blank for y in years]).T
     if "last_year" in rows:
@@ -99,7 +99,7 @@ def pose(model: SingleRelease, rows: Table) -> Problem:
             returns,
             keys={name: label[..., None] for name, label in cell_keys.items()} | {"year": years},
             rows=rows.rows[slots][..., None],
-            columns=np.array([rows.series.get(year, "") for year in years]),
+            columns=np.array([rows.series.get(year, "") for year in years.tolist()]),
         )
     }
     M = Parameter("M", fixed=model.M, index=np.zeros(len(each), dtype=np.int64))
