@@ -1,0 +1,1 @@
+"""Cadigan and Brattey (1999): exploitation and movement among regions, season by season."""

@@ -1,0 +1,112 @@
+"""The migration model's three tables: returns, allowed moves, and closed fisheries."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxtag.tables.schema import Column, Fault, Schema
+from jaxtag.tables.table import Table, combine
+
+MAX_SEASONS = 52
+TAGS = ("single", "double", "high")
+#: With any columns of the user's own, these tell one release from another.
+RELEASE = ("release_region", "release_year", "release_season", "tag")
+#: These tell a release's returns apart.
+OUTCOME = ("region", "year", "season", "tags_returned")
+
+
+def own_columns(table: Table) -> list[str]:
+    """The columns that the model gives no meaning, and `experiment`."""
+    known = {*RELEASE, *OUTCOME, "released", "returns"}
+    return [name for name in table.columns if name not in known]
+
+
+def _return_faults(table: Table) -> Iterator[Fault]:
+    returned, year, season = table["returns"] > 0, table["year"], table["season"]
+    for name, blank in (("region", table["region"] == ""), ("year", np.isnan(year))):
+        for row in np.flatnonzero(returned & blank):
+            yield Fault(row, name, "is not allowed in a row that has returns: fill it in")
+    release_year, release_season = table["release_year"], table["release_season"]
+    for row in np.flatnonzero(returned & (year < release_year)):
+        yield Fault(row, "year", f"is a return before the release in {release_year[row]}")
+    for row in np.flatnonzero(returned & (year == release_year) & (season < release_season)):
+        reason = f"is a return before the release in season {release_season[row]:g} of that year"
+        yield Fault(row, "season" if "season" in table else "release_season", reason)
+    double, tags = table["tag"] == "double", table["tags_returned"]
+    reason = "needs a column 'tags_returned' that says whether 1 or 2 came back"
+    for row in np.flatnonzero(returned & double & np.isnan(tags)):
+        if "tags_returned" in table:
+            yield Fault(row, "tags_returned", "is not allowed for double tags: write 1 or 2")
+        else:
+            yield Fault(row, "tag", reason)
+    for row in np.flatnonzero(~double & (tags == 2)):
+        yield Fault(row, "tags_returned", "is more tags than the fish carried")
+
+
+def _release_faults(table: Table) -> Iterator[Fault]:
+    names = [*RELEASE, *own_columns(table)]
+    firsts, release = combine([table[name] for name in names], len(table))
+    outcome = [table[name] for name in OUTCOME[:-1]] + [table["tags_returned"] == 2]
+    same, cell = combine([release, *outcome], len(table))
+    repeated = same[cell] != np.arange(len(table))
+    for row in np.flatnonzero(repeated):
+        line = table.lines[same[cell[row]]]
+        yield Fault(row, "returns", f"is for the same release, place and time as row {line}")
+    released = table["released"]
+    for row in np.flatnonzero(np.abs(released - released[firsts[release]]) > 0):
+        line = table.lines[firsts[release[row]]]
+        yield Fault(row, "released", f"differs from row {line}, which holds the same release")
+    returned = np.bincount(release, np.nan_to_num(table["returns"]) * ~repeated)
+    for row in firsts[returned > released[firsts]]:
+        reason = f"is fewer than the release's {returned[release[row]]:.0f} returns"
+        yield Fault(row, "released", reason)
+
+
+def _season_faults(table: Table) -> Iterator[Fault]:
+    if "season" in table and "release_season" not in table:
+        for row in np.flatnonzero(table["season"] > 1)[:1]:
+            yield Fault(row, "season", "needs a column 'release_season' to go with it")
+
+
+def _season(name: str, default: float, *, blank: bool = True) -> Column:
+    return Column(name, "count", default=default, blank=blank, low=1, high=MAX_SEASONS)
+
+
+SCHEMA = Schema(
+    [
+        Column("experiment", "text", required=False),
+        Column("release_region", "text", synonyms=("release_area",)),
+        Column("release_year", "year", low=0, high=9999),
+        _season("release_season", 1.0, blank=False),
+        Column("tag", "text", default="single", choices=TAGS, synonyms=("tag_type",)),
+        Column("released", "count"),
+        Column("region", "text", blank=True, synonyms=("recapture_region", "recapture_area")),
+        Column("year", "count", blank=True, high=9999, synonyms=("recapture_year",)),
+        Column(
+            "season", "count", default=np.nan, blank=True, low=1, high=MAX_SEASONS,
+            synonyms=("recapture_season",),
+        ),
+        Column("tags_returned", "count", default=np.nan, blank=True, low=1, high=2),
+        Column("returns", "count"),
+    ],
+    checks=[_return_faults, _release_faults, _season_faults],
+)  # fmt: skip
+
+MOVES = Schema(
+    [
+        Column("release_region", "text", default="", blank=True),
+        _season("release_season", np.nan),
+        _season("season", np.nan),
+        Column("from", "text"),
+        Column("to", "text"),
+        Column("movement", "text", default="", blank=True, synonyms=("rate",)),
+    ]
+)
+
+CLOSED = Schema(
+    [
+        Column("region", "text"),
+        Column("year", "count", default=np.nan, blank=True, high=9999),
+        _season("season", np.nan),
+    ]
+)
