@@ -1,0 +1,14 @@
+"""The columns that give an experiment known rates of its own."""
+
+from jaxtag.models.rows import MAX_RATE
+from jaxtag.tables.schema import Column
+
+#: With a smaller share than this of the tags in play, no return could be explained.
+LEAST = 1e-6
+
+KNOWN_RATES = [
+    Column("reporting", required=False, low=LEAST, high=1, synonyms=("reporting_rate", "lambda")),
+    Column("shedding", required=False, low=0, high=MAX_RATE, synonyms=("shedding_rate",)),
+    Column("retention", required=False, low=LEAST, high=1),
+    Column("tagging_mortality", required=False, low=0, high=1 - LEAST),
+]

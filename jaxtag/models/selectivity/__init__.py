@@ -1,0 +1,1 @@
+"""Myers and Hoenig (1996): gear selectivity from many tagging experiments."""

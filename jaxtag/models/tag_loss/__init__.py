@@ -1,0 +1,1 @@
+"""Brattey and Cadigan (1998): tag loss from double tags."""
