@@ -20,7 +20,7 @@ REFITS = 200_000
 class Bootstrap(NamedTuple):
     lower: Floats
     upper: Floats
-    refitted: NDArray[np.int64]  # the replicates that gave an answer
+    refitted: NDArray[np.int64]  # the replicates that gave every estimate that the data did
     c_hat: Floats  # the deviance over the replicates' mean deviance
     p_value: Floats  # the share of replicates with a deviance at least as large
 
@@ -53,8 +53,10 @@ def _some(part: Part, sets: NDArray[np.int64], settings: Settings, scale: Floats
         lower, upper = np.nanquantile(values, tails, axis=1, method="inverted_cdf")
         c_hat = np.where(part.df[sets] > 0, observed / np.nanmean(deviance, axis=1), np.nan)
     larger = np.sum(deviance >= observed[:, None] - 1e-9, axis=1)
-    refitted = answered.sum(axis=1)
-    return Bootstrap(lower, upper, refitted, c_hat, (larger + 1) / (refitted + 1))
+    p_value = np.where(part.df[sets] > 0, (larger + 1) / (answered.sum(axis=1) + 1), np.nan)
+    due = (part.solution.flags[sets] == Flag.none) & part.reported[sets]
+    complete = answered & ~(np.isnan(values) & due[:, None]).any(axis=2)
+    return Bootstrap(lower, upper, complete.sum(axis=1), c_hat, p_value)
 
 
 def bootstrap(part: Part, settings: Settings, scale: Floats) -> Bootstrap:

@@ -62,6 +62,8 @@ class Comparison(Readable):
             for name, fit in self._fits.items()
         )
         rows = rows.sort_index(kind="stable").reset_index(drop=True)
+        unscaled = rows["c_hat"].isna()
+        rows["c_hat"] = rows["c_hat"].fillna(1.0)
         rows["aic"], rows["aicc"] = information_criteria(rows["loglik"], rows["k"], rows["n"])
         # An estimated overdispersion is one more parameter.
         quasi = information_criteria(rows["loglik"] / rows["c_hat"], rows["k"] + 1, rows["n"])[1]
@@ -71,7 +73,15 @@ class Comparison(Readable):
         rows["delta"] = score - score.groupby(data_set).transform("min")
         support = np.exp(-rows["delta"] / 2)
         rows["weight"] = support / support.groupby(data_set).transform("sum")
-        rows["note"] = np.where(score.isna(), "No answer, so left out of weights and averages.", "")
+        rows["note"] = np.select(
+            [rows["loglik"].isna(), score.isna(), unscaled],
+            [
+                "No answer, so left out of weights and averages.",
+                "Too many parameters for AICc, so left out of weights and averages.",
+                "The largest model leaves no degrees of freedom for c_hat, so 1 is used.",
+            ],
+            "",
+        )
         rows["k"] = rows["k"].astype("Int64")
         values = "model status loglik k aic aicc qaicc c_hat delta weight note".split()
         return rows[[*keys, *values]]
@@ -109,10 +119,15 @@ class Comparison(Readable):
 
     def warnings(self) -> list[str]:
         """The models that were left out, and each fit's own warnings."""
-        failed = self.models.loc[self.models["weight"].isna(), "model"].unique()
+        failed = self.models.loc[self.models["weight"].isna(), "model"].value_counts(sort=False)
+        sets = len(self._scale)
         own = [f"{name}: {text}" for name, fit in self._fits.items() for text in fit.warnings()]
         return [
-            *(f"{name} has no answer, and is left out of the averages." for name in failed),
+            *(
+                f"{name} is left out of the weights and averages"
+                + (f" for {count} of the {sets} data sets." if sets > 1 else ".")
+                for name, count in failed.items()
+            ),
             *own,
         ]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -37,7 +37,9 @@ def write_counts(table: Table, cells: pd.DataFrame, counts: Floats) -> pd.DataFr
 def locate(known: pd.DataFrame, wanted: pd.DataFrame) -> NDArray[np.int64]:
     """The position in `known` of each cell of `wanted`, or -1."""
     index = pd.MultiIndex.from_frame(known[ADDRESS])
-    if not index.is_unique or (known["row"] < 0).any():
+    if (known["row"] < 0).any():
+        raise InputError("Draws need the model's counts to say where they stand in the table.")
+    if not index.is_unique:
         raise InputError(
             "Draws need each cell to belong to one fit only. Leave out `vary` and `windows`."
         )
@@ -66,13 +68,13 @@ class Draws:
         Yearly counts that the model did not use are blank. `option` names a second table of the
         model, to get that one's replicate.
         """
-        if not 1 <= replicate <= len(self):
+        if replicate not in range(1, len(self) + 1):
             raise InputError(f"There is no replicate {replicate}: they run from 1 to {len(self)}.")
+        if option and option not in set(self._cells["table"]):
+            raise InputError(f"No counts were drawn for a table {option!r}.")
         table = getattr(self._model, option) if option else self._table
         blank = {name: np.full(len(table), np.nan) for name in table.series.values()}
-        table = Table(
-            table.columns | blank, table.source, table.lines, table.rows, {}, table.defaulted
-        )
+        table = replace(table, columns=table.columns | blank)
         own = (self._cells["table"] == option).to_numpy()
         return write_counts(table, self._cells[own], self._counts[own, replicate - 1])
 

@@ -1,6 +1,6 @@
 """`fit`: from a model and a table to a result."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
 from math import prod
@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxtag.engine.batch import group
+from jaxtag.engine.batch import Batch, group
 from jaxtag.engine.problem import Problem
 from jaxtag.engine.solve import SOLVERS, solve
 from jaxtag.errors import InputError
 from jaxtag.inference.draws import Draws
 from jaxtag.inference.expressions import with_derived
+from jaxtag.inference.labels import Ints
 from jaxtag.inference.parts import Part, Settings
 from jaxtag.inference.result import SEED, Fit
 from jaxtag.inference.uncertainty import C_HATS
@@ -28,7 +29,13 @@ RESERVED = (
     "note observed expected"
 ).split()
 
-C_HAT = choice(*C_HATS, otherwise=number(1))
+
+def _given_c_hat(value: Any) -> float:
+    """Underdispersion is taken to be chance, and never narrows an interval."""
+    return max(float(number(1e-6)(value)), 1.0)
+
+
+C_HAT = choice(*C_HATS, otherwise=_given_c_hat)
 
 
 def _mapping(value: Any) -> dict[str, Any]:
@@ -37,18 +44,26 @@ def _mapping(value: Any) -> dict[str, Any]:
     return dict(value or {})
 
 
+def _label(value: Any) -> float | int | str:
+    if isinstance(value, tuple):
+        return ",".join(map(str, value))
+    return value if isinstance(value, float | int | str) else str(getattr(value, "source", value))
+
+
 def _varied(model: Model, vary: Mapping[str, Any]) -> Iterator[tuple[dict[str, Any], Model]]:
     """The model at each combination of the varied options, and the keys that label it."""
     lists = {name: [v] if isinstance(v, str) else items(v) for name, v in vary.items()}
     if not 0 < prod(map(len, lists.values())) <= MAX_VARIED:
         raise InputError(f"`vary` must give from 1 to {MAX_VARIED:,} combinations of values.")
+    seen = set()
     for values in product(*lists.values()):
         varied = build(model, dict(zip(lists, values, strict=True))) if lists else model
-        labels = {name: getattr(varied, name) for name in lists}
-        yield (
-            {n: v if isinstance(v, float | int | str) else str(v) for n, v in labels.items()},
-            varied,
-        )
+        labels = {name: _label(getattr(varied, name)) for name in lists}
+        if (combination := tuple(labels.values())) in seen:
+            listed = ", ".join(f"{name} = {label}" for name, label in labels.items())
+            raise InputError(f"`vary` gives {listed} twice.")
+        seen.add(combination)
+        yield labels, varied
 
 
 def problems_of(model: Model, table: Table, settings: Settings) -> list[Problem]:
@@ -60,15 +75,28 @@ def problems_of(model: Model, table: Table, settings: Settings) -> list[Problem]
     ]
     if settings.vary:
         problems.sort(key=lambda problem: [*map(natural_order, problem.keys.values())])
-    if clash := [name for name in problems[0].keys if name in RESERVED]:
+    named = [*problems[0].keys, *(key for q in problems[0].quantities for key in q.keys)]
+    if clash := [name for name in named if name in RESERVED]:
         raise InputError(f"The results have a column {clash[0]!r} of their own: rename yours.")
     return problems
+
+
+def _batches(problems: Sequence[Problem], varied: Iterable[str]) -> Iterator[tuple[Batch, Ints]]:
+    """Varied numbers share a batch. Varied structures do not: padding would confuse them."""
+    alike: dict[tuple[str | None, ...], list[int]] = {}
+    for position, problem in enumerate(problems):
+        labels = (problem.keys[name] for name in varied)
+        structure = tuple(label if isinstance(label, str) else None for label in labels)
+        alike.setdefault(structure, []).append(position)
+    for members in alike.values():
+        for batch, positions in group([problems[position] for position in members]):
+            yield batch, np.array(members)[positions]
 
 
 def run(model: Model, data: Table | Draws, settings: Settings) -> Fit:
     table = data._table if isinstance(data, Draws) else data
     parts = []
-    for batch, positions in group(problems_of(model, table, settings)):
+    for batch, positions in _batches(problems_of(model, table, settings), settings.vary):
         replicate = None
         if isinstance(data, Draws):
             batch, replicate = data._fill(batch), np.tile(np.arange(1, len(data) + 1), len(batch))
@@ -110,7 +138,7 @@ def fit(
     level : float
         The intervals' coverage.
     c_hat : float or {"pearson", "deviance", "fletcher", "bootstrap"}, optional
-        Scale errors and intervals by this overdispersion, or by 1 if its estimate is less.
+        Scale errors and intervals by this overdispersion, or by 1 if it is less.
     solver : {"newton", "bfgs"}
     replicates, seed : int
         For the bootstrap.

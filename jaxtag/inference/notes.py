@@ -40,9 +40,13 @@ def _about_estimates(model: Model, fitted: Uncertainty, row: int, missing: Any) 
 
     if status == Status.not_identified:
         confounded = flags == Flag.not_identified
-        advice = model.advice(list(part.quantities.name[records[confounded]]))
-        names = named(confounded) or "some nuisance parameters"
-        yield f"The data cannot separate {names}. {advice}"
+        names = np.asarray(part.quantities.name[records])
+        advice = model.advice(list(names[confounded]))
+        # The parameters are the cause. Values derived from them carry the flag, and need no words.
+        causes = confounded & np.isin(names, [p.name for p in part.batch.problems[0].parameters])
+        confounded = causes if causes.any() else confounded
+        verb = "determine" if confounded.sum() == 1 else "separate"
+        yield f"The data cannot {verb} {named(confounded) or 'some nuisance parameters'}. {advice}"
     if (flags == Flag.boundary).any():
         yield f"On a bound: {named(flags == Flag.boundary)}. Other errors are conditional on that."
     elif status == Status.boundary:
@@ -61,7 +65,7 @@ def _about_errors(fitted: Uncertainty, row: int) -> Iterator[str]:
         yield "No degrees of freedom are left to estimate c_hat, so nothing is scaled."
     if settings.intervals == "bootstrap":
         if lost := settings.replicates - fitted.scaled_bootstrap.refitted[row]:
-            yield f"{lost} of {settings.replicates} bootstrap replicates gave no answer."
+            yield f"{lost} of {settings.replicates} bootstrap replicates lacked an estimate."
 
 
 def notes(model: Model, fitted: Uncertainty, preface: str) -> Any:

@@ -44,6 +44,13 @@ class Part:
         return quantity_labels(self.batch)
 
     @cached_property
+    def reported(self) -> NDArray[np.bool_]:
+        """Which quantities have a row in `estimates`, by data set."""
+        by_design = np.zeros((len(self.batch.problems), len(self.batch.ranges[0])), dtype=bool)
+        by_design[self.quantities.design, self.quantities.column] = True
+        return by_design[self.batch.design_of]
+
+    @cached_property
     def cells(self) -> Labels:
         return cell_labels(self.batch)
 

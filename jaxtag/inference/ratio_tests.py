@@ -54,7 +54,7 @@ def aligned(frame: pd.DataFrame, like: pd.DataFrame, keys: Sequence[str]) -> pd.
 
 
 def overdispersion(fit: Fit, keys: Sequence[str], c_hat: float | str | None) -> np.ndarray:
-    """c-hat for each row of `totals`, at least 1, pooled over its data sets by their df."""
+    """c-hat for each row of `totals`, pooled by df and at least 1. NaN without any df."""
     if not isinstance(c_hat, str):
         return np.full(len(totals(fit, keys)), c_hat or 1.0)
     frames = [
@@ -67,14 +67,14 @@ def overdispersion(fit: Fit, keys: Sequence[str], c_hat: float | str | None) -> 
     ]
     rows = gather(frames, "weighted")
     sums = rows.groupby(group_numbers(rows, keys))[["weighted", "df"]].sum()
-    return np.fmax((sums["weighted"] / sums["df"]).to_numpy(), 1.0)
+    return np.maximum((sums["weighted"] / sums["df"]).to_numpy(), 1.0)
 
 
 def ratio_test(null: Fit, alternative: Fit, keys: Sequence[str], scale: np.ndarray) -> pd.DataFrame:
     """A row for each row of the alternative's `totals`."""
     full = totals(alternative, keys).reset_index(drop=True)
     simple = aligned(totals(null, keys), full, keys)
-    statistic = (2 * (full["loglik"] - simple["loglik"]) / scale).to_numpy()
+    statistic = (2 * (full["loglik"] - simple["loglik"]) / np.fmax(scale, 1.0)).to_numpy()
     df = (full["k"] - simple["k"]).to_numpy()
     on_bound = (full["status"] == "boundary") | (simple["status"] == "boundary")
     note = np.select(
@@ -124,7 +124,7 @@ def is_nested(null: Fit, alternative: Fit) -> bool:
 
 def model_tests(fit: Fit) -> pd.DataFrame:
     settings = replace(fit._settings, derive={}, intervals="wald")
-    tests = () if "replicate" in fit._keys else fit.model.tests(fit._table)
+    tests = () if fit._is_of_draws else fit.model.tests(fit._table)
     frames: list[pd.DataFrame] = []
     for name, *models in tests:
         simple, full = (run(model, model.table(fit._table), settings) for model in models)

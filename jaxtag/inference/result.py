@@ -42,6 +42,10 @@ class Fit(Readable):
         return list(dict.fromkeys(name for part in self._parts for name in part.key_names))
 
     @property
+    def _is_of_draws(self) -> bool:
+        return self._parts[0].replicate is not None
+
+    @property
     def model(self) -> Model:
         return self._model
 
@@ -97,10 +101,12 @@ class Fit(Readable):
             own = fitted.part.keys()
             chosen = np.ones(len(own), dtype=bool)
             for name, value in keys.items():
-                chosen &= ((own[name] == value) | (own[name].astype(str) == str(value))).to_numpy()
+                same = (own[name] == value) | (own[name].astype(str) == str(value))
+                chosen &= same.to_numpy(dtype=bool, na_value=False)
             found += [(fitted, row) for row in np.flatnonzero(chosen)]
         if len(found) != 1:
-            raise InputError(f"{len(found)} fits match. Choose one by {', '.join(self._keys)}.")
+            example = ", ".join(f"{key}={self.statistics[key].tolist()[0]!r}" for key in self._keys)
+            raise InputError(f"{len(found)} fits match. Choose one, as in ({example}).")
         return frames.covariances(found[0][0], np.array([found[0][1]]))[0]
 
     def correlation(self, **keys: Any) -> pd.DataFrame:
@@ -154,15 +160,35 @@ class Fit(Readable):
         all_ok = (self.statistics["status"] == "ok").all()
         return [*[self._count()] * (not all_ok), *self._remarks(20)]
 
+    def _shown_estimates(self) -> tuple[pd.DataFrame, str]:
+        """The estimates, less the fixed values that every fit repeats, and a line with those."""
+        frame = self.estimates
+        if len(self.statistics) == 1:
+            return frame, ""
+        fixed = frame["estimate"].where(frame["flag"] == "fixed")
+        spans = fixed.groupby(frame["parameter"], sort=False).agg(["min", "max", "count", "size"])
+        same = spans.loc[(spans["min"] == spans["max"]) & (spans["count"] == spans["size"]), "min"]
+        listed = ", ".join(f"{name} = {value:g}" for name, value in same.items())
+        return frame[~frame["parameter"].isin(same.index)], listed and f"Fixed: {listed}"
+
+    def _shown_goodness(self) -> list[pd.DataFrame]:
+        """Many fits would bury the estimates, unless the user asked for the bootstrap's results."""
+        resampled = "bootstrap" in (self._settings.intervals, self._settings.c_hat)
+        if not (resampled or len(self.statistics) == 1) or not (self.statistics["df"] > 0).any():
+            return []
+        c_hats = [name for name in self.goodness if name.startswith("c_hat_")]
+        return [self.goodness.drop(columns=c_hats), self.goodness[[*self._keys, *c_hats]]]
+
     def sections(self, limit: int | None = None) -> list[str | pd.DataFrame]:
         settings = self._settings
-        drawn = "replicates of " * ("replicate" in self._keys)
+        drawn = "replicates of " * self._is_of_draws
         method = "Wald" if settings.intervals == "wald" else settings.intervals
         return [
             f"{self._model!r} on {drawn}{self._table.source}, with "
             f"{100 * settings.level:g}% {method} intervals",
-            self.estimates,
+            *self._shown_estimates(),
             self.statistics.drop(columns=["note", "iterations"]),
+            *self._shown_goodness(),
             self.tests,
             *(item for name, frame in self.details.items() if len(frame) for item in (name, frame)),
             "\n".join(self._remarks(limit)),

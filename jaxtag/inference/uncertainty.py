@@ -53,14 +53,6 @@ class Uncertainty:
         return se if self.settings.c_hat is None else se * np.sqrt(self.scale)[:, None]
 
     @cached_property
-    def reported(self) -> NDArray[np.bool_]:
-        """Which quantities have a row in `estimates`, by data set."""
-        batch, labels = self.part.batch, self.part.quantities
-        by_design = np.zeros((len(batch.problems), len(batch.ranges[0])), dtype=bool)
-        by_design[labels.design, labels.column] = True
-        return by_design[batch.design_of]
-
-    @cached_property
     def limits(self) -> tuple[Floats, Floats]:
         batch, solution, settings = self.part.batch, self.part.solution, self.settings
         if settings.intervals == "wald":
@@ -68,7 +60,7 @@ class Uncertainty:
         if settings.intervals == "bootstrap":
             return self.scaled_bootstrap[:2]
         return intervals.profiled(
-            batch, solution, self.reported, self.scale, settings.level, settings.threads
+            batch, solution, self.part.reported, self.scale, settings.level, settings.threads
         )
 
     @property
@@ -78,4 +70,4 @@ class Uncertainty:
         if self.settings.intervals == "wald":
             return np.broadcast_to(False, solution.flags.shape)
         due = np.isin(solution.flags, (Flag.none, Flag.boundary)) & solution.answered[:, None]
-        return np.asarray(due & self.reported & np.isnan(self.limits).any(axis=0))
+        return np.asarray(due & self.part.reported & np.isnan(self.limits).any(axis=0))

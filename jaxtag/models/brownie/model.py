@@ -12,7 +12,7 @@ from jaxtag.engine.problem import Arrays, Derived, Parameter, Problem
 from jaxtag.models.options import option
 from jaxtag.models.recoveries.cohorts import Cohorts, Mask, derived_over, varies_by_cohort
 from jaxtag.models.recoveries.model import RecoveryModel
-from jaxtag.models.structure import Grid, Structure, structure
+from jaxtag.models.structure import Grid, Structure, structure, variables_in
 from jaxtag.tables.schema import Fault
 
 if TYPE_CHECKING:
@@ -82,12 +82,18 @@ class Brownie(RecoveryModel):
             data=data,
             counts={"returns": cohorts.counts()},
             released=cohorts.released.sum(),
-            note=cohorts.note,
+            note=" ".join(filter(None, [cohorts.note, self._about_rewards(cohorts)])),
         )
 
     @property
     def _f(self) -> Structure:
         return "year" if self.f is None else self.f
+
+    def _about_rewards(self, cohorts: Cohorts) -> str:
+        name, spec = ("f", self._f) if self.r is None else ("r", self.r)
+        if len(set(cohorts.strata["reward"])) == 1 or "reward" in variables_in(spec):
+            return ""
+        return f"High-reward and standard tags share {name}: add `reward` to its formula."
 
     def _rates(self, grid: Grid, outlived: Mask, watched: Mask) -> list[Parameter]:
         return [

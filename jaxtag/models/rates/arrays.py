@@ -33,7 +33,7 @@ def _mismatches(model: Rates, cohorts: Cohorts) -> Iterator[str]:
     """Options that the table gives nothing to act on, and the reverse."""
     fates, sources = map(set, zip(*cohorts.outcomes, strict=True))
     if "released" not in fates:
-        for name in ("FA", "FA_first", "reporting_released"):
+        for name in ("FA", "FA_first", "reporting_released", "hooking_mortality"):
             if getattr(model, name) is not None:
                 yield f"{name} needs rows whose `fate` is released, and the table has none."
     if "solicited" in sources and model.sampled_fraction is None:
@@ -55,7 +55,9 @@ def _planted_cells(cohorts: Cohorts, planted: Table) -> Mask:
     for row in range(len(planted)):
         alike = [labels == planted[name][row] for name, labels in cohorts.strata.items()]
         strata, year = np.flatnonzero(np.all(alike, axis=0)), planted["release_year"][row]
-        if not strata.size or year not in cohorts.years or planted["reward"][row] == "high":
+        if planted["fate"][row] != "harvested":
+            faults.append(Fault(row, "fate", "cannot be planted: tags are planted in the harvest"))
+        elif not strata.size or year not in cohorts.years or planted["reward"][row] == "high":
             reason = "is planted where the table has no standard tags of that year and group"
             faults.append(Fault(row, "release_year", reason))
         else:

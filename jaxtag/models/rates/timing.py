@@ -12,6 +12,7 @@ from jaxtag.tables.schema import Column, Fault, Schema
 from jaxtag.tables.table import Table, factorise
 
 MAX_PERIODS = 366
+LABELS = ("year", "period", "start", "end", "gear")
 WORDS = {"continuous": (0.0, 1.0), "start": (0.0, 0.0), "end": (1.0, 1.0)}
 
 Floats = NDArray[np.float64]
@@ -52,6 +53,7 @@ def _schema(amount: Column) -> Schema:
         Column("year", "year", required=False),
         Column("period", "count", required=False, low=1, high=MAX_PERIODS),
         Column("gear", "text", required=False),
+        Column("group", "text", required=False),
         Column("start", required=False, low=0, high=1),
         Column("end", required=False, low=0, high=1),
     ]
@@ -101,9 +103,18 @@ def _periods_of(table: Table, column: str, years: NDArray[np.int64]) -> NDArray[
 
 def tabulate(table: Table, column: str, years: NDArray[np.int64], rows: Table) -> Periods:
     """A table without years holds for each. One with a column that split the fits is split too."""
-    for name in (n for n in table.columns if n in rows and n not in ("year", "gear", column)):
+    for name in (n for n in table.columns if n in rows and n not in (*LABELS, column)):
         if len(set(rows[name])) == 1:
             table = table.take(table[name].astype(str) == str(rows[name][0]))
+            if not len(table):
+                raise InputError(f"{table.source} has no {column} for {name} {rows[name][0]}.")
+        elif len(set(table[name])) > 1:
+            raise InputError(
+                f"{table.source} gives {column} for each {name}, and one fit has one fishery. "
+                f"Fit them apart, with by = {name!r}."
+            )
+    if "year" in table:
+        table = table.take(np.isin(table["year"], years))
     listed = table["year"] if "year" in table else np.zeros(len(table), dtype=np.int64)
     wanted = years if "year" in table else np.zeros_like(years)
     if absent := sorted(set(wanted.tolist()) - set(listed.tolist())):
@@ -111,7 +122,7 @@ def tabulate(table: Table, column: str, years: NDArray[np.int64], rows: Table) -
             f"{table.source} has no {column} for {', '.join(map(str, absent))}. It must cover "
             f"every year from {years[0]} to {years[-1]}, with 0 where nobody fished."
         )
-    names = [name for name in ("year", "period", "start", "end", "gear") if name in table]
+    names = [name for name in LABELS if name in table]
     table.refuse(table.repeats(names, "year, period and gear") if names else ())
     if not names and len(table) > 1:
         raise InputError(f"{table.source} needs a column `year` or `period`.")

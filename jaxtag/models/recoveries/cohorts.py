@@ -1,5 +1,6 @@
 """Lay the rows of a recovery table out as stratum by cohort by outcome by year."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,26 +17,36 @@ from jaxtag.tables.schema import Fault
 from jaxtag.tables.table import Table, combine
 
 MAX_CELLS = 5_000_000
+DECLARED = ("release_year", "group", "age", "reward")
 AGE_CLASSES = {"young": 0, "juvenile": 0, "adult": 1}
 
 Mask = NDArray[np.bool_]
 
 
-def _ages(rows: Table) -> tuple[NDArray[np.int64], bool]:
+def _age_column(rows: Table) -> str | None:
+    """`group` serves if its labels can only be ages: young and adult, or age3 and age4."""
+    if "age" in rows or "group" not in rows:
+        return "age" if "age" in rows else None
+    words = {label.lower() for label in rows["group"]}
+    numbered = all(re.fullmatch(r"age ?\d{1,3}", word) for word in words)
+    return "group" if numbered or words <= set(AGE_CLASSES) else None
+
+
+def _ages(rows: Table, column: str) -> tuple[NDArray[np.int64], bool]:
     """Ages at release, and whether they are the two classes young and adult."""
-    words = [str(age).lower() for age in rows["age"]]
+    words = [str(age).lower() for age in rows[column]]
     if all(word in AGE_CLASSES for word in words):
         return np.array([AGE_CLASSES[word] for word in words]), True
     digits = [word.removeprefix("age").strip() for word in words]
     reason = "is not an age: write whole numbers in every row, or young and adult in every row"
     unread = (row for row, word in enumerate(digits) if not word.isdecimal() or len(word) > 3)
-    rows.refuse(Fault(row, "age", reason) for row in unread)
+    rows.refuse(Fault(row, column, reason) for row in unread)
     return np.array([int(word) for word in digits]), False
 
 
 @dataclass(frozen=True, eq=False)
 class Cohorts:
-    """One data set. A stratum is a group, an age at release, a reward and any text covariates."""
+    """One data set. A stratum is a group, an age at release, a reward and any further labels."""
 
     rows: Table
     years: NDArray[np.int64]
@@ -43,7 +54,7 @@ class Cohorts:
     outcomes: tuple[tuple[str, str], ...]  # (fate, source)
     row_of: NDArray[np.int64]  # stratum by cohort by outcome, with -1 for none
     returns: NDArray[np.float64]
-    covariates: Sequence[str]
+    covariates: Sequence[str]  # the user's columns that a structure names
 
     @cached_property
     def first_row(self) -> NDArray[np.int64]:
@@ -83,7 +94,11 @@ class Cohorts:
     def note(self) -> str:
         live = (self.row_of >= 0)[..., None] & (self.since_release >= 0)[:, :, None]
         blank = int((live & np.isnan(self.returns))[self.released > 0].sum())
-        return f"{blank} blank cells count as unobserved, not as 0." if blank else ""
+        cells = "1 blank cell counts" if blank == 1 else f"{blank} blank cells count"
+        notes = [f"{cells} as unobserved, not as 0."] * bool(blank)
+        if pooled := [name for name in self.strata if name not in (*DECLARED, *self.covariates)]:
+            notes.append(f"Rows that differ in {', '.join(pooled)} share their rates: see `by`.")
+        return " ".join(notes)
 
     def counts(self) -> Counts:
         keys = {n: v[:, None, None, None] for n, v in self.strata.items() if n in self.rows}
@@ -99,15 +114,15 @@ class Cohorts:
     def grid(self, max_age: int | None, by_year: Table | None) -> Grid:
         """Everything that a structure may name."""
         variables = {
-            name: Variable(labels[:, None, None])
+            name: Variable(labels[:, None, None], labels.dtype == object)
             for name, labels in self.strata.items()
             if name != "age"
         }
         for name in (name for name in self.covariates if name not in self.strata):
             variables[name] = Variable(self.rows[name][self.first_row][..., None], False)
         since = np.maximum(self.since_release, 0)
-        if "age" in self.rows:
-            ages, classes = _ages(self.rows)
+        if column := _age_column(self.rows):
+            ages, classes = _ages(self.rows, column)
             now = ages[self.first_row.max(axis=1)][:, None, None] + since
             now = np.minimum(now, 1 if classes else now.max() if max_age is None else max_age)
             labels = np.array(["young", "adult"], dtype=object)[now] if classes else now
@@ -117,6 +132,8 @@ class Cohorts:
             "cohort": Variable(cohorts),
             "Cohort": Variable(cohorts - self.years[0], False, "cohort"),
             "since_release": Variable(since),
+            "Since_release": Variable(since, False, "since_release"),
+            "newly_tagged": Variable(np.where(since == 0, "yes", "no").astype(object)),
             "year": Variable(years),
             "Year": Variable(years - self.years[0], False, "year"),
         }
@@ -140,7 +157,8 @@ def by_cohort(grid: Grid) -> Grid:
     for name, variable in grid.variables.items():
         if (variable.key or name) == "year":
             variables[name] = variable._replace(values=variable.values[0, 0, :cohorts, None][None])
-    del variables["since_release"]
+    for name in ("since_release", "Since_release", "newly_tagged"):
+        del variables[name]
     return replace(grid, variables=variables)
 
 
@@ -173,16 +191,25 @@ def varies_by_cohort(parameters: Sequence[Parameter]) -> bool:
     return any(extent(parameter)[1] > 1 for parameter in parameters)
 
 
-def arrange(rows: Table, variables: Sequence[str], last_year: int | None = None) -> Cohorts:
-    """`variables` are the names that the model's structures use."""
-    declared = ("release_year", "group", "age", "reward")
-    covariates = [n for n in cohort_columns(rows) if n in variables and n not in declared]
+def _stratum_columns(rows: Table, covariates: Sequence[str]) -> list[str]:
+    """The declared columns, text covariates, and any others that are needed to tell rows apart."""
+
+    def cohorts(names: Sequence[str]) -> int:
+        return len(combine([rows[n] for n in ("release_year", *OUTCOMES, *names)], len(rows))[0])
+
     names = [name for name in ("group", "age") if name in rows]
     names += ["reward", *(name for name in covariates if rows[name].dtype == object)]
-    rows.refuse(
-        fault._replace(reason=f"{fault.reason}. To keep them apart, use a `group` column or `by`")
-        for fault in rows.repeats(["release_year", *names, *OUTCOMES], "cohort")
-    )
+    others = [name for name in cohort_columns(rows) if name not in (*DECLARED, *names)]
+    for name in sorted(others, key=lambda name: (rows[name].dtype != object, name)):
+        if cohorts([*names, name]) > cohorts(names):
+            names.append(name)
+    return names
+
+
+def arrange(rows: Table, variables: Sequence[str], last_year: int | None = None) -> Cohorts:
+    """`variables` are the names that the model's structures use."""
+    covariates = [n for n in cohort_columns(rows) if n in variables and n not in DECLARED]
+    names = _stratum_columns(rows, covariates)
     firsts, stratum = combine([rows[name] for name in names], len(rows))
     outcome_rows, outcome = combine([rows[name] for name in OUTCOMES], len(rows))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,9 +13,9 @@ from jaxtag.engine.problem import Counts, Derived, Parameter, Problem
 from jaxtag.models.options import number, read_design, text
 from jaxtag.models.single_release.equations import LogLinearEquations, SingleReleaseEquations
 from jaxtag.models.single_release.schema import release_years
-from jaxtag.models.structure import Grid, Variable, variables_in
+from jaxtag.models.structure import Grid, Variable
 from jaxtag.tables.schema import Fault
-from jaxtag.tables.table import Table, factorise
+from jaxtag.tables.table import Table, combine, factorise
 
 if TYPE_CHECKING:
     from jaxtag.models.single_release.model import SingleRelease
@@ -41,19 +42,20 @@ def _year_left(dates: NDArray[Any]) -> NDArray[np.float64]:
     return np.asarray(1 - (dates - first + 1) / (following - first))
 
 
-def _agreed(rows: Table, slots: NDArray[np.int64], name: str) -> NDArray[Any]:
-    """A column's value for each experiment, whose rows must agree on it."""
-    values = rows[name][slots]
-    differing = slots[(values != values[:, :1]) & (values == values) & (slots >= 0)]
-    rows.refuse(Fault(row, name, "differs from the experiment's other rows") for row in differing)
-    return np.asarray(values[:, 0])
+def disagreements(rows: Table, name: str) -> Iterator[Fault]:
+    """The faults in a column that must hold one value for each experiment."""
+    firsts, experiment = combine([rows["experiment"]], len(rows))
+    codes = factorise(rows[name])[1]
+    for row in np.flatnonzero(codes != codes[firsts[experiment]]):
+        yield Fault(row, name, "differs from the experiment's other rows")
 
 
 def _share_before(model: SingleRelease, rows: Table, slots: NDArray[np.int64]) -> NDArray[Any]:
     if not isinstance(model.a, str):
         return np.full(len(slots), model.a)
     if model.a == "data" and "a" in rows:
-        return _agreed(rows, slots, "a")
+        rows.refuse(disagreements(rows, "a"))
+        return np.asarray(rows["a"][slots[:, 0]])
     before, after = ((rows[name][slots] * (slots >= 0)).sum(axis=1) for name in ("before", "after"))
     return np.where(after > 0, before / np.maximum(before + after, 1), 1.0)
 
@@ -71,11 +73,10 @@ def _returns(model: SingleRelease, rows: Table, slots: NDArray[np.int64]) -> NDA
 def _theta(model: SingleRelease, rows: Table, slots: NDArray[np.int64]) -> Parameter:
     if model.theta == "experiment":
         return Parameter("theta", scale="logit", start=0.4, index=np.zeros(1, dtype=np.int64))
-    used = variables_in(model.theta)
     variables = {"year": Variable(release_years(rows)[slots[:, 0]])}
     variables["Year"] = variables["year"]._replace(categorical=False, key="year")
     for name in (name for name in rows.columns if name not in rows.series.values()):
-        values = _agreed(rows, slots, name) if name in used else rows[name][slots[:, 0]]
+        values = rows[name][slots[:, 0]]
         variables[name] = Variable(values, categorical=values.dtype.kind != "f")
     every = np.ones(len(slots), dtype=bool)
     return Grid(variables).parameter("theta", model.theta, every, scale="logit", start=0.4)
@@ -94,10 +95,12 @@ def pose(model: SingleRelease, rows: Table) -> Problem:
     keys = {"experiment": experiments}
     tags = rows["tag"][slots] if "tag" in rows else np.arange(slots.shape[1])[None] + 1
     cell_keys = {"experiment": experiments[:, None], "tag": tags}
+    # A column of the user's called year is the year of release, and may label the fits.
+    timeline = {"return_year" if "year" in rows else "year": years}
     counts = {
         "returns": Counts(
             returns,
-            keys={name: label[..., None] for name, label in cell_keys.items()} | {"year": years},
+            keys={name: label[..., None] for name, label in cell_keys.items()} | timeline,
             rows=rows.rows[slots][..., None],
             columns=np.array([rows.series.get(year, "") for year in years.tolist()]),
         )
@@ -124,10 +127,9 @@ def pose(model: SingleRelease, rows: Table) -> Problem:
     elif (late := data["a"] == 1).any():
         returns[late, :, 0] = np.nan
         which = f" of {', '.join(experiments[late])}" if len(each) > 1 else ""
-        note = (
-            f"Year 0{which} is left out: no later return came after the tagging date, so a = 1. "
-            'a="estimate" keeps it.'
-        )
+        note = f"Year 0{which} is left out, because a = 1."
+        if model.a == "data" and "a" not in rows:
+            note += ' No later return came after the tagging date; a="estimate" keeps year 0.'
     return Problem(
         SingleReleaseEquations(model.a == "estimate"),
         parameters=[*parameters, M],

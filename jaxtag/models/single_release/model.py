@@ -10,7 +10,7 @@ from jaxtag.errors import InputError
 from jaxtag.models.base import Model
 from jaxtag.models.options import choice, number, option, switch
 from jaxtag.models.single_release.schema import SCHEMA
-from jaxtag.models.structure import Structure, structure
+from jaxtag.models.structure import Structure, structure, variables_in
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -58,6 +58,8 @@ class SingleRelease(Model):
             yield "log_linear has neither theta nor a: leave those options out."
 
     def table(self, data: Any) -> Table:
+        from jaxtag.models.single_release.arrays import disagreements
+
         table = super().table(data)
         needs_dates = self.a == "estimate" or (self.a == "data" and "a" not in table)
         if needs_dates and not self.log_linear:
@@ -67,12 +69,15 @@ class SingleRelease(Model):
                     "column or an option."
                     for name in missing
                 )
+        for name in variables_in(self.theta):
+            if name in table and name != "experiment":
+                table.refuse(disagreements(table, name))
         return table
 
     def split_by(self, table: Table) -> Sequence[str]:
         """Experiments that share no theta are separate fits."""
         if not isinstance(self.theta, str):
-            return ["experiment"]
+            return ["experiment"] if isinstance(self.theta, float) else []
         column = self.theta.removeprefix("~").strip()
         is_label = column in table and (column == self.theta or table[column].dtype == object)
         return [column] if is_label else []
