@@ -1,7 +1,8 @@
 """Model averages, with errors that allow for the choice of model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from jaxtag.inference.parts import gather
 from jaxtag.inference.ratio_tests import aligned
 from jaxtag.inference.result import Fit
 from jaxtag.inference.uncertainty import Uncertainty
+from jaxtag.tables.table import natural_order
 
 VALUES = ["parameter", "estimate", "se", "lower", "upper", "flag"]
 # A model with less weight than this changes no reported digit, so its flags do not carry over.
@@ -29,18 +31,31 @@ def _labels(rows: pd.DataFrame) -> list[str]:
     return [name for name in keys if rows[name].notna().any()]
 
 
-def _finest(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """The rows to average over. A constant stands for every year that another model tells apart."""
-    rows = pd.DataFrame({"parameter": frames[0]["parameter"].iloc[:1]})
+def _finest(frames: Sequence[pd.DataFrame], fits: Iterable[Fit]) -> pd.DataFrame:
+    """The rows to average over. A constant stands for every year that another model tells apart.
+
+    Where one model goes by area and another by experiment, the cells say which go together.
+    """
+    labels = list(dict.fromkeys(name for frame in frames for name in _labels(frame)))
+    sources = chain(frames, (fit.cells for fit in fits))
+    complete = (source[labels].dropna() for source in sources if set(labels) <= set(source))
+    found = next((source for source in complete if len(source)), None)
+    if found is None:
+        return pd.DataFrame()
+    rows = (found.drop_duplicates() if labels else found.head(1)).assign(
+        parameter=frames[0]["parameter"].iloc[0]
+    )
     for frame in frames:
         rows = rows.merge(frame[["parameter", *_labels(frame)]].drop_duplicates())
-    return rows
+    return rows.sort_values(labels, key=lambda column: column.map(natural_order), ignore_index=True)
 
 
 def _average(
-    frames: Sequence[pd.DataFrame], weights: Sequence[pd.DataFrame], keys: Sequence[str]
+    rows: pd.DataFrame,
+    frames: Sequence[pd.DataFrame],
+    weights: Sequence[pd.DataFrame],
+    keys: Sequence[str],
 ) -> pd.DataFrame:
-    rows = _finest(frames)
     own = [aligned(frame, rows, ["parameter", *_labels(frame)]) for frame in frames]
     shares = [aligned(frame, rows, keys) for frame in weights]
     weight = np.nan_to_num([share["weight"].to_numpy() for share in shares])
@@ -51,8 +66,8 @@ def _average(
     with np.errstate(invalid="ignore"):
         weight /= weight.sum(axis=0)
         mean = np.sum(weight * value, axis=0)
-        # Buckland, Burnham and Augustin's (1997) unconditional standard error.
-        se = np.sum(weight * np.sqrt(variance + (value - mean) ** 2), axis=0)
+        # The unconditional variance of Burnham and Anderson (2002), which fishmethods uses too.
+        se = np.sqrt(np.sum(weight * (variance + (value - mean) ** 2), axis=0))
     certain = ~(se > 1e-12 * np.abs(mean))
     flag = np.select(
         [*(((flags == f) & (weight > 0)).any(axis=0) for f in ("not_identified", "boundary"))],
@@ -74,8 +89,8 @@ def averages(fits: Mapping[str, Fit], models: pd.DataFrame, keys: Sequence[str])
     results = []
     for name in frames[0]["parameter"].unique():
         own = [frame[frame["parameter"] == name] for frame in frames]
-        if all(len(frame) for frame in own):
-            rows = _average(own, weights, keys)
+        if all(len(frame) for frame in own) and len(rows := _finest(own, fits.values())):
+            rows = _average(rows, own, weights, keys)
             low, high = RANGES[scales[name].pop() if len(scales[name]) == 1 else "plain"]
             mean, se = (rows[column].to_numpy() for column in ("estimate", "se"))
             lower, upper = wald(mean, se, low, high, first._settings.level)
@@ -83,4 +98,9 @@ def averages(fits: Mapping[str, Fit], models: pd.DataFrame, keys: Sequence[str])
             results.append(rows[[*rows.columns.difference(VALUES, sort=False), *VALUES]])
     if not results:
         return pd.DataFrame(columns=[*keys, *VALUES])
-    return gather([rows.set_axis([i] * len(rows)) for i, rows in enumerate(results)], "parameter")
+    order = models[list(keys)].drop_duplicates().assign(_position=lambda f: np.arange(len(f)))
+
+    def group_of(rows: pd.DataFrame) -> pd.Index:
+        return pd.Index(aligned(order, rows, keys)["_position"])
+
+    return gather([rows.set_axis(group_of(rows)) for rows in results], "parameter")

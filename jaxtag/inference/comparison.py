@@ -121,12 +121,18 @@ class Comparison(Readable):
         """The models that were left out, and each fit's own warnings."""
         failed = self.models.loc[self.models["weight"].isna(), "model"].value_counts(sort=False)
         sets = len(self._scale)
+        shared = set.intersection(*(set(fit.estimates["parameter"]) for fit in self._fits.values()))
+        unmatched = sorted(shared - set(self.averages["parameter"]))
         own = [f"{name}: {text}" for name, fit in self._fits.items() for text in fit.warnings()]
         return [
             *(
                 f"{name} is left out of the weights and averages"
                 + (f" for {count} of the {sets} data sets." if sets > 1 else ".")
                 for name, count in failed.items()
+            ),
+            *(
+                f"{name} has no average: the models' rows of it do not pair up."
+                for name in unmatched
             ),
             *own,
         ]

@@ -30,6 +30,9 @@ def curves(fitted: Uncertainty, parameter: str, points: int) -> pd.DataFrame:
         return [limit[at] for limit in found]
 
     (lower, upper), (first, last), estimate = limits(1.0), limits(BEYOND), solution.values[at]
+    # A side whose end was not found is drawn as far as is known.
+    first = np.where(np.isnan(first), np.fmin(lower, estimate), first)
+    last = np.where(np.isnan(last), np.fmax(upper, estimate), last)
     # An open side is drawn out to a few times the finite values.
     finite = np.array([first, lower, estimate, upper, last])
     size = np.abs(np.where(np.isfinite(finite), finite, 0.0)).max(axis=0)
@@ -42,13 +45,19 @@ def curves(fitted: Uncertainty, parameter: str, points: int) -> pd.DataFrame:
     )
     curve = np.repeat(np.arange(len(sets)), points)
     value = np.sort(grid, axis=1).ravel()
-    drawn = np.isfinite(value)
+    drawn = np.isfinite(value) & (
+        (np.diff(value, prepend=np.nan) != 0) | (np.diff(curve, prepend=-1) > 0)
+    )
     curve, value = curve[drawn], value[drawn]
     deviance = np.full(len(curve), np.nan)
     for column in np.unique(at[1][curve]):
         own = at[1][curve] == column
         rows = sets[curve[own]]
-        deviance[own] = deviance_at(batch.take(rows), solution.take(rows), column, value[own])
+        best = solution.take(rows)
+        # An infinite estimate gives the search no scale, so the curve's far end stands in for it.
+        infinite = np.isinf(best.values[:, column])
+        best.values[infinite, column] = 2 * last[curve[own]][infinite]
+        deviance[own] = deviance_at(batch.take(rows), best, column, value[own])
     values = {
         "parameter": labels.name.take(records[curve]),
         "value": value,

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxtag.engine import profile
-from jaxtag.engine.batch import Batch, Floats
+from jaxtag.engine.batch import Batch, Floats, pad
+from jaxtag.engine.layout import spans
+from jaxtag.engine.problem import RANGES
 from jaxtag.engine.solve import Solution
 
 
@@ -26,6 +28,19 @@ def wald(values: Floats, se: Floats, low: Any, high: Any, level: float) -> tuple
     # A value that its model lets stray from the range gets plain limits.
     linked = np.isfinite(low) & (values > 0) & (rest > 0)
     return np.where(linked, lower, values - half), np.where(linked, upper, values + half)
+
+
+def within_bounds(batch: Batch, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """The limits, cut in place where a parameter has narrower bounds than its scale."""
+    where = spans(batch.layout.quantities)
+    for same in zip(*(problem.parameters for problem in batch.problems), strict=True):
+        # A formula's values are not held to the bounds.
+        if same[0].bounds is not None and same[0].basis is None:
+            own = where[same[0].name]
+            sides = [[p.per_level(side) for side in p.bounds or RANGES[p.scale]] for p in same]
+            low, high = pad(sides, np.nan)[batch.design_of].transpose(1, 0, 2)
+            lower[:, own], upper[:, own] = np.clip([lower[:, own], upper[:, own]], low, high)
+    return lower, upper
 
 
 def profiled(

@@ -40,6 +40,8 @@ def words(vocabulary: Iterable[str], codes: Any) -> Any:
 def elements(keys: Keys, where: Any) -> tuple[tuple[Ints, ...], dict[str, NDArray[Any]]]:
     """The positions at which `where` holds, and their labels, ascending by key."""
     where = np.atleast_1d(where)
+    if where.size == 1 and where.all():  # the usual case where there are many data sets
+        return np.nonzero(where), {name: np.ravel(labels) for name, labels in keys.items()}
     positions = np.nonzero(where)
     labels = {name: np.broadcast_to(keys[name], where.shape)[positions] for name in keys}
     if len(positions[0]) > 1 and labels:
@@ -52,7 +54,7 @@ def elements(keys: Keys, where: Any) -> tuple[tuple[Ints, ...], dict[str, NDArra
 def shown(quantity: Parameter | Derived) -> NDArray[np.bool_]:
     """The elements of a quantity that get a row in `estimates`."""
     where = quantity.report if isinstance(quantity, Parameter) else quantity.where
-    return np.broadcast_to(np.asarray(where, dtype=bool), quantity.shape)
+    return np.full(quantity.shape, where, dtype=bool)
 
 
 def name_of(parameter: str, keys: Iterable[Any]) -> str:

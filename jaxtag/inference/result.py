@@ -88,7 +88,12 @@ class Fit(Readable):
     @cached_property
     def details(self) -> dict[str, pd.DataFrame]:
         """The model's further frames, such as the rows that it left out."""
-        return dict(self._model.details(self._table))
+        pieces: dict[str, list[pd.DataFrame]] = {}
+        for keys, rows in self._table.groups(self._settings.by):
+            for name, frame in self._model.details(rows).items():
+                columns = [*keys, *(column for column in frame if column not in keys)]
+                pieces.setdefault(name, []).append(frame.assign(**keys)[columns])
+        return {name: pd.concat(own, ignore_index=True) for name, own in pieces.items()}
 
     def covariance(self, **keys: Any) -> pd.DataFrame:
         """One fit's covariance matrix. Among several, choose it as in ``experiment="5401"``."""

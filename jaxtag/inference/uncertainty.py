@@ -56,7 +56,8 @@ class Uncertainty:
     def limits(self) -> tuple[Floats, Floats]:
         batch, solution, settings = self.part.batch, self.part.solution, self.settings
         if settings.intervals == "wald":
-            return intervals.wald(solution.values, self.se, *batch.ranges, settings.level)
+            limits = intervals.wald(solution.values, self.se, *batch.ranges, settings.level)
+            return intervals.within_bounds(batch, *limits)
         if settings.intervals == "bootstrap":
             return self.scaled_bootstrap[:2]
         return intervals.profiled(

@@ -25,6 +25,8 @@ MAX_RATE = 20.0
 
 def _slots(rows: Table) -> tuple[NDArray[Any], NDArray[np.int64]]:
     """The experiments, and the row of each experiment's tag types, with -1 where it has no more."""
+    if len(rows) == 1:
+        return rows["experiment"], np.array([[0, -1]])
     experiments, codes = factorise(rows["experiment"])
     if "tag" in rows and len(rows) > len(experiments):
         rows.refuse(rows.repeats(["tag", "experiment"], "experiment and tag"))

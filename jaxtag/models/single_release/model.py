@@ -88,6 +88,8 @@ class SingleRelease(Model):
         return pose(self, rows)
 
     def advice(self, unidentified: Sequence[str]) -> str:
+        if self.log_linear:
+            return "The log-linear check needs returns from two years after the year of tagging."
         return "More years of returns would help, or a theta that is fixed or shared."
 
     def design_table(self, **design: Any) -> pd.DataFrame:
