@@ -23,9 +23,15 @@ if TYPE_CHECKING:
     from jaxtag.inference.result import Fit as Fit
     from jaxtag.models.base import Model as Model
     from jaxtag.models.brownie.model import Brownie as Brownie
+    from jaxtag.models.exploitation.model import Exploitation as Exploitation
+    from jaxtag.models.holding.model import Holding as Holding
     from jaxtag.models.migration.model import Migration as Migration
     from jaxtag.models.rates.model import Rates as Rates
+    from jaxtag.models.reporting.model import Reporting as Reporting
+    from jaxtag.models.selectivity.model import Selectivity as Selectivity
     from jaxtag.models.single_release.model import SingleRelease as SingleRelease
+    from jaxtag.models.stock_size.model import StockSize as StockSize
+    from jaxtag.models.tag_loss.model import TagLoss as TagLoss
     from jaxtag.tables.examples import example as example
     from jaxtag.tables.reader import read as read
     from jaxtag.tables.schema import Column as Column
@@ -42,6 +48,12 @@ _HOMES = {
     "SingleRelease": "models.single_release.model",
     "Rates": "models.rates.model",
     "Brownie": "models.brownie.model",
+    "Selectivity": "models.selectivity.model",
+    "Reporting": "models.reporting.model",
+    "TagLoss": "models.tag_loss.model",
+    "Holding": "models.holding.model",
+    "Exploitation": "models.exploitation.model",
+    "StockSize": "models.stock_size.model",
     "Migration": "models.migration.model",
     # Results
     "Fit": "inference.result",

@@ -12,6 +12,12 @@ KINDS = {
     "single-release": "SingleRelease",
     "rates": "Rates",
     "brownie": "Brownie",
+    "selectivity": "Selectivity",
+    "reporting": "Reporting",
+    "tag-loss": "TagLoss",
+    "holding": "Holding",
+    "exploitation": "Exploitation",
+    "stock-size": "StockSize",
 }
 
 

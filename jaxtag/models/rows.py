@@ -11,7 +11,7 @@ from jaxtag.errors import InputError
 from jaxtag.models.options import Parser, number, numbers, read_design
 from jaxtag.models.structure import Grid, Variable
 from jaxtag.tables.schema import Fault
-from jaxtag.tables.table import Table
+from jaxtag.tables.table import Table, factorise
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,6 +30,12 @@ def at_most(part: str, whole: str) -> Callable[[Table], Iterator[Fault]]:
                 yield Fault(row, part, f"is more than the row's {whole}, {table[whole][row]:.0f}")
 
     return check
+
+
+def in_order(rows: Table, name: str) -> Table:
+    """The rows ascending by a column that must not repeat."""
+    rows.refuse(rows.repeats([name], name))
+    return rows.take(np.argsort(factorise(rows[name])[1]))
 
 
 def row_grid(rows: Table, counts: Iterable[str]) -> Grid:

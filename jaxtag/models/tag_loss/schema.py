@@ -31,18 +31,24 @@ def _faults(table: Table) -> Iterator[Fault]:
             yield Fault(row, "recapture_date", f"is before the release on {released[row]}")
     if "tags" in table:
         for row in np.flatnonzero((table["tags"] == 0) | (table["tags"] > 2)):
-            yield Fault(row, "tags", "is neither 1 nor 2. Keep only fish returned with a tag")
+            yield Fault(row, "tags", "is neither 1 nor 2. Leave it blank for a fish never returned")
 
 
 SCHEMA = Schema(
     [
-        Column("time", required=False, synonyms=("years_at_liberty", "time_at_liberty")),
-        Column("days_at_liberty", required=False, synonyms=("days", "days_at_large")),
+        Column(
+            "time", required=False, blank=True, synonyms=("years_at_liberty", "time_at_liberty")
+        ),
+        Column("days_at_liberty", required=False, blank=True, synonyms=("days", "days_at_large")),
         Column("release_date", "date", required=False, synonyms=("tagging_date", "date_released")),
-        Column("recapture_date", "date", required=False, synonyms=("return_date", "date")),
+        Column(
+            "recapture_date", "date", required=False, blank=True, synonyms=("return_date", "date")
+        ),
         Column("one_tag", "count", required=False, synonyms=("single", "one")),
         Column("two_tags", "count", required=False, synonyms=("double", "two", "both_tags")),
-        Column("tags", "count", required=False, synonyms=("tags_at_recapture", "n_tags")),
+        Column(
+            "tags", "count", required=False, blank=True, synonyms=("tags_at_recapture", "n_tags")
+        ),
     ],
     checks=[_faults],
 )
@@ -65,9 +71,16 @@ def double_tags(data: Any) -> Table:
     if "time" not in table and "days_at_liberty" in table:
         columns["time"] = table["days_at_liberty"] / DAYS_PER_YEAR
     elif "time" not in table and all(name in table for name in DATES):
-        days = (table["recapture_date"] - table["release_date"]).astype(float)
+        days = (table["recapture_date"] - table["release_date"]) / np.timedelta64(1, "D")
         columns["time"] = days / DAYS_PER_YEAR
-    return replace(table, columns=columns)
+    table = replace(table, columns=columns)
+    for name, what in (("one_tag", "have no count of tags"), ("time", "have no time at liberty")):
+        if name in table and (blank := np.isnan(table[name])).any():
+            if blank.all():
+                raise InputError(f"All the rows of {table.source} {what}.")
+            note = f"{blank.sum():,} of {len(table):,} rows of {table.source} {what}: left out."
+            table = replace(table.take(~blank), notes=(*table.notes, note))
+    return table
 
 
 double_tags.is_table = True  # type: ignore[attr-defined]

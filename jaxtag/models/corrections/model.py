@@ -1,0 +1,96 @@
+"""The options for losses of tagged fish, each known or estimated jointly from its own table."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxtag.engine.problem import Counts, Parameter
+from jaxtag.models.base import Model
+from jaxtag.models.corrections.schema import LEAST
+from jaxtag.models.holding.model import holding_block
+from jaxtag.models.holding.schema import SCHEMA as HOLDING
+from jaxtag.models.options import number, option, table
+from jaxtag.models.rows import MAX_RATE
+from jaxtag.models.tag_loss.model import double_tag_block
+from jaxtag.models.tag_loss.schema import double_tags
+from jaxtag.tables.table import Table
+
+#: Each rate's value if nothing is said of it, and the form in which it is estimated.
+RATES = {
+    "reporting": (1.0, Parameter("reporting", start=0.7, bounds=(0, 1))),
+    "shedding": (0.0, Parameter("shedding", start=0.2, bounds=(0, MAX_RATE))),
+    "retention": (1.0, Parameter("retention", scale="logit", start=0.95)),
+    "tagging_mortality": (0.0, Parameter("tagging_mortality", scale="logit", start=0.05)),
+}
+
+
+def rate(name: str, given: Any, experiments: Table, estimable: bool) -> Parameter:
+    """A rate for each experiment: as given, or estimated, or from its column, or of no effect."""
+    neutral, form = RATES[name]
+    if given is None and not estimable and name in experiments:
+        given = experiments[name]
+    if np.ndim(given):
+        return replace(form, keys={"experiment": experiments["experiment"]}, fixed=given)
+    fixed = neutral if given is None and not estimable else given
+    return replace(form, fixed=fixed, index=np.zeros(len(experiments), dtype=np.int64))
+
+
+class Corrections(NamedTuple):
+    """What the losses add to a problem."""
+
+    parameters: list[Parameter]
+    counts: dict[str, Counts]
+    data: dict[str, Any]
+    fish: float  # in the further tables, for the sample size
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class CorrectedModel(Model):
+    """The base of the models that correct returns for deaths and for lost tags."""
+
+    M: float = option(number(0, MAX_RATE), "Natural mortality, per year.", 0.2)
+    shedding: float | None = option(
+        number(0, MAX_RATE),
+        "Tag loss, per year. By default from double_tags, or else the table's column, or else 0.",
+    )
+    retention: float | None = option(
+        number(LEAST, 1),
+        "The share of tags that stay on at first. By default from double_tags and holding, or "
+        "else the table's column, or else 1.",
+    )
+    tagging_mortality: float | None = option(
+        number(0, 1 - LEAST),
+        "The share of fish that tagging kills. By default from holding, or else the table's "
+        "column, or else 0.",
+    )
+    double_tags: Any = option(
+        double_tags, "A tag-loss table, to estimate shedding and retention jointly."
+    )
+    holding: Any = option(
+        table(HOLDING), "A holding table, to estimate tagging mortality and retention jointly."
+    )
+
+    def _corrections(self, experiments: Table) -> Corrections:
+        """The losses of the experiments, which have a row each."""
+        counts, data, fish = {}, {}, 0.0
+        if self.double_tags is not None:
+            block, known = double_tag_block(self.double_tags, self.retention, self.shedding)
+            counts["double_tags"] = replace(block, table="double_tags")
+            data |= {f"double_{name}": values for name, values in known.items()}
+            fish += known["returned"].sum()
+        if self.holding is not None:
+            block = holding_block(self.holding, self.tagging_mortality, self.retention)
+            counts["holding"] = replace(block, table="holding")
+            data["held"] = self.holding["held"]
+            fish += data["held"].sum()
+        estimable = {
+            "shedding": "double_tags" in counts,
+            "retention": "double_tags" in counts
+            or ("holding" in counts and "shed" in self.holding),
+            "tagging_mortality": "holding" in counts,
+        }
+        parameters = [rate(n, getattr(self, n), experiments, can) for n, can in estimable.items()]
+        return Corrections([*parameters, Parameter("M", fixed=self.M)], counts, data, fish)

@@ -1,0 +1,203 @@
+"""From returns and catches to the arrays of the stock-size equations."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxtag.engine.problem import Counts, Derived, Parameter, Problem
+from jaxtag.errors import InputError
+from jaxtag.models.corrections.model import RATES, rate
+from jaxtag.models.rows import in_order
+from jaxtag.models.stock_size.equations import StockSizeEquations
+from jaxtag.models.stock_size.schema import CATCH
+from jaxtag.tables.schema import Fault
+from jaxtag.tables.table import Table, factorise
+
+if TYPE_CHECKING:
+    from jaxtag.models.stock_size.model import StockSize
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+
+#: The solver's idea of a usual stock, as a multiple of the least that could yield the catches.
+TYPICAL = 10.0
+TOO_MANY_RETURNS = (
+    "More tags came back than the smallest stock that could yield the catch would explain. "
+    "Check the reporting rate, the losses and the availability."
+)
+
+
+def _pulses(catch: Table, rows: Table) -> Table:
+    """The data set's catches in order. A column that splits both tables picks them."""
+    declared = {column.name for column in CATCH.columns}
+    for name in (name for name in catch.columns if name in rows and name not in declared):
+        if len(set(rows[name])) == 1 and (own := catch[name] == rows[name][0]).any():
+            catch = catch.take(own)
+    catch = in_order(catch, "pulse")
+    early = np.flatnonzero(np.diff(catch["time"]) < 0) + 1
+    catch.refuse(Fault(row, "time", "is before the time of the previous pulse") for row in early)
+    if not catch["catch"].any():
+        raise InputError(f"{catch.source} has no catch, so it says nothing of the stock's size.")
+    return catch
+
+
+def _faults(rows: Table, pulses: Table, experiment: Ints, firsts: Ints) -> Iterator[Fault]:
+    yield from rows.repeats(["pulse", "experiment"], "experiment and pulse")
+    for name in (name for name in ("release_time", "released", *RATES) if name in rows):
+        for row in np.flatnonzero(rows[name] != rows[name][firsts[experiment]]):
+            yield Fault(row, name, "differs from the experiment's other rows")
+    returns = np.nan_to_num(rows["returns"])
+    for row, total in zip(firsts, np.bincount(experiment, returns), strict=True):
+        if total > rows["released"][row]:
+            yield Fault(row, "released", f"is fewer than the experiment's {total:.0f} returns")
+    for row in np.flatnonzero(~np.isin(rows["pulse"], pulses["pulse"])):
+        yield Fault(row, "pulse", f"is not a pulse of {pulses.source}")
+    for pulse, time, catch in zip(pulses["pulse"], pulses["time"], pulses["catch"], strict=True):
+        own = (rows["pulse"] == pulse) & (returns > 0)
+        for row in np.flatnonzero(own & (rows["release_time"] > time)):
+            reason = (
+                f"came back at time {time:g}, before the release at {rows['release_time'][row]:g}"
+            )
+            yield Fault(row, "returns", reason)
+        if returns[own].sum() > catch:
+            yield Fault(
+                np.argmax(own),
+                "pulse",
+                f"has {returns[own].sum():.0f} returns from a catch of {catch:g}. Give catches as "
+                "numbers of fish, not thousands or tonnes",
+            )
+
+
+def least_stock(pulses: Table, scaled_catch: Floats, M: float) -> float:
+    """The N0 at which some pulse takes every available fish."""
+    discount = np.exp(M * pulses["time"])
+    removed = np.cumsum(pulses["catch"] * discount) - pulses["catch"] * discount
+    return float(np.max(removed + scaled_catch * discount))
+
+
+def _rewards(rewards: Table, experiments: Table) -> tuple[dict[str, Counts], dict[str, Any]]:
+    """The blocks that estimate the reporting rate, with no standard tag counted twice.
+
+    An experiment's standard tags are in the returns table already, so only its high-reward tags
+    are added. Any other experiment adds the split of its returns between the two rewards.
+    """
+    rewards = in_order(rewards, "experiment")
+    rewards = rewards.take(rewards["high_reward_released"] > 0)
+    if not len(rewards):
+        raise InputError(f"{rewards.source} has no high-reward tags to estimate reporting from.")
+    inside = np.isin(rewards["experiment"], experiments["experiment"])
+    counts, data = {}, {}
+    if inside.any():
+        own, at = rewards.take(inside), np.isin(experiments["experiment"], rewards["experiment"])
+        returned, released, places = np.full((3, len(experiments)), [[np.nan], [0], [-1]])
+        returned[at], released[at] = own["high_reward_returned"], own["high_reward_released"]
+        places[at] = own.rows
+        counts["high_reward"] = Counts(
+            returned,
+            keys={"experiment": experiments["experiment"]},
+            rows=places.astype(np.int64),
+            columns="high_reward_returned",
+            table="rewards",
+        )
+        data["high_released"] = released
+    if not inside.all():
+        other = rewards.take(~inside)
+        block = other.counts(
+            "standard_returned", keys=["experiment"], complement="high_reward_returned"
+        )
+        counts["rewards"] = replace(block, table="rewards")
+        data["reward_returns"] = other["standard_returned"] + other["high_reward_returned"]
+        released = other["standard_released"] + other["high_reward_released"]
+        data["standard_share"] = other["standard_released"] / released
+    return counts, data
+
+
+def _exceeds_any_stock(parameters: list[Parameter], data: dict[str, Any], returns: Floats) -> bool:
+    """Whether the returns are more than the known rates allow at the least possible stock."""
+    p = {q.name: np.asarray(q.fixed) for q in parameters if q.is_fixed}
+    if not set(RATES) <= set(p):
+        return False
+    tags = data["released"] * p["reporting"] * p["retention"] * (1 - p["tagging_mortality"])
+    N, expected = data["least"], 0.0
+    for pulse, catch in enumerate(data["catch"]):
+        N = N * np.exp(-p["M"] * data["interval"][pulse])
+        tags = tags * np.exp(-(p["M"] + p["shedding"]) * data["at_liberty"][:, pulse])
+        caught = tags * data["exposed"][:, pulse] * (catch and data["scaled_catch"][pulse] / N)
+        expected += caught[~np.isnan(returns[:, pulse])].sum()
+        N, tags = N - catch, tags - caught
+    return bool(np.nansum(returns) > expected)
+
+
+def pose(model: StockSize, rows: Table) -> Problem:
+    pulses = _pulses(model.catch, rows)
+    labels, experiment = factorise(rows["experiment"])
+    firsts = np.unique(experiment, return_index=True)[1]
+    rows.refuse(_faults(rows, pulses, experiment, firsts))
+    experiments, time = rows.take(firsts), pulses["time"]
+
+    release = experiments["release_time"][:, None]
+    exposed = (time >= release) & (experiments["released"] > 0)[:, None]
+    at = (experiment, np.searchsorted(pulses["pulse"], rows["pulse"]))
+    returns, places = np.full(exposed.shape, np.nan), np.full(exposed.shape, -1)
+    returns[at], places[at] = rows["returns"], rows.rows
+    fished = exposed & (pulses["catch"] > 0)
+    returns[~fished] = np.nan
+    notes = []
+    if absent := int(np.sum(fished & (places < 0))):
+        notes.append(
+            f"Pulses after a release that have no row ({absent}) count as unobserved, not as 0."
+        )
+
+    availability = pulses["availability"] if model.availability is None else model.availability
+    scaled_catch = pulses["catch"] / np.where(pulses["catch"] > 0, availability, 1.0)
+    least = least_stock(pulses, scaled_catch, model.M)
+    if model.N0 is not None and least > model.N0:
+        raise InputError(
+            f"The catch in {pulses.source} is greater than a stock of N0 = {model.N0:,.0f} could "
+            f"yield: that takes at least {np.ceil(least):,.0f} fish."
+        )
+    losses = model._corrections(experiments)
+    counts, data = ({}, {}) if model.rewards is None else _rewards(model.rewards, experiments)
+    fish = experiments["released"].sum() + losses.fish
+    fish += sum(np.sum(data.get(name, 0)) for name in ("high_released", "reward_returns"))
+    data |= losses.data | {
+        "catch": pulses["catch"],
+        "scaled_catch": scaled_catch,
+        "interval": np.diff(time, prepend=0.0),
+        "released": experiments["released"],
+        "exposed": exposed * 1.0,
+        "at_liberty": np.diff(np.maximum(time - release, 0.0), prepend=0.0),
+        "least": least,
+        "mean_weight": model.mean_weight or 0.0,
+    }
+    parameters = [
+        Parameter("N0", start=TYPICAL * least, bounds=(least, np.inf), fixed=model.N0),
+        rate("reporting", model.reporting, experiments, estimable=model.rewards is not None),
+        *losses.parameters,
+    ]
+    if _exceeds_any_stock(parameters, data, returns):
+        notes.append(TOO_MANY_RETURNS)
+
+    keys = {"pulse": pulses["pulse"].astype(np.int64)}
+    derived = [Derived("u", scale="logit", keys=keys, via="N0"), Derived("N", keys=keys, via="N0")]
+    block = Counts(
+        returns,
+        keys={"experiment": labels[:, None], **keys},
+        rows=places,
+        columns="returns",
+        stage=np.arange(len(time)),
+    )
+    return Problem(
+        StockSizeEquations(),
+        parameters=parameters,
+        counts={"returns": block, **counts, **losses.counts},
+        data=data,
+        derived=[*derived, Derived("biomass", where=model.mean_weight is not None, via="N0")],
+        released=fish,
+        note=" ".join(notes),
+    )
