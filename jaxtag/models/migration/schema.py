@@ -1,5 +1,6 @@
 """The migration model's three tables: returns, allowed moves, and closed fisheries."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -68,6 +69,28 @@ def _season_faults(table: Table) -> Iterator[Fault]:
             yield Fault(row, "season", "needs a column 'release_season' to go with it")
 
 
+def fixed_rate(text: str) -> float | None:
+    """The number in a move's `movement` cell, if it holds one."""
+    is_number = re.fullmatch(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", text)
+    return float(text.replace(",", ".")) if is_number else None
+
+
+def is_rate_name(text: str) -> bool:
+    return text[:1].isalpha() and text.lower() not in ("estimate", "estimated")
+
+
+def _move_faults(moves: Table) -> Iterator[Fault]:
+    for row in np.flatnonzero((moves["from"] == moves["to"]) & (moves["to"] != "")):
+        yield Fault(row, "to", "is where the move starts. Fish that make no move stay: remove it")
+    for row, text in enumerate(moves["movement"]):
+        if (rate := fixed_rate(text)) is not None:
+            if not 0 <= rate <= 1:
+                yield Fault(row, "movement", "must be between 0 and 1")
+        elif (text and not text[0].isalpha()) or text.lower() in ("fixed", "shared"):
+            reason = "must be a number to fix the move, a name to share it, or blank to estimate it"
+            yield Fault(row, "movement", reason)
+
+
 def _season(name: str, default: float, *, blank: bool = True) -> Column:
     return Column(name, "count", default=default, blank=blank, low=1, high=MAX_SEASONS)
 
@@ -100,7 +123,8 @@ MOVES = Schema(
         Column("from", "text"),
         Column("to", "text"),
         Column("movement", "text", default="", blank=True, synonyms=("rate",)),
-    ]
+    ],
+    checks=[_move_faults],
 )
 
 CLOSED = Schema(

@@ -1,0 +1,234 @@
+"""From a migration table to the parameters, counts and arrays of the equations."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxtag.engine.problem import Counts, Parameter, Problem
+from jaxtag.errors import InputError, suggest
+from jaxtag.models.migration.cohorts import Cohorts, Ints, Mask, arrange, lost_a_tag, obstacles
+from jaxtag.models.migration.completion import ADDED
+from jaxtag.models.migration.equations import MigrationEquations
+from jaxtag.models.migration.moves import movement_parameter
+from jaxtag.models.migration.schema import RELEASE, own_columns
+from jaxtag.models.structure import Grid, Variable
+from jaxtag.tables.schema import Fault
+from jaxtag.tables.table import Table, combine
+
+if TYPE_CHECKING:
+    from jaxtag.models.migration.model import Migration
+
+# The paper's 15 weeks, of the 26 in its half year.
+EARLY_DURATION = 15 / 52
+
+
+def _release_columns(rows: Table) -> list[str]:
+    return ["experiment"] * ("experiment" in rows) + list(RELEASE)
+
+
+def _split_releases(rows: Table) -> Iterator[Fault]:
+    """Rows of one release that another column parts. Their `released` would count twice."""
+    firsts, release = combine([rows[name] for name in _release_columns(rows)], len(rows))
+    for name in own_columns(rows):
+        value = combine([rows[name]], len(rows))[1]
+        for row in np.flatnonzero((value != value[firsts[release]]) & (rows.lines != ADDED))[:1]:
+            reason = (
+                f"differs from row {rows.lines[firsts[release[row]]]}, which holds the same "
+                "release. Fit `by` that column, call it `experiment` if it names separate "
+                "releases, or else add its rows up and remove it"
+            )
+            yield Fault(row, name, reason)
+
+
+def _slots(cohorts: Cohorts) -> tuple[Ints, Ints]:
+    """Each row's slot, and a row for each cohort and slot, with -1 where it has no more."""
+    rows = cohorts.rows
+    states = [cohorts.cohort, *(rows[name] for name in (*_release_columns(rows), "tags_returned"))]
+    firsts, state = combine(states, len(rows))
+    cohort = cohorts.cohort[firsts]
+    slot = np.arange(len(firsts)) - np.searchsorted(cohort, cohort)
+    example = np.full((cohort.max() + 1, slot.max() + 1), -1)
+    example[cohort, slot] = firsts
+    return slot[state], example
+
+
+def _times(cohorts: Cohorts, dated: bool) -> dict[str, Ints]:
+    if not dated or cohorts.seasons == 1:
+        return {"year": cohorts.years}
+    seasons = np.tile(np.arange(1, cohorts.seasons + 1), len(cohorts.years))
+    return {"year": np.repeat(cohorts.years, cohorts.seasons), "season": seasons}
+
+
+def _counts(cohorts: Cohorts, slot: Ints, example: Ints, chosen: Mask, dated: bool) -> Counts:
+    rows, times = cohorts.rows, _times(cohorts, dated)
+    source = np.full((*example.shape, len(cohorts.regions), len(times["year"])), -1)
+    place = (cohorts.cohort, slot, cohorts.region, cohorts.period if dated else cohorts.year)
+    source[tuple(axis[chosen] for axis in place)] = np.flatnonzero(chosen)
+    keys = {n: rows[n][example][..., None, None] for n in (*_release_columns(rows), "tags_returned")}
+    keys |= {name: keys[name].astype(np.int64) for name in ("release_season", "tags_returned")}
+    return Counts(
+        np.where(source >= 0, rows["returns"][source], np.nan),
+        keys=keys | {"region": np.array(cohorts.regions, dtype=object)[:, None]} | times,
+        rows=rows.rows[source],
+        columns="returns",
+    )
+
+
+def _exposure(model: Migration, cohorts: Cohorts) -> dict[str, Any]:
+    """Years at liberty by each period's end, and how many of them were of early tag loss."""
+    stated = model.seasons if isinstance(model.seasons, tuple) else [1.0] * cohorts.seasons
+    lengths = np.tile(np.divide(stated, np.sum(stated)), len(cohorts.years))
+    is_release = cohorts.tagged.any(axis=2).T
+    since_period_began = np.cumsum(lengths * np.cumsum(is_release, axis=1), axis=1)
+    early = EARLY_DURATION if model.early_duration is None else model.early_duration
+    spans = {"at_liberty": since_period_began, "early": np.minimum(since_period_began, early)}
+    # Fish are released in the middle of their first period, and so feel half of it.
+    return {name: span - 0.5 * span[is_release][:, None] for name, span in spans.items()}
+
+
+def _grid(cohorts: Cohorts, dated: bool = True) -> Grid:
+    variables = {"region": Variable(np.array(cohorts.regions, dtype=object)[:, None])}
+    variables |= {name: Variable(values[None]) for name, values in _times(cohorts, dated).items()}
+    return Grid(variables | {"Year": variables["year"]._replace(categorical=False, key="year")})
+
+
+def _exploitation(spec: Any, grid: Grid, fished: Mask) -> Parameter:
+    if isinstance(spec, str | float):
+        return grid.parameter("u", spec, fished, scale="logit", start=0.1)
+    names = [name for name in ("region", "year", "season") if name in grid.variables]
+    cells, index = grid.distinct(names, fished, fished.shape)
+    if spec is not None and len(spec) != len(cells):
+        raise InputError(
+            f"u lists {len(spec)} values, but tagged fish meet {len(cells)} fisheries. Give one for "
+            "each row of u in the estimates, with NA for those to estimate."
+        )
+    keys = {name: grid.at(name, fished.shape, cells) for name in names}
+    return Parameter("u", scale="logit", start=0.1, keys=keys, index=index, fixed=spec)
+
+
+def _reporting(name: str, spec: Any, grid: Grid, fished: Mask) -> Parameter:
+    if not isinstance(spec, Mapping):
+        return grid.parameter(name, spec, fished, scale="logit", start=0.7)
+    by_region = grid.parameter(name, "region", fished, scale="logit", start=0.7)
+    regions = np.asarray(by_region.keys["region"])
+    if missing := [region for region in regions if region not in spec]:
+        raise InputError(f"{name} has no value for {r!r}. {suggest(r, spec)}" for r in missing)
+    return by_region.fixed_at([spec[region] for region in regions])
+
+
+def _tag_parameters(model: Migration, rows: Table, grid: Grid, fished: Mask) -> list[Parameter]:
+    """Natural mortality, tag loss and reporting. Left out, each is estimated if the tags allow."""
+    has_high, has_double = ((rows["tag"] == tag).any() for tag in ("high", "double"))
+    if model.reporting is None and not has_high:
+        raise InputError(
+            f"{rows.source} has no high-reward tags to estimate reporting from: give `reporting`."
+        )
+    unstated = "constant" if has_double else 0.0
+    rates = {
+        "M": model.M,
+        "shedding": unstated if model.shedding is None else model.shedding,
+        "early_shedding": model.early_shedding,
+    }
+    shares = {
+        "reporting": "constant" if model.reporting is None else model.reporting,
+        "double_reporting": model.double_reporting if has_double else None,
+    }
+    high = _reporting("high_reward_reporting", model.high_reward_reporting, grid, fished)
+    return [
+        *(
+            Parameter(name, start=0.2, fixed=None if spec == "constant" else spec)
+            for name, spec in rates.items()
+            if spec is not None
+        ),
+        *(_reporting(n, spec, grid, fished) for n, spec in shares.items() if spec is not None),
+        high if has_high else replace(high.fixed_at(1.0), report=False),
+    ]
+
+
+def _unfished(u: Parameter, cohorts: Cohorts, chosen: Mask) -> Iterator[Fault]:
+    """Returns from a fishery whose exploitation is fixed at 0."""
+    if u.fixed is not None:
+        is_fished = (u.per_level(u.fixed)[u.index] != 0).T[:, None] & cohorts.catchable
+        impossible = chosen & ~cohorts.at_rows(is_fished) & (cohorts.rows["returns"] > 0)
+        for row in np.flatnonzero(impossible):
+            yield Fault(row, "returns", "comes from a fishery whose u is fixed at 0. Use `closed`")
+
+
+def _note(left_out: float, returns: float, idle_rates: Any) -> str:
+    notes = []
+    if left_out:
+        notes.append(
+            f"The fit leaves out {left_out:.0f} of {returns:.0f} returns, which the model cannot "
+            "produce: see `left_out`."
+        )
+    if len(idle_rates):
+        notes.append(
+            f"No tagged fish can move before the study ends by: {', '.join(idle_rates)}. So there "
+            "is no estimate."
+        )
+    return " ".join(notes)
+
+
+def pose(model: Migration, table: Table) -> Problem:
+    table.refuse(_split_releases(table))
+    if not (table["released"] > 0).any():
+        raise InputError(f"{table.source} has a data set in which no fish were released.")
+    cohorts = arrange(model, table)
+    rows, dated, routes = cohorts.rows, cohorts.dated, cohorts.routes
+    possible, (slot, example) = obstacles(model, cohorts) == "", _slots(cohorts)
+    fished, grid = cohorts.catchable.any(axis=1).T, _grid(cohorts)
+    released = np.where(example >= 0, rows["released"][example], 0.0)
+    data = _exposure(model, cohorts) | {
+        "released": released,
+        "both": (rows["tags_returned"] == 2)[example],
+        "one_left": lost_a_tag(rows)[example],
+        "high": (rows["tag"] == "high")[example],
+        "tagged": cohorts.tagged * 1.0,
+        "fished": fished * 1.0,
+        "fixed_moves": routes.fixed,
+    }
+    counts = {"returns": _counts(cohorts, slot, example, possible & dated, dated=True)}
+    parameters, derived = [_exploitation(model.u, grid, fished)], []
+    rows.refuse(_unfished(parameters[0], cohorts, possible))
+
+    rates = routes.taken(cohorts.reach[: cohorts.last])
+    if len(rates):
+        movement, derived, arrays = movement_parameter(routes, rates, model.movement or {})
+        parameters.append(movement)
+        data |= arrays
+    about_tags = _tag_parameters(model, rows, grid, fished)
+    parameters += about_tags
+
+    in_doubt = ~cohorts.tagged.any(axis=2)[cohorts.seasons - 1 :: cohorts.seasons].T
+    undated = possible & ~dated & in_doubt[cohorts.cohort, cohorts.year]
+    if model.undated == 0:
+        blamed = np.flatnonzero(undated & (rows["returns"] > 0))
+        rows.refuse(Fault(row, "season", "is not allowed where undated = 0") for row in blamed)
+    elif rows["returns"][undated].any() or (model.undated is not None and undated.any()):
+        counts["undated"] = _counts(cohorts, slot, example, undated, dated=False)
+        used = ~np.isnan(counts["undated"].values).all(axis=(0, 1))
+        spec = "constant" if model.undated is None else model.undated
+        parameters.append(
+            _grid(cohorts, dated=False).parameter("undated", spec, used, scale="logit", start=0.1)
+        )
+        data["season_in_doubt"] = in_doubt * 1.0
+
+    equations = MigrationEquations(
+        cohorts.seasons,
+        tuple(np.bincount(routes.of_cohort).tolist()),
+        all(parameter.is_fixed for parameter in about_tags),
+    )
+    returns = rows["returns"]
+    return Problem(
+        equations,
+        parameters=parameters,
+        counts=counts,
+        data=data,
+        derived=derived,
+        released=released[~data["both"]].sum(),
+        note=_note(returns[~possible].sum(), returns.sum(), np.delete(routes.names, rates)),
+    )

@@ -1,0 +1,150 @@
+"""Place a migration table's rows by cohort, region and period, and find which can hold returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxtag.models.migration.completion import ADDED, count_seasons, region_names
+from jaxtag.models.migration.moves import Routes, routes
+from jaxtag.models.migration.schema import OUTCOME, RELEASE, own_columns
+from jaxtag.tables.table import Table, combine
+
+if TYPE_CHECKING:
+    from jaxtag.models.migration.model import Migration
+
+Ints = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+NO_ROUTE = "no allowed move leads there"
+CLOSED = "the fishery was closed"
+NO_SHEDDING = "shedding is 0, so no tag is lost"
+
+
+@dataclass(frozen=True, eq=False)
+class Cohorts:
+    """The fish released in each region and period. Periods fill whole years."""
+
+    rows: Table  # those that name a cell
+    regions: list[str]
+    years: Ints
+    seasons: int
+    last: int  # the last period that was watched
+    routes: Routes
+    tagged: Mask  # period by cohort by region: each cohort's release
+    reach: Mask  # the same shape: where its fish can be
+    open: Mask  # period by region
+    cohort: Ints  # of each row, as are the rest
+    region: Ints
+    year: Ints
+
+    @property
+    def catchable(self) -> Mask:
+        return self.reach & self.open[:, None]
+
+    @property
+    def dated(self) -> Mask:
+        return np.asarray(~np.isnan(self.rows["season"]))
+
+    @property
+    def period(self) -> Ints:
+        season = np.nan_to_num(self.rows["season"], nan=1).astype(np.int64)
+        return self.year * self.seasons + season - 1
+
+    def at_rows(self, places: Mask) -> Mask:
+        """Whether each row's period, or some season of its year, is among `places`."""
+        yearly = places.reshape(-1, self.seasons, *places.shape[1:]).any(axis=1)
+        where = (self.cohort, self.region)
+        return np.where(self.dated, places[self.period, *where], yearly[self.year, *where])
+
+
+def _last_period(rows: Table, first_year: int, seasons: int) -> int:
+    """The last period that the user's rows name. A year without seasons counts in full."""
+    own = rows.take((rows.lines != ADDED) | (rows["returns"] > 0))
+    released = (own["release_year"] - first_year) * seasons + own["release_season"] - 1
+    year = np.nanmax(own["year"], initial=first_year - 1)
+    season = np.nanmax(own["season"][own["year"] == year], initial=0) or seasons
+    return int(max(released.max(), (year - first_year) * seasons + season - 1))
+
+
+def _open(closed: Table | None, regions: list[str], years: Ints, seasons: int) -> Mask:
+    shape = (len(years), seasons, len(regions))
+    is_open = np.ones(shape, dtype=bool)
+    for region, year, season in zip(
+        *(() if closed is None else closed[name] for name in ("region", "year", "season")),
+        strict=True,
+    ):
+        when = (years == year) | np.isnan(year)
+        which = (np.arange(1, seasons + 1) == season) | np.isnan(season)
+        is_open[np.ix_(when, which, np.array(regions) == region)] = False
+    return is_open.reshape(-1, len(regions))
+
+
+def _positions(names: NDArray[Any], regions: list[str]) -> Ints:
+    return np.asarray(pd.Index(regions).get_indexer(names), dtype=np.int64)
+
+
+def arrange(model: Migration, rows: Table) -> Cohorts:
+    seasons = count_seasons(model._stated_seasons, rows, model.moves, model.closed)
+    regions, first_year = region_names(rows, model.moves), int(rows["release_year"].min())
+    last = _last_period(rows, first_year, seasons)
+    years = np.arange(first_year, first_year + last // seasons + 1)
+    inside = (rows["year"] >= rows["release_year"]) & (rows["year"] <= years[-1])
+    inside &= (_positions(rows["region"], regions) >= 0) & ~(rows["season"] > seasons)
+    rows = rows.take(inside & (rows["released"] > 0))
+
+    firsts, cohort = combine([rows[name] for name in RELEASE[:3]], len(rows))
+    origin, year, season = (rows[name][firsts] for name in RELEASE[:3])
+    found = routes(model.moves, model.movement or {}, (origin, season), regions, seasons)
+    # The equations want the cohorts of each route side by side.
+    order = np.argsort(found.of_cohort, kind="stable")
+    found = Routes(found.of_cohort[order], found.names, found.fixed, found.rate)
+    release = ((year - first_year) * seasons + season - 1).astype(np.int64)
+    tagged = np.zeros((len(years) * seasons, len(order), len(regions)), dtype=bool)
+    tagged[release[order], np.arange(len(order)), _positions(origin[order], regions)] = True
+    reach = found.reach(tagged)
+    reach[last + 1 :] = False
+    return Cohorts(
+        rows=rows,
+        regions=regions,
+        years=years,
+        seasons=seasons,
+        last=last,
+        routes=found,
+        tagged=tagged,
+        reach=reach,
+        open=_open(model.closed, regions, years, seasons),
+        cohort=np.argsort(order)[cohort],
+        region=_positions(rows["region"], regions),
+        year=(rows["year"] - first_year).astype(np.int64),
+    )
+
+
+def lost_a_tag(rows: Table) -> Mask:
+    return np.asarray((rows["tag"] == "double") & (rows["tags_returned"] == 1))
+
+
+def obstacles(model: Migration, cohorts: Cohorts) -> NDArray[Any]:
+    """For each row, why the model cannot produce a return there, or nothing if it can."""
+    never_lost = model.shedding == 0 and model.early_shedding in (0, None)
+    blocked = {
+        NO_ROUTE: ~cohorts.at_rows(cohorts.reach),
+        CLOSED: ~cohorts.at_rows(cohorts.catchable),
+        NO_SHEDDING: lost_a_tag(cohorts.rows) & never_lost,
+    }
+    return np.select(list(blocked.values()), list(blocked), "")
+
+
+def left_out(model: Migration, table: Table) -> pd.DataFrame:
+    """The returns that the model cannot produce, each with its cause."""
+    cohorts = arrange(model, table)
+    cause = obstacles(model, cohorts)
+    chosen = (cause != "") & (cohorts.rows["returns"] > 0)
+    rows = cohorts.rows.take(chosen)
+    frame = pd.DataFrame({n: rows[n] for n in (*own_columns(rows), *RELEASE, *OUTCOME, "returns")})
+    whole = ("release_season", "year", "season", "tags_returned", "returns")
+    return frame.astype(dict.fromkeys(whole, "Int64")).assign(cause=cause[chosen])

@@ -1,0 +1,152 @@
+"""The migration model's options."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from jaxtag.models import options
+from jaxtag.models.base import Model
+from jaxtag.models.migration.completion import complete, count_seasons
+from jaxtag.models.migration.moves import unknown_rates
+from jaxtag.models.migration.schema import CLOSED, MAX_SEASONS, MOVES, SCHEMA
+from jaxtag.models.options import Parser, choice, items, named, number, numbers, option
+from jaxtag.models.structure import Structure, structure
+from jaxtag.tables.schema import Schema
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxtag.engine.problem import Problem
+    from jaxtag.tables.table import Table
+
+RATE = choice("constant", otherwise=number(0, 20))
+Reporting = Structure | Mapping[str, float]
+
+
+def _rows(schema: Schema) -> Parser:
+    """A second table, which may also be a list of dicts, as a study file writes one."""
+    checked = options.table(schema)
+
+    def parse(value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            import pandas as pd
+
+            if not all(isinstance(row, Mapping) for row in value):
+                raise ValueError("must be a table, or a list with a dict for each row")
+            value = pd.DataFrame(value)
+        return checked(value)
+
+    parse.is_table = True  # type: ignore[attr-defined]
+    return parse
+
+
+def _reporting(value: Any) -> Any:
+    by_region = isinstance(value, Mapping) or (isinstance(value, str) and "=" in value)
+    return (named(number(1e-6, 1)) if by_region else structure(1e-6, 1))(value)
+
+
+def _seasons(value: Any) -> int | tuple[float, ...]:
+    if len(entries := items(value)) == 1:
+        return int(number(1, MAX_SEASONS, whole=True)(entries[0]))
+    lengths: tuple[float, ...] = numbers(number(1e-6, 1))(entries)
+    if abs(sum(lengths) - 1) > 0.011 or len(lengths) > MAX_SEASONS:
+        raise ValueError(f"must be at most {MAX_SEASONS} shares of the year that add to 1")
+    return lengths
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Migration(Model):
+    """Exploitation by region and season, and the movement of fish among the regions.
+
+    Cadigan and Brattey (1999), equations 1 to 5. Each period applies tag loss and natural
+    mortality, then exploitation, then movement. The bundled example is simulated.
+    """
+
+    kind = "migration"
+    example = (
+        "example:migration --moves example:migration-moves --reporting 0.7 "
+        "--double-reporting 0.8 --shedding 0.1 --early-shedding 0.45"
+    )
+    schema = SCHEMA
+    default_c_hat = "deviance"
+
+    moves: Any = option(
+        _rows(MOVES),
+        "A table of the allowed moves: from, to, and optionally season, release_region, "
+        "release_season and movement (a number, a name to share, or blank to estimate).",
+    )
+    movement: Any = option(
+        named(number(0, 1)), "Known values for named moves, as in north=0.07,south=0.5."
+    )
+    u: Structure | None = option(
+        structure(0, 1),
+        "Exploitation, such as region or ~ region + year. Default: one for each region and period.",
+    )
+    closed: Any = option(
+        _rows(CLOSED), "A table of the fisheries that were closed: region, year, season."
+    )
+    seasons: Any = option(
+        _seasons,
+        "The number of equal seasons in a year, or each one's share of it. Default: the highest "
+        "season in the tables.",
+    )
+    M: float | str = option(RATE, "Natural mortality, per year: a number, or constant.", 0.2)
+    shedding: float | str | None = option(
+        RATE,
+        "Long-term loss of each tag, per year: a number, or constant. Default: constant if there "
+        "are double tags, or else 0.",
+    )
+    early_shedding: float | str | None = option(
+        RATE, "Short-term loss of each tag, per year. Default: the same parameter as shedding."
+    )
+    early_duration: float | None = option(
+        number(0, 100), "How long short-term loss lasts, in years. Default: 15 weeks."
+    )
+    reporting: Reporting | None = option(
+        _reporting,
+        "Reporting of a fish with one tag: a number, one for each region as in north=0.6,south=0.7, "
+        "or a structure. Default: constant, which needs high-reward tags.",
+    )
+    double_reporting: Reporting | None = option(
+        _reporting, "Reporting of a fish with two tags. Default: the same parameter as reporting."
+    )
+    high_reward_reporting: Reporting = option(_reporting, "Reporting of high-reward tags.", 1.0)
+    undated: Structure | None = option(
+        structure(0, 1),
+        "The share of returns whose season is unknown. Default: constant if there are any.",
+    )
+
+    @property
+    def _stated_seasons(self) -> int | None:
+        return len(self.seasons) if isinstance(self.seasons, tuple) else self.seasons
+
+    def conflicts(self) -> Iterator[str]:
+        yield from unknown_rates(self.moves, self.movement or {})
+        if self.early_duration is not None and self.early_shedding is None:
+            yield "early_duration applies only to early_shedding: give that too."
+
+    def table(self, data: Any) -> Table:
+        return complete(super().table(data), self.moves, self.closed, self._stated_seasons)
+
+    def problem(self, rows: Table) -> Problem:
+        from jaxtag.models.migration.arrays import pose
+
+        return pose(self, rows)
+
+    def details(self, table: Table) -> Mapping[str, pd.DataFrame]:
+        from jaxtag.models.migration.cohorts import left_out
+
+        return {"left_out": left_out(self, table)}
+
+    def advice(self, unidentified: Sequence[str]) -> str:
+        return (
+            "Releases in the regions that fish move to would help, as would fixing or sharing a "
+            "move, a simpler u, or listing the closed fisheries."
+        )
+
+    def design_table(self, **design: Any) -> pd.DataFrame:
+        from jaxtag.models.migration.design import design_table
+
+        return design_table(design, count_seasons(self._stated_seasons, self.moves, self.closed))

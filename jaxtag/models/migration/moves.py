@@ -1,0 +1,162 @@
+"""From the table of allowed moves to transition matrices, and where they can take a fish."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxtag.engine.problem import Derived, Parameter
+from jaxtag.errors import InputError, suggest
+from jaxtag.models.migration.schema import fixed_rate, is_rate_name
+from jaxtag.tables.schema import Fault
+from jaxtag.tables.table import Table, factorise
+
+Floats = NDArray[np.float64]
+# Typed shares such as 0.1, 0.2 and 0.7 miss 1 by rounding.
+ROUNDING = 1e-9
+
+
+def _label(moves: Table, row: int) -> str:
+    if is_rate_name(moves["movement"][row]):
+        return str(moves["movement"][row])
+    season, origin, tagged = (moves[n][row] for n in ("season", "release_region", "release_season"))
+    release = f" in {origin}" * bool(origin) + f" in season {tagged:g}" * bool(tagged > 0)
+    after = f" after season {season:g}" * bool(season > 0)
+    return f"{moves['from'][row]} to {moves['to'][row]}{after}" + f" if released{release}" * bool(
+        release
+    )
+
+
+def rate_names(moves: Table | None) -> list[str]:
+    """The name of the rate of each move, which is empty where the table fixes it."""
+    if moves is None:
+        return []
+    fixed = (fixed_rate(text) is not None for text in moves["movement"])
+    return ["" if is_fixed else _label(moves, row) for row, is_fixed in enumerate(fixed)]
+
+
+def unknown_rates(moves: Table | None, given: Mapping[str, float]) -> Iterator[str]:
+    names = dict.fromkeys(filter(None, rate_names(moves)))
+    for name in (name for name in given if name not in names):
+        hint = suggest(name, names) if names else "Name it in the table of moves."
+        yield f"movement gives a value for {name!r}, which is no estimated move. {hint}"
+
+
+@dataclass(frozen=True, eq=False)
+class Routes:
+    """The moves of some cohorts. Cohorts that may make the same moves share a route."""
+
+    of_cohort: NDArray[np.int64]
+    names: NDArray[Any]  # of the rates that the table leaves open, ascending
+    fixed: Floats  # season by route by from by to, with the fish that stay on the diagonal
+    rate: NDArray[np.int64]  # the same shape: the position in `names`, or -1
+
+    def reach(self, tagged: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """Where each cohort can be, given its release. Both are period by cohort by region."""
+        allowed = ((self.fixed > 0) | (self.rate >= 0))[:, self.of_cohort]
+        reach = tagged.copy()
+        for t in range(1, len(reach)):
+            reach[t] |= (reach[t - 1, :, :, None] & allowed[(t - 1) % len(allowed)]).any(axis=1)
+        return reach
+
+    def taken(self, leaving: NDArray[np.bool_]) -> NDArray[np.int64]:
+        """The rates that act on fish in `leaving`, which is period by cohort by region."""
+        period, cohort, region = np.nonzero(leaving)
+        rates = np.unique(self.rate[period % len(self.rate), self.of_cohort[cohort], region])
+        return rates[rates >= 0]
+
+
+def _matrix_rows(moves: Table, applies: Any, regions: list[str], seasons: int) -> Any:
+    """Season by from by to: the row of `moves` that allows the move, or -1."""
+    rows = np.full((seasons, len(regions), len(regions)), -1)
+    for row in np.flatnonzero(applies):
+        season = moves["season"][row]
+        when = slice(None) if np.isnan(season) else slice(int(season) - 1, int(season))
+        own = rows[when, regions.index(moves["from"][row]), regions.index(moves["to"][row])]
+        if own.max() >= 0:
+            reason = f"is a move that row {moves.lines[own.max()]} already gives the same fish"
+            moves.refuse([Fault(row, "to", reason)])
+        own[:] = row
+    return rows
+
+
+def _excesses(moves: Table, rows: Any, known: Floats) -> Iterator[str]:
+    """A message for each set of moves out of one region that claims more fish than there are."""
+    for leaving in np.unique(rows.reshape(-1, rows.shape[-1]), axis=0):
+        own = np.sort(leaving[leaving >= 0])
+        total, lines = np.nansum(known[own]), ", ".join(map(str, moves.lines[own]))
+        if total > 1 + ROUNDING:
+            cause = f"add to {total:g}, which is more than 1. Lower them"
+        elif total > 1 - ROUNDING and np.isnan(known[own]).any():
+            cause = "already add to 1, which leaves no fish for the estimated one. Remove it"
+        else:
+            continue
+        origin = moves["from"][own[0]]
+        yield f"{moves.source}, rows {lines}: the fixed moves out of {origin!r} {cause}."
+
+
+def routes(
+    moves: Table | None,
+    given: Mapping[str, float],
+    releases: tuple[NDArray[Any], NDArray[Any]],
+    regions: list[str],
+    seasons: int,
+) -> Routes:
+    """The routes of cohorts with these regions and seasons of release."""
+    stay = np.eye(len(regions))
+    if moves is None:
+        fixed = np.tile(stay, (seasons, 1, 1, 1))
+        return Routes(np.zeros(len(releases[0]), int), np.array([]), fixed, np.full(fixed.shape, -1))
+    region, season = moves["release_region"][None], moves["release_season"][None]
+    applies = (region == "") | (region == releases[0][:, None])
+    applies &= np.isnan(season) | (season == releases[1][:, None])
+    patterns, of_cohort = np.unique(applies, axis=0, return_inverse=True)
+    rows = np.stack([_matrix_rows(moves, own, regions, seasons) for own in patterns], axis=1)
+
+    typed = np.array([fixed_rate(text) for text in moves["movement"]], dtype=float)
+    labels = np.array(rate_names(moves), dtype=object)
+    known = np.where(np.isnan(typed), [given.get(label, np.nan) for label in labels], typed)
+    if problems := list(dict.fromkeys(_excesses(moves, rows, known))):
+        raise InputError(problems)
+    names, codes = factorise(labels[labels != ""])
+    rate = np.full(len(moves) + 1, -1)
+    rate[np.flatnonzero(labels != "")] = codes
+    fixed = np.append(np.nan_to_num(typed), 0.0)[rows]
+    left = 1 - fixed.sum(axis=3, keepdims=True)
+    fixed += stay * np.where(left > ROUNDING, left, 0.0)
+    return Routes(of_cohort.ravel(), names, fixed, rate[rows])
+
+
+def movement_parameter(
+    found: Routes, rates: NDArray[np.int64], given: Mapping[str, float]
+) -> tuple[Parameter, list[Derived], dict[str, Any]]:
+    """How to estimate `rates`, what to derive from that, and the data that the equations need.
+
+    The solver keeps each parameter in a range of its own. So where several rates leave one region,
+    each is estimated as a share of the fish that the earlier ones left, and cannot overdraw them.
+    """
+    names = found.names[rates]
+    known = np.array([given.get(name, np.nan) for name in names])
+    moves = (found.rate[None] == rates[:, None, None, None, None]).astype(float)
+    claims = moves.sum(axis=4).reshape(len(rates), -1)
+    room = np.diagonal(found.fixed, axis1=2, axis2=3).ravel() - np.nan_to_num(known) @ claims
+    claims[~np.isnan(known)] = 0
+    limits = np.unique(np.vstack([room, claims]), axis=1)
+    room, claims = limits[0], limits[1:]
+    moves -= np.eye(moves.shape[4]) * moves.sum(axis=4, keepdims=True)
+    keys = {"move": names}
+    if (claims > 0).sum(axis=0).max() <= 1:
+        most = np.where(claims > 0, room / np.maximum(claims, 1), 1.0).min(axis=1)
+        direct = Parameter(
+            "movement", scale="logit", start=0.3 * most, keys=keys, fixed=known, bounds=(0.0, most)
+        )
+        return direct, [], {"estimated_moves": moves, "most_movement": most}
+    # A rate that is shared among regions goes first, so that what is left varies smoothly.
+    order = np.argsort(-(claims > 0).sum(axis=1), kind="stable")
+    share = Parameter(
+        "movement_share", scale="logit", keys=keys, fixed=known, index=order, report=False
+    )
+    derived = Derived("movement", scale="logit", keys={"move": names[order]})
+    return share, [derived], {"estimated_moves": moves[order], "room": room, "claims": claims[order]}
