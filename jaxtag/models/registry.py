@@ -18,6 +18,7 @@ KINDS = {
     "holding": "Holding",
     "exploitation": "Exploitation",
     "stock-size": "StockSize",
+    "migration": "Migration",
 }
 
 

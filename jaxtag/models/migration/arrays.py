@@ -68,7 +68,9 @@ def _counts(cohorts: Cohorts, slot: Ints, example: Ints, chosen: Mask, dated: bo
     source = np.full((*example.shape, len(cohorts.regions), len(times["year"])), -1)
     place = (cohorts.cohort, slot, cohorts.region, cohorts.period if dated else cohorts.year)
     source[tuple(axis[chosen] for axis in place)] = np.flatnonzero(chosen)
-    keys = {n: rows[n][example][..., None, None] for n in (*_release_columns(rows), "tags_returned")}
+    keys = {
+        n: rows[n][example][..., None, None] for n in (*_release_columns(rows), "tags_returned")
+    }
     keys |= {name: keys[name].astype(np.int64) for name in ("release_season", "tags_returned")}
     return Counts(
         np.where(source >= 0, rows["returns"][source], np.nan),

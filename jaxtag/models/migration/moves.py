@@ -108,7 +108,9 @@ def routes(
     stay = np.eye(len(regions))
     if moves is None:
         fixed = np.tile(stay, (seasons, 1, 1, 1))
-        return Routes(np.zeros(len(releases[0]), int), np.array([]), fixed, np.full(fixed.shape, -1))
+        return Routes(
+            np.zeros(len(releases[0]), int), np.array([]), fixed, np.full(fixed.shape, -1)
+        )
     region, season = moves["release_region"][None], moves["release_season"][None]
     applies = (region == "") | (region == releases[0][:, None])
     applies &= np.isnan(season) | (season == releases[1][:, None])
@@ -159,4 +161,8 @@ def movement_parameter(
         "movement_share", scale="logit", keys=keys, fixed=known, index=order, report=False
     )
     derived = Derived("movement", scale="logit", keys={"move": names[order]})
-    return share, [derived], {"estimated_moves": moves[order], "room": room, "claims": claims[order]}
+    return (
+        share,
+        [derived],
+        {"estimated_moves": moves[order], "room": room, "claims": claims[order]},
+    )

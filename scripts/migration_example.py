@@ -1,7 +1,7 @@
 """Follow single fish through the migration model, and write the bundled example from them.
 
 Nothing here uses jaxtag, so the tests can hold its expected counts against these fish.
-Run ``python -m sims.migration_fish`` to write jaxtag/tables/data/migration.csv again.
+Run ``python scripts/migration_example.py`` to write jaxtag/tables/data/migration.csv again.
 """
 
 from collections.abc import Callable, Mapping, Sequence
