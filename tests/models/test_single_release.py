@@ -23,7 +23,7 @@ def expected_returns(experiment, theta, u, a=None, M=0.2, years=5):
     means, counts = [], []
     for row in experiment.to_dict("records"):
         date = pd.Timestamp(row["date"])
-        t, Z = 1 - date.dayofyear / (365 + date.is_leap_year), M + row["shedding"]
+        t, Z = 1 - date.day_of_year / (365 + date.is_leap_year), M + row["shedding"]
         tags = row["released"] * row["relative_theta"] * theta
         own = [tags * u * (1 - h) * np.exp(-Z * max(t - 0.5, 0))]
         tags *= (1 - u * (1 - h)) * np.exp(-Z * (t + 0.5))
