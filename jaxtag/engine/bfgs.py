@@ -7,24 +7,26 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxtag.engine.layout import Layout
+from jaxtag.engine.kernels import ModelKernel
 
 # The squared distance to the maximum, in standard errors, that a line search can resolve.
 TOLERANCE = 1e-10
 LANDED = 1e-9
 
 
-def search(layout: Layout, design: Array, counts: Array, given: Array, controls: Array) -> Any:
+class Search(ModelKernel):
     """The point that BFGS reaches from `given`, and its iterations.
 
     BFGS knows no bounds. A squared sine, or a square, folds the line onto each parameter's range,
     which turns a maximum on a bound into an ordinary one.
     """
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)
-        import jaxopt
 
-    def one(design: Array, counts: Array, given: Array) -> tuple[Array, Array]:
+    def one(self, design: Array, counts: Array, given: Array) -> tuple[Array, Array]:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)
+            import jaxopt
+
+        layout = self.layout
         data = layout.data(design, counts)
         statistics = layout.summarise(data)
         start, lower, upper = layout.begin(given, data)
@@ -52,4 +54,5 @@ def search(layout: Layout, design: Array, counts: Array, given: Array, controls:
         x = jnp.where(x - lower < LANDED * unit, lower, x)
         return jnp.where(upper - x < LANDED * unit, upper, x), state.iter_num
 
-    return jax.vmap(one, in_axes=-1, out_axes=-1)(design, counts, given)
+    def __call__(self, *arrays: Any) -> Any:
+        return jax.vmap(self.one, in_axes=-1, out_axes=-1)(*arrays)

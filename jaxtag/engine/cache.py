@@ -66,15 +66,13 @@ def _is_private(path: Path) -> bool:
 
 def _entry(kernel: Any) -> Path | None:
     """The kernel's file, or None. A user's own code is not cached: we would miss an edit."""
-    layout = kernel.layout
-    parts = [layout.equations, *(formula.function for formula in layout.formulas)]
-    if _folder is None or not all(type(part).__module__.startswith("jaxtag.") for part in parts):
+    if _folder is None or not kernel.is_ours:
         return None
     with suppress(OSError):
         _folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if _is_private(_folder):
-            name = repr((kernel.function.__name__, layout, kernel.inputs, kernel.static))
-            return _folder / (hashlib.sha256(_environment() + name.encode()).hexdigest() + SUFFIX)
+            name = hashlib.sha256(_environment() + repr(kernel).encode()).hexdigest()
+            return _folder / (name + SUFFIX)
     return None
 
 

@@ -1,12 +1,12 @@
-"""Compile a kernel for a layout, once, as a loop over chunks of a fixed-size slab.
+"""Compile a kernel, once, as a loop over the chunks of a slab.
 
 The slab's shape never changes and the number of chunks is a run-time value, so one compilation
 serves every batch size.
 """
 
 import threading
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cache, lru_cache
 from typing import Any
 
@@ -14,79 +14,108 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
 
 from jaxtag.engine import cache as disk
-from jaxtag.engine.layout import Layout, width
-
-SLAB_BYTES = 2**20
-MAX_SLAB = 4096
+from jaxtag.engine.layout import Tiling
 
 # Names change between releases of XLA, so each is tried before use. None alters arithmetic.
 WANTED_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_experimental_xnn_fusion_type": "",
 }
 
+# Operations that XLA can write into one machine function, with no call to its runtime.
+SELF_CONTAINED = frozenset(
+    """abs add add_any and argmax argmin broadcast_in_dim ceil clamp concatenate cond
+    convert_element_type copy cos cumprod cumsum custom_jvp_call div dynamic_slice
+    dynamic_update_slice eq exp expm1 floor ge gt integer_pow iota is_finite jit le log log1p
+    logistic lt max min mul ne neg not or pad pjit pow reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum reshape rev rsqrt scan select_n sign sin slice split sqrt square squeeze
+    stack stop_gradient sub tanh tile transpose unstack while""".split()
+)
 
-@dataclass(frozen=True)
+
 class Kernel:
-    """A function of a chunk of data sets, with what it is compiled for.
+    """A function of a chunk of data sets. Subclasses are frozen dataclasses.
 
-    It is called as ``function(layout, design, counts, inputs, controls, *static)``. The first
-    three arrays and all results have the data sets on their last axis. `controls` holds two
-    numbers that are common to the call.
+    Every argument is a float array, row by data set. Every result has the data sets last.
     """
 
-    function: Callable[..., Any]
-    layout: Layout
-    inputs: int
-    static: tuple[Any, ...] = ()
+    @property
+    def tiling(self) -> Tiling:
+        raise NotImplementedError
 
     @property
-    def columns(self) -> int:
-        return width(self.layout.design) + width(self.layout.counts) + self.inputs
+    def rows(self) -> Sequence[int]:
+        """The height of each argument."""
+        raise NotImplementedError
 
     @property
-    def lanes(self) -> int:
-        """Data sets in a chunk: enough to fill the vector units, few enough to stay in cache."""
-        size = self.layout.size
-        work = size * max(size, width(self.layout.counts) / 8)
-        return 32 if work <= 1500 else 8 if work <= 6000 else 1
+    def is_ours(self) -> bool:
+        """Whether all the code that it runs is the package's own."""
+        return True
 
-    @property
-    def slab(self) -> int:
-        """Data sets in one call."""
-        floats = max(self.columns, self.layout.size**2)
-        return self.lanes * max(1, min(SLAB_BYTES // (8 * floats), MAX_SLAB) // self.lanes)
+    def __call__(self, *arrays: Any) -> Any:
+        raise NotImplementedError
 
 
-def _over_slab(kernel: Kernel) -> Callable[..., Any]:
-    lanes, cut = kernel.lanes, width(kernel.layout.design)
-    end = cut + width(kernel.layout.counts)
+@contextmanager
+def precise() -> Iterator[None]:
+    """The JAX settings that jaxtag needs. They hold for this thread and block only."""
+    with (
+        jax.enable_x64(True),
+        jax.default_device(jax.devices("cpu")[0]),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.disable_jit(False),
+    ):
+        yield
+
+
+def _is_self_contained(jaxpr: Any) -> bool:
+    return all(
+        equation.primitive.name in SELF_CONTAINED
+        and all(map(_is_self_contained, core.jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
+
+
+def _over_slab(kernel: Kernel) -> Any:
+    lanes, slab = kernel.tiling
+    chunk = jax.jit(lambda *arrays: kernel(*arrays))
+    shapes = [jax.ShapeDtypeStruct((rows, lanes), float) for rows in kernel.rows]
+    traced = chunk.trace(*shapes)
 
     @jax.jit
-    def chunk(rows: Any, controls: Any) -> Any:
-        rows = rows.T
-        arguments = rows[:cut], rows[cut:end], rows[end:], controls
-        result = kernel.function(kernel.layout, *arguments, *kernel.static)
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), result)
-
-    def slab(rows: Any, chunks: Any, controls: Any) -> Any:
+    def loop(chunks: Any, *arrays: Any) -> Any:
         def store(i: Any, results: Any) -> Any:
-            result = chunk(lax.dynamic_slice_in_dim(rows, i * lanes, lanes), controls)
-            return jax.tree.map(
-                lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, i * lanes, 0),
-                results,
-                result,
-            )
+            def put(whole: Any, part: Any) -> Any:
+                return lax.dynamic_update_slice_in_dim(whole, part, i * lanes, part.ndim - 1)
 
-        shapes = chunk.eval_shape(rows[:lanes], controls)
-        empty = jax.tree.map(lambda s: jnp.zeros((len(rows), *s.shape[1:]), s.dtype), shapes)
+            parts = (lax.dynamic_slice_in_dim(array, i * lanes, lanes, 1) for array in arrays)
+            return jax.tree.map(put, results, chunk(*parts))
+
+        # XLA aborts if the single function has an unused argument, so the filler reads them all.
+        filler = sum(array[0, 0] for array in arrays)
+        empty = jax.tree.map(
+            lambda one: jnp.full((*one.shape[:-1], slab), filler, one.dtype), traced.out_info
+        )
         return lax.fori_loop(0, chunks, store, empty)
 
-    return jax.jit(slab)
+    def whole(chunks: Any, *arrays: Any) -> Any:
+        leaves, tree = jax.tree.flatten(loop(chunks, *arrays))
+        if lanes > 1 and _is_self_contained(traced.jaxpr.jaxpr):
+            # XLA's runtime would schedule each small loop apart, which costs more than the loop.
+            leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
+        return jax.tree.unflatten(tree, leaves)
+
+    return jax.jit(whole)
 
 
 @cache
@@ -94,33 +123,40 @@ def _options() -> dict[str, Any]:
     probe = jax.jit(lambda x: x).lower(np.zeros(1, np.float32))
     known = {}
     for name, value in WANTED_OPTIONS.items():
-        try:
+        with suppress(jax.errors.JaxRuntimeError, ValueError):
             probe.compile({name: value})
-        except (jax.errors.JaxRuntimeError, ValueError):
-            continue
-        known[name] = value
+            known[name] = value
     return known
 
 
 def _build(kernel: Kernel) -> Any:
-    slab: Any = _over_slab(kernel)
-    shapes = (
-        jax.ShapeDtypeStruct((kernel.slab, kernel.columns), float),
-        jax.ShapeDtypeStruct((), int),
-        jax.ShapeDtypeStruct((2,), float),
-    )
-    return slab.lower(*shapes).compile(_options())
+    arrays = (jax.ShapeDtypeStruct((rows, kernel.tiling.slab), float) for rows in kernel.rows)
+    return _over_slab(kernel).lower(jax.ShapeDtypeStruct((), int), *arrays).compile(_options())
 
 
-@lru_cache(maxsize=256)
-def _compiled(kernel: Kernel) -> Any:
-    return disk.load_or_build(kernel, _build)
+class _Slot:
+    """Holds one kernel's code, so that threads wait for one compilation of it."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.executable: Any = None
 
 
-_compiling = threading.Lock()
+_slot = lru_cache(maxsize=1024)(lambda kernel: _Slot())
+_slots = threading.Lock()
+
+
+def is_compiled(kernel: Kernel) -> bool:
+    with _slots:
+        return _slot(kernel).executable is not None
 
 
 def compiled(kernel: Kernel) -> Any:
-    """The kernel's executable. Call this and the result inside `precise`."""
-    with _compiling:
-        return _compiled(kernel)
+    """The kernel's executable, to be called inside `precise` with the number of chunks first."""
+    with _slots:
+        slot = _slot(kernel)
+    with slot.lock:
+        if slot.executable is None:
+            with precise():
+                slot.executable = disk.load_or_build(kernel, _build)
+        return slot.executable

@@ -5,11 +5,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtag.engine import kernels
 from jaxtag.engine.batch import Batch, Floats
-from jaxtag.engine.chunks import run
+from jaxtag.engine.compiler import compiled, precise
+from jaxtag.engine.delta import linearised
 from jaxtag.engine.discrepancy import expected_counts
-from jaxtag.engine.newton import MAX_INFLATION, SLIGHT_PULL, information_scale
+from jaxtag.engine.kernels import Evaluate, Prepare
+from jaxtag.engine.newton import (
+    MAX_INFLATION,
+    SLIGHT_PULL,
+    information_scale,
+    unpack_box,
+    unpack_derivatives,
+)
+from jaxtag.engine.slabs import batch_slabs, chunks
 
 # Eigenvalues of the scaled information below this are rounding error.
 NIL = 1e-10
@@ -27,9 +35,30 @@ class Diagnosis(NamedTuple):
     root: Floats  # data set by quantity by direction; root @ root.T is the covariance
 
     def se(self) -> Floats:
-        """Standard errors, as `kernels.Fitted` writes them."""
+        """Standard errors, as `Fitted` writes them."""
         se = np.sqrt(np.sum(self.root**2, axis=2))
         return np.where((se == 0) & self.leans, np.nan, se)
+
+
+class Curvature(NamedTuple):
+    gradient: Floats
+    hessian: Floats
+    lower: Floats
+    upper: Floats
+
+
+def curvature(batch: Batch, x: Floats) -> Curvature:
+    """The log-likelihood's derivatives at `x`, and the bounds, with a row for each data set."""
+    layout, parts = batch.layout, []
+    prepare, evaluate = compiled(Prepare(layout)), compiled(Evaluate(layout))
+    for span, (design, counts, point) in batch_slabs(batch, x.T):
+        used = span.stop - span.start
+        with precise():
+            known, _, box = prepare(chunks(used, layout.tiling), design, counts, point)
+            derivatives = np.asarray(evaluate(chunks(used, layout.tiling), known, point))
+        own = *unpack_derivatives(derivatives, layout.size)[1:], *unpack_box(np.asarray(box))[:2]
+        parts.append([np.moveaxis(array[..., :used], -1, 0) for array in own])
+    return Curvature(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _restricted(hessian: Floats, unit: Floats, moving: NDArray[np.bool_]) -> Floats:
@@ -53,10 +82,10 @@ def _directions(observed: Floats, expected: Floats) -> tuple[Floats, Floats, NDA
 
 def diagnose(batch: Batch, x: Floats) -> Diagnosis:
     """Find what the data determine at the stationary points `x`, and with what covariance."""
-    at: kernels.Curvature = run(kernels.curvature, batch, x)
+    at, (values, jacobian) = curvature(batch, x), linearised(batch, x)
     # The log-likelihood is linear in the counts, so at their means its Hessian is its expectation.
     means = batch.with_counts(expected_counts(batch, x), batch.design_of)
-    expected_hessian = run(kernels.curvature, means, x).hessian
+    expected_hessian = curvature(means, x).hessian
 
     with np.errstate(all="ignore"):
         diagonal = np.nan_to_num(np.diagonal(at.hessian, axis1=1, axis2=2))
@@ -75,16 +104,16 @@ def diagnose(batch: Batch, x: Floats) -> Diagnosis:
         moving = inside | drifted
         sizes, vectors, flat = directions(moving)
 
-        slopes = np.where(moving[:, :, None], at.jacobian * unit[:, :, None], 0.0)
+        slopes = np.where(moving[:, :, None], jacobian * unit[:, :, None], 0.0)
         along = slopes.transpose(0, 2, 1) @ vectors
         leak = np.sum(along**2 * flat[:, None, :], axis=2)
         placed = free & ~moving
         return Diagnosis(
-            is_maximum=(flat | (sizes > 0)).all(axis=1),
+            is_maximum=np.asarray((flat | (sizes > 0)).all(axis=1)),
             flat=flat.sum(axis=1),
-            values=at.values,
+            values=values,
             unidentified=leak > LEAK**2 * np.sum(along**2, axis=2),
             on_bound=placed.any(axis=1),
-            leans=(placed[:, :, None] & (at.jacobian != 0)).any(axis=1),
+            leans=(placed[:, :, None] & (jacobian != 0)).any(axis=1),
             root=along * np.where(flat, 0.0, np.abs(sizes) ** -0.5)[:, None, :],
         )

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtag.engine import kernels
 from jaxtag.engine.batch import Batch, Floats
-from jaxtag.engine.chunks import run
 from jaxtag.engine.families import Binomial, Family, Multinomial, Poisson
+from jaxtag.engine.kernels import Predict
+from jaxtag.engine.slabs import run
 
 POOL_UNTIL = 2.0
 
@@ -51,7 +51,7 @@ def _block(family: Family, counts: Floats) -> Block:
 
 
 def blocks(batch: Batch, x: Floats) -> Iterator[Block]:
-    families, _ = run(kernels.predict, batch, x)
+    families = run(Predict(batch.layout), batch, x.T)
     for name, counts in batch.blocks().items():
         yield _block(families[name], counts)
 

@@ -1,146 +1,150 @@
-"""The functions that are compiled. Each works on one chunk, with the data sets on the last axis."""
+"""A model's compiled functions. Each is small, so that they compile side by side and are reused."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from jaxtag.engine import newton
-from jaxtag.engine.lanes import over_lanes, total
-from jaxtag.engine.layout import Layout, derivatives
-from jaxtag.engine.problem import Arrays
+from jaxtag.engine.compiler import Kernel
+from jaxtag.engine.lanes import needed, over_lanes
+from jaxtag.engine.layout import Field, Layout, Tiling, derivatives, unpack, width
 
 
-class Fitted(NamedTuple):
-    x: Any
-    loglik: Any  # without factorials
-    converged: Any
-    regular: Any
-    iterations: Any
-    estimated: Any  # how many parameters were free, bounds included
-    on_bound: Any  # whether any of those is on its bound
-    values: Any
-    se: Any  # 0 for a value that is fixed, and NaN for one that rests on bounds alone
+@dataclass(frozen=True)
+class ModelKernel(Kernel):
+    """Subclasses write `one`, for one data set."""
+
+    layout: Layout
+
+    @property
+    def tiling(self) -> Tiling:
+        return self.layout.tiling
+
+    @property
+    def rows(self) -> tuple[int, ...]:
+        """The design, the counts and a point."""
+        return width(self.layout.design), width(self.layout.counts), self.layout.size
+
+    @property
+    def is_ours(self) -> bool:
+        parts = [self.layout.equations, *(formula.function for formula in self.layout.formulas)]
+        return all(type(part).__module__.startswith("jaxtag.") for part in parts)
+
+    def one(self, *arrays: Any, **_: Any) -> Any:
+        raise NotImplementedError
+
+    def __call__(self, *arrays: Any) -> Any:
+        return over_lanes(self.one)(*arrays)
 
 
-class Curvature(NamedTuple):
-    gradient: Any
-    hessian: Any
-    values: Any
-    jacobian: Any  # parameter by quantity
-    lower: Any
-    upper: Any
+class _Known(NamedTuple):
+    """What the log-likelihood reads, out of the leaves of (data, statistics)."""
+
+    tree: Any
+    leaves: list[Any]
+    fields: tuple[Field, ...]  # named by their position among the leaves
 
 
-def _climb(
-    layout: Layout,
-    design: Array,
-    counts: Array,
-    given: Array,
-    controls: Array,
-    penalty: Callable[[Array, Arrays, Array], Array] | None = None,
-    extra: Array | None = None,
-) -> tuple[newton.Maximum, newton.Box, Arrays]:
-    def prepare(design: Array, counts: Array, given: Array) -> Any:
-        data = layout.data(design, counts)
-        return data, layout.summarise(data), layout.begin(given, data)
+def _inputs(layout: Layout, design: Array, counts: Array) -> Any:
+    data = layout.data(design, counts)
+    return data, layout.summarise(data)
 
-    def evaluate(x: Array, data: Arrays, statistics: Arrays | None, extra: Array) -> Any:
-        def objective(x: Array) -> Array:
-            loglik = layout.loglik(x, data, statistics)
-            return loglik if penalty is None else loglik - penalty(x, data, extra)
 
-        return derivatives(objective, x)
-
-    data, statistics, (start, lower, upper) = over_lanes(prepare)(design, counts, given)
-    box = newton.Box(lower, upper, data[".start"])
-    maximum = newton.maximise(
-        lambda x: over_lanes(evaluate)(x, data, statistics, extra), start, box, *controls
+@lru_cache(maxsize=64)
+def _known(layout: Layout) -> _Known:
+    design, counts, x = (jax.ShapeDtypeStruct((n,), float) for n in ModelKernel(layout).rows)
+    inputs = jax.eval_shape(lambda *arrays: _inputs(layout, *arrays), design, counts)
+    leaves, tree = jax.tree.flatten(inputs)
+    jaxpr = jax.make_jaxpr(layout.loglik)(x, *inputs).jaxpr
+    read = {id(variable) for equation in needed(jaxpr) for variable in equation.invars}
+    read.update(map(id, jaxpr.outvars))
+    fields = tuple(
+        Field(str(position), leaf.shape, leaf.dtype.name)
+        for position, (leaf, variable) in enumerate(zip(leaves, jaxpr.invars[1:], strict=True))
+        if id(variable) in read
     )
-    return maximum, box, data
+    return _Known(tree, leaves, fields)
 
 
-def _linearised(layout: Layout, x: Array, data: Arrays) -> tuple[Array, Array]:
-    """The quantities and their derivatives, parameter by quantity."""
-
-    def along(direction: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda x: layout.values(x, data), (x,), (direction,))
-
-    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(layout.size))
+def _flat(*arrays: Any) -> Array:
+    return jnp.concatenate([jnp.asarray(array, float).ravel() for array in arrays])
 
 
-def fit(layout: Layout, design: Array, counts: Array, given: Array, controls: Array) -> Fitted:
-    """Maximise from `given`, and carry the covariance to every quantity by the delta method."""
-    maximum, box, data = _climb(layout, design, counts, given, controls)
-    x, free = maximum.x, box.lower < box.upper
-    inside = (x > box.lower) & (x < box.upper)
-    on_bound = free & ~inside
-    values, jacobian = over_lanes(lambda x, data: _linearised(layout, x, data))(x, data)
-    slopes = jnp.where(inside[:, None], jacobian, 0.0)
-    variance = total(slopes * total(maximum.covariance[:, :, None] * slopes[:, None]))
-    leans = total(jnp.where(on_bound[:, None] & (jacobian != 0), 1.0, 0.0)) > 0
-    return Fitted(
-        x=x,
-        loglik=maximum.loglik,
-        converged=maximum.converged,
-        regular=maximum.regular,
-        iterations=maximum.iterations,
-        estimated=total(jnp.where(free, 1.0, 0.0)),
-        on_bound=total(jnp.where(on_bound, 1.0, 0.0)) > 0,
-        values=values,
-        se=jnp.where((variance == 0) & leans, jnp.nan, jnp.sqrt(variance)),
-    )
+class Prepare(ModelKernel):
+    """What `Evaluate` needs to know, the start, and the lower, upper and typical values.
 
-
-def pull(
-    layout: Layout,
-    design: Array,
-    counts: Array,
-    inputs: Array,
-    controls: Array,
-    names: tuple[str, ...],
-) -> tuple[Array, Array, Array, Array]:
-    """Maximise with a spring on one of the quantities in `names`.
-
-    `inputs` holds the start, then the quantity's position, the spring's rest point and its
-    stiffness. Wherever the spring leaves the quantity, the result lies exactly on its profile.
-    Returns x, the log-likelihood without the spring, whether it converged, and all quantities.
+    The start is the given point, or comes from the data where that is NaN.
     """
 
-    def spring(x: Array, data: Arrays, setting: Array) -> Array:
-        values = layout.values(x, data, names)
-        chosen = jnp.where(jnp.arange(len(values)) == setting[0], values, 0.0).sum()
-        return 0.5 * setting[2] * (chosen - setting[1]) ** 2
-
-    def finish(x: Array, data: Arrays, setting: Array) -> tuple[Array, Array]:
-        return spring(x, data, setting), layout.values(x, data)
-
-    given, setting = inputs[: layout.size], inputs[layout.size :]
-    maximum, _, data = _climb(layout, design, counts, given, controls, spring, setting)
-    energy, values = over_lanes(finish)(maximum.x, data, setting)
-    return maximum.x, maximum.loglik + energy, maximum.converged, values
+    def one(self, design: Array, counts: Array, given: Array) -> tuple[Array, Array, Array]:
+        data, statistics = _inputs(self.layout, design, counts)
+        leaves = jax.tree.leaves((data, statistics))
+        known = [leaves[int(field.name)] for field in _known(self.layout).fields]
+        start, lower, upper = self.layout.begin(given, data)
+        return _flat(*known or [0.0]), start, _flat(lower, upper, data[".start"])
 
 
-def predict(layout: Layout, design: Array, counts: Array, x: Array, controls: Array) -> Any:
-    """The distribution of each block of counts at `x`, and the quantities."""
+class Evaluate(ModelKernel):
+    """The log-likelihood without its factorials, then its gradient and Hessian, in one column."""
 
-    def one(design: Array, counts: Array, x: Array) -> Any:
-        data = layout.data(design, counts)
-        return layout.families(x, data), layout.values(x, data)
+    @property
+    def rows(self) -> tuple[int, ...]:
+        return max(width(_known(self.layout).fields), 1), self.layout.size
 
-    return jax.vmap(one, in_axes=-1, out_axes=-1)(design, counts, x)
+    def one(self, known: Array, x: Array) -> Array:
+        tree, shapes, fields = _known(self.layout)
+        read = unpack(fields, known)
+        leaves = [read.get(str(i), np.zeros(s.shape, s.dtype)) for i, s in enumerate(shapes)]
+        data, statistics = tree.unflatten(leaves)
+        return _flat(*derivatives(lambda x: self.layout.loglik(x, data, statistics), x))
 
 
-def curvature(layout: Layout, design: Array, counts: Array, x: Array, controls: Array) -> Any:
-    """Derivatives of the log-likelihood and of the quantities at `x`."""
+@dataclass(frozen=True)
+class Spring(ModelKernel):
+    """Like `Evaluate`, for the energy of a spring on one of the quantities in `names`.
 
-    def one(design: Array, counts: Array, x: Array) -> Curvature:
-        data = layout.data(design, counts)
-        statistics = layout.summarise(data)
-        _, gradient, hessian = derivatives(lambda x: layout.loglik(x, data, statistics), x)
-        _, lower, upper = layout.begin(x, data)
-        return Curvature(gradient, hessian, *_linearised(layout, x, data), lower, upper)
+    A setting is the quantity's position, the spring's rest point and its stiffness.
+    """
 
-    return jax.vmap(one, in_axes=-1, out_axes=-1)(design, counts, x)
+    names: tuple[str, ...]
+
+    @property
+    def rows(self) -> tuple[int, ...]:
+        return width(self.layout.design), width(self.layout.counts), 3, self.layout.size
+
+    def one(self, design: Array, counts: Array, setting: Array, x: Array) -> Array:
+        data = self.layout.data(design, counts)
+
+        def energy(x: Array) -> Array:
+            values = self.layout.values(x, data, self.names)
+            chosen = jnp.where(np.arange(len(values)) == setting[0], values, 0.0).sum()
+            return 0.5 * setting[2] * (chosen - setting[1]) ** 2
+
+        return _flat(*derivatives(energy, x))
+
+
+class Linearise(ModelKernel):
+    """The quantities at a point, and their slopes along one more direction than parameters."""
+
+    @property
+    def rows(self) -> tuple[int, ...]:
+        return *super().rows, (self.layout.size + 1) * self.layout.size
+
+    def one(self, design: Array, counts: Array, x: Array, directions: Array) -> Any:
+        data = self.layout.data(design, counts)
+
+        def along(direction: Array) -> tuple[Array, Array]:
+            return jax.jvp(lambda x: self.layout.values(x, data), (x,), (direction,))
+
+        return jax.vmap(along, out_axes=(None, 0))(directions.reshape(-1, len(x)))
+
+
+class Predict(ModelKernel):
+    """The distribution of each block of counts at a point."""
+
+    def one(self, design: Array, counts: Array, x: Array) -> Any:
+        return self.layout.families(x, self.layout.data(design, counts))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 from typing import Any, NamedTuple
 
@@ -12,6 +13,8 @@ from jaxtyping import Array, Float
 
 from jaxtag.engine.families import Family
 from jaxtag.engine.problem import Arrays, Equations, Formula, Scale
+
+SLAB_BYTES = 2**21
 
 INVERSE_LINKS: dict[str, Callable[[Any], Any]] = {
     "log": jnp.exp,
@@ -43,6 +46,13 @@ class Wiring(NamedTuple):
     shared: tuple[int, ...] | None
     index: tuple[int, ...] | None
     shape: tuple[int, ...]
+
+
+class Tiling(NamedTuple):
+    """How many data sets a kernel takes at a time."""
+
+    lanes: int  # in a chunk: enough to fill the vector units, few enough to stay in cache
+    slab: int  # in one call
 
 
 def spans(fields: Sequence[Field]) -> dict[str, slice]:
@@ -106,6 +116,15 @@ class Layout:
     counts: tuple[Field, ...]
     quantities: tuple[Field, ...]
     formulas: tuple[Formula, ...]
+
+    @cached_property
+    def tiling(self) -> Tiling:
+        work = self.size * max(self.size, width(self.counts) / 8)
+        lanes = 40 if work <= 1500 else 8 if work <= 6000 else 1
+        floats = max(width(self.design) + width(self.counts), 4 * self.size**2)
+        # Few distinct slabs let models share the solver's kernel. Odd ones spread over the cache.
+        chunks = next((n for n in (101, 51, 25, 5) if 8 * floats * lanes * n <= SLAB_BYTES), 1)
+        return Tiling(lanes, lanes * chunks)
 
     def data(self, design: Array, counts: Array) -> Arrays:
         return unpack(self.design, design) | unpack(self.counts, counts)

@@ -1,23 +1,20 @@
-"""A safeguarded Newton method in a box. Every array has the data sets on its last axis.
+"""One iteration of a safeguarded Newton method in a box, with the data sets on the last axis.
 
-Each iteration evaluates one trial point, with its gradient and Hessian, and keeps it if the
-log-likelihood did not fall. A refused step is shortened and damped (Levenberg-Marquardt). A
-parameter stays on a bound for as long as its gradient points outward.
+A trial point is kept if the log-likelihood did not fall. A refused step is shortened, and after a
+much shortened one the next is damped (Levenberg-Marquardt). A parameter stays on a bound for as
+long as its gradient points outward. `xp` is NumPy or jax.numpy.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float
 
+from jaxtag.engine.compiler import Kernel
 from jaxtag.engine.lanes import total
-
-Vector = Float[Array, "parameter lane"]
-Matrix = Float[Array, "parameter parameter lane"]
-Scalar = Float[Array, " lane"]
+from jaxtag.engine.layout import Tiling
+from jaxtag.engine.roots import inverse_root
 
 # The squared distance to the maximum, in standard errors, at which the gradient counts as nil.
 TOLERANCE = 1e-14
@@ -32,33 +29,50 @@ LONGEST_STEP = 1.5
 
 
 class Box(NamedTuple):
-    lower: Vector
-    upper: Vector
-    typical: Vector
+    lower: Any
+    upper: Any
+    typical: Any
 
 
-class Maximum(NamedTuple):
-    x: Vector
-    loglik: Scalar
-    covariance: Matrix  # 0 in the rows and columns of held parameters
-    converged: Bool[Array, " lane"]
-    regular: Bool[Array, " lane"]  # clearly positive definite, and firmly on any bound
-    iterations: Scalar
+class State(NamedTuple):
+    """Packed, a state is one array: the numbers of each lane, then its two vectors."""
+
+    tolerance: Any
+    converged: Any  # 0 or 1
+    regular: Any  # 1 if clearly positive definite, and firmly on any bound
+    iterations: Any
+    loglik: Any
+    length: Any  # the share of `direction` that led to the trial point
+    to_bound: Any  # the share that first meets a bound
+    damping: Any
+    x: Any
+    direction: Any  # in units of `_reach`
+
+    @staticmethod
+    def unpack(rows: Any) -> "State":
+        size = (len(rows) - NUMBERS) // 2
+        return State(*(rows[i] for i in range(NUMBERS)), rows[NUMBERS:-size], rows[-size:])
+
+    def pack(self, xp: Any) -> Any:
+        return xp.concatenate([*(number[None] for number in self[:NUMBERS]), *self[NUMBERS:]])
 
 
-class _State(NamedTuple):
-    x: Vector
-    loglik: Scalar
-    gradient: Vector
-    hessian: Matrix
-    trial: Vector
-    length: Scalar
-    to_bound: Scalar
-    damping: Scalar
-    swept: Matrix
-    definite: Bool[Array, " lane"]
-    converged: Bool[Array, " lane"]
-    iterations: Scalar
+NUMBERS = len(State._fields) - 2
+
+
+def first_state(start: Any, tolerance: float) -> Any:
+    rows = np.zeros((NUMBERS + 2 * len(start), start.shape[1]))
+    state = State.unpack(rows)
+    state.tolerance[:], state.loglik[:], state.length[:], state.x[:] = tolerance, -np.inf, 1, start
+    return rows
+
+
+def unpack_box(rows: Any) -> Box:
+    return Box(*rows.reshape(3, -1, rows.shape[-1]))
+
+
+def unpack_derivatives(rows: Any, size: int) -> tuple[Any, Any, Any]:
+    return rows[0], rows[1 : size + 1], rows[size + 1 :].reshape(size, size, -1)
 
 
 def information_scale(xp: Any, x: Any, typical: Any, diagonal: Any) -> Any:
@@ -67,164 +81,119 @@ def information_scale(xp: Any, x: Any, typical: Any, diagonal: Any) -> Any:
     return xp.maximum(xp.abs(diagonal), LEAST_INFORMATION / size**2)
 
 
-def sweep(matrix: Matrix, floor: Vector) -> tuple[Matrix, Bool[Array, " lane"]]:
-    """Sweep [[A, g], [g', 0]] into [[-inv(A), inv(A) g], [., -g' inv(A) g]].
-
-    Pivots are made positive, so the step climbs even where A is not positive definite. This is
-    plain arithmetic because batched LAPACK calls are slow and can deadlock.
-    """
-    positions = np.arange(len(matrix))[:, None]
-
-    def eliminate(k: Any, carry: tuple[Matrix, Array]) -> tuple[Matrix, Array]:
-        matrix, definite = carry
-        row = lax.dynamic_index_in_dim(matrix, k, keepdims=False)
-        pivot = lax.dynamic_index_in_dim(row, k, keepdims=False)
-        least = lax.dynamic_index_in_dim(floor, k, keepdims=False)
-        is_k = positions == k
-        row = jnp.where(is_k, -1.0, row)
-        scaled = row / jnp.maximum(jnp.abs(pivot), least)[None]
-        rest = jnp.where(is_k[None] | is_k[:, None], 0.0, matrix)
-        return rest - row[None] * scaled[:, None], definite & (pivot > least)
-
-    return lax.fori_loop(0, len(floor), eliminate, (matrix, jnp.ones(matrix.shape[-1], bool)))
-
-
-def _diagonal(matrix: Matrix) -> Vector:
-    size, _, lanes = matrix.shape
-    return lax.slice_in_dim(matrix.reshape(-1, lanes), 0, size * size, size + 1)
-
-
-def _any(flags: Array) -> Array:
-    return total(jnp.where(flags, 1.0, 0.0)) > 0
-
-
-def _held(x: Vector, gradient: Vector, box: Box) -> Array:
-    return ((x <= box.lower) & (gradient <= 0)) | ((x >= box.upper) & (gradient >= 0))
-
-
-def _reach(x: Vector, box: Box) -> Vector:
+def _reach(xp: Any, x: Any, box: Box) -> Any:
     """The unit of a step: near the distance to the lower bound, so that steps act as ratios."""
-    return jnp.where(
-        jnp.isfinite(box.lower),
-        x - box.lower + 0.1 * jnp.abs(box.typical - box.lower) + 1e-300,
-        4 * (jnp.abs(x) + jnp.abs(box.typical)) + 1,
+    return xp.where(
+        box.lower > -np.inf,
+        x - box.lower + 0.1 * xp.abs(box.typical - box.lower) + 1e-300,
+        4 * (xp.abs(x) + xp.abs(box.typical)) + 1,
     )
 
 
-def _solve(state: _State, box: Box) -> tuple[Matrix, Array]:
-    """Sweep the Newton system of the parameters that are free to move."""
-    x, size = state.x, len(state.x)
-    free = ~_held(x, state.gradient, box)
-    gradient = jnp.where(free, state.gradient, 0.0)
-    scale = information_scale(jnp, x, box.typical, _diagonal(state.hessian))
+class _Newton(NamedTuple):
+    direction: Any
+    decrement: Any  # the squared distance to the maximum, in standard errors
+    root: Any
+    regular: Any
+
+
+def _solve(xp: Any, x: Any, gradient: Any, hessian: Any, scale: Any, damping: Any, box: Box) -> Any:
+    """Newton's system, for the parameters that are free to move."""
+    free = ~(((x <= box.lower) & (gradient <= 0)) | ((x >= box.upper) & (gradient >= 0)))
+    pull, reach = xp.where(free, gradient, 0.0), _reach(xp, x, box)
+    # A held parameter's curvature may be infinite. A free one's refuses the point.
+    unsound = total(xp.where(free & ~(scale < np.inf), np.nan, 0.0))
+    scale = xp.where(scale < np.inf, scale, 1.0)
     # Damping that fades with the gradient tames a flat ridge and keeps convergence quadratic.
-    fading = 1e-4 * jnp.minimum(jnp.sqrt(total(gradient**2 / scale)), 1.0)
+    fading = 1e-4 * xp.minimum(xp.sqrt(total(pull**2 / scale)), 1.0)
     # The curvature that a step along a ratio adds, rather than along a straight line.
-    bend = jnp.where(jnp.isfinite(box.lower), -gradient / _reach(x, box), 0.0)
-    bend = jnp.maximum(bend, -0.5 * scale)
-    extra = jnp.where(free, (state.damping + fading)[None] * scale + bend, scale)
-    system = jnp.where(free[None] & free[:, None], -state.hessian, 0.0)
-    system += jnp.where(np.eye(size, dtype=bool)[..., None], extra[None], 0.0)
-    border = jnp.pad(gradient, ((0, 1), (0, 0)))
-    bordered = jnp.concatenate([jnp.concatenate([system, gradient[:, None]], 1), border[None]])
-    return sweep(bordered, SMALLEST_PIVOT * scale)
+    bend = xp.maximum(xp.where(box.lower > -np.inf, -pull / reach, 0.0), -0.5 * scale)
+    extra = xp.where(free, (damping + fading)[None] * scale + bend, scale)
+    system = xp.where(np.eye(len(x), dtype=bool)[..., None], extra[None], 0.0)
+    system -= xp.where(free[None] & free[:, None], hessian, 0.0)
+    root, definite = inverse_root(system, SMALLEST_PIVOT * scale)
+    whitened = total(root * pull[None], 1)
+    direction = total(root * whitened[:, None]) / reach
+
+    inside = (x > box.lower) & (x < box.upper)
+    loose = (box.lower < box.upper) & (gradient**2 < SLIGHT_PULL**2 * scale)
+    inflated = ~(total(root**2) * scale < MAX_INFLATION)
+    doubts = total(xp.where((inside & inflated) | (~inside & (loose | free)), 1.0, 0.0))
+    return _Newton(direction, total(whitened**2) + unsound, root, definite & (doubts == 0))
 
 
-def _step(x: Vector, newton: Vector, length: Scalar, box: Box) -> tuple[Vector, Scalar]:
+def _advance(xp: Any, x: Any, direction: Any, length: Any, box: Box) -> tuple[Any, Any]:
     """The next trial point, and the share of the full step that first meets a bound."""
-    reach = _reach(x, box)
-    relative = newton / reach
-    relative *= (LONGEST_STEP / jnp.maximum(jnp.abs(relative).max(0), LONGEST_STEP))[None]
+    reach = _reach(xp, x, box)
+    longest = xp.maximum(xp.abs(direction).max(0), LONGEST_STEP)
+    direction = direction * (LONGEST_STEP / longest)[None]
     # s / (1 - s/2) is exp(s) - 1 to second order, and is cheap to invert.
-    half = jnp.where(jnp.isfinite(box.lower), 0.5, 0.0)
-    bound = jnp.where(relative < 0, box.lower, box.upper)
-    room = (bound - x) / reach
-    meets = jnp.where(
-        jnp.isfinite(room) & (room != 0), room / (1 + half * room) / relative, jnp.inf
-    )
-    meets = jnp.abs(meets)
-    step = length[None] * relative
-    moved = jnp.clip(x + reach * step / (1 - half * step), box.lower, box.upper)
-    return jnp.where(meets <= length[None] * (1 + 1e-12), bound, moved), meets.min(0)
+    half = xp.where(box.lower > -np.inf, 0.5, 0.0)
+    bound = xp.where(direction < 0, box.lower, box.upper)
+    room = bound - x
+    meets = xp.abs(room / ((reach + half * room) * direction))
+    meets = xp.where((xp.abs(room) < np.inf) & (room != 0), meets, np.inf)
+    step = length[None] * direction
+    moved = xp.minimum(xp.maximum(x + reach * step / (1 - half * step), box.lower), box.upper)
+    return xp.where(meets <= length[None] * (1 + 1e-12), bound, moved), meets.min(0)
 
 
-def _judge(state: _State, loglik: Scalar, gradient: Vector, hessian: Matrix, box: Box) -> _State:
-    """Keep or refuse the trial point, and set the next step's length and damping."""
-    free = ~_held(state.trial, gradient, box)
-    finite = jnp.isfinite(loglik + total(jnp.where(free, gradient + _diagonal(hessian), 0.0)))
-    rounding = 1e-9 + 1e-13 * jnp.abs(state.loglik)
-    better = finite & (loglik >= state.loglik - rounding) & ~state.converged
+def iterate(xp: Any, trial: Any, packed: Any, bounds: Any, derivatives: Any) -> Any:
+    """The next trial point, the packed state, and the covariance's root at this trial point.
+
+    Lanes never affect one another. A converged one stands still, so its root stays the same.
+    """
+    state, box, size = State.unpack(packed), unpack_box(bounds), len(trial)
+    loglik, gradient, hessian = unpack_derivatives(derivatives, size)
+    scale = information_scale(xp, trial, box.typical, derivatives[size + 1 :: size + 1])
+    stiffened = xp.maximum(10 * state.damping, 1e-3)
+    eased = xp.where(state.damping > 1e-6, state.damping / 30, 0.0)
+    damping = xp.where(state.length < 0.3, stiffened, eased)
+    newton = _solve(xp, trial, gradient, hessian, scale, damping, box)
+
+    finite = xp.abs(loglik + newton.decrement) < np.inf
+    better = finite & (loglik >= state.loglik - 1e-9 - 1e-13 * xp.abs(state.loglik))
+    converged = better & (damping == 0) & (newton.decrement < state.tolerance)
     # A step that was bent by a bound is tried again straight, as far as that bound.
-    shorter = jnp.where(
-        finite & (state.length > state.to_bound),
-        state.to_bound,
-        0.4 * jnp.minimum(state.length, state.to_bound),
+    bent = finite & (state.length > state.to_bound)
+    shorter = xp.where(bent, state.to_bound, 0.4 * xp.minimum(state.length, state.to_bound))
+    begun = better | (state.loglik > -np.inf)
+    length = xp.where(better | ~begun, 1.0, shorter)
+    x = xp.where(better[None], trial, state.x)
+    direction = xp.where(better[None], newton.direction, state.direction)
+    ahead, to_bound = _advance(xp, x, direction, length, box)
+    # An impossible start retreats toward the typical values.
+    retreat = xp.minimum(xp.maximum(0.5 * (trial + box.typical), box.lower), box.upper)
+    state = State(
+        tolerance=state.tolerance,
+        converged=xp.where(converged, 1.0, 0.0),
+        regular=xp.where(newton.regular, 1.0, 0.0),
+        iterations=state.iterations + 1 - state.converged,
+        loglik=xp.where(better, loglik, state.loglik),
+        length=length,
+        to_bound=to_bound,
+        damping=xp.where(better, damping, state.damping),
+        x=x,
+        direction=direction,
     )
-    eased = jnp.where(state.damping > 1e-6, state.damping / 30, 0.0)
-    stiffened = jnp.where(state.length < 0.3, jnp.maximum(10 * state.damping, 1e-3), state.damping)
-    return state._replace(
-        x=jnp.where(better[None], state.trial, state.x),
-        loglik=jnp.where(better, loglik, state.loglik),
-        gradient=jnp.where(better[None], gradient, state.gradient),
-        hessian=jnp.where(better[None, None], hessian, state.hessian),
-        length=jnp.where(better, 1.0, shorter),
-        damping=jnp.where(state.converged, 0.0, jnp.where(better, eased, stiffened)),
-        iterations=state.iterations + jnp.where(state.converged, 0.0, 1.0),
-    )
+    trial = xp.where(converged[None], x, xp.where(begun[None], ahead, retreat))
+    return trial, state.pack(xp), newton.root
 
 
-def maximise(
-    evaluate: Callable[[Vector], tuple[Scalar, Vector, Matrix]],
-    start: Vector,
-    box: Box,
-    max_iterations: Array,
-    tolerance: Array,
-) -> Maximum:
-    """Climb from `start`. Lanes never affect one another: a converged one stands still."""
-    size, lanes = start.shape
+@dataclass(frozen=True)
+class Iterate(Kernel):
+    """`iterate`, compiled. It knows no model, so models of one size share it."""
 
-    def iterate(carry: tuple[Array, _State]) -> tuple[Array, _State]:
-        count, state = carry
-        state = _judge(state, *evaluate(state.trial), box)
-        swept, definite = _solve(state, box)
-        trial, to_bound = _step(state.x, swept[size, :size], state.length, box)
-        begun = jnp.isfinite(state.loglik)
-        converged = begun & (state.damping == 0) & (-swept[size, size] < tolerance)
-        # An impossible start retreats toward the typical values.
-        retreat = jnp.clip(0.5 * (state.trial + box.typical), box.lower, box.upper)
-        return count + 1, state._replace(
-            trial=jnp.where(begun[None], trial, retreat),
-            to_bound=to_bound,
-            damping=jnp.where(begun, state.damping, 0.0),
-            swept=swept,
-            definite=definite,
-            converged=state.converged | converged,
-        )
+    size: int
+    tiles: Tiling
 
-    def unfinished(carry: tuple[Array, _State]) -> Array:
-        return (carry[0] < max_iterations) & ~carry[1].converged.all()
+    @property
+    def tiling(self) -> Tiling:
+        return self.tiles
 
-    zeros, no = jnp.zeros(lanes), jnp.zeros(lanes, bool)
-    first = _State(
-        x=start,
-        loglik=zeros - jnp.inf,
-        gradient=jnp.zeros_like(start),
-        hessian=jnp.zeros((size, size, lanes)),
-        trial=start,
-        length=zeros + 1,
-        to_bound=zeros + jnp.inf,
-        damping=zeros,
-        swept=jnp.zeros((size + 1, size + 1, lanes)),
-        definite=no,
-        converged=no,
-        iterations=zeros,
-    )
-    state = lax.while_loop(unfinished, iterate, (jnp.zeros(()), first))[1]
+    @property
+    def rows(self) -> tuple[int, ...]:
+        return self.size, NUMBERS + 2 * self.size, 3 * self.size, 1 + self.size + self.size**2
 
-    inside = (state.x > box.lower) & (state.x < box.upper)
-    covariance = jnp.where(inside[None] & inside[:, None], -state.swept[:size, :size], 0.0)
-    scale = information_scale(jnp, state.x, box.typical, _diagonal(state.hessian))
-    loose = ~inside & (box.lower < box.upper) & (state.gradient**2 < SLIGHT_PULL**2 * scale)
-    inflated = ~(_diagonal(covariance) * scale < MAX_INFLATION)
-    regular = state.definite & ~_any(loose | (inside & inflated))
-    return Maximum(state.x, state.loglik, covariance, state.converged, regular, state.iterations)
+    def __call__(self, *arrays: Any) -> Any:
+        return iterate(jnp, *arrays)

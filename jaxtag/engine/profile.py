@@ -10,11 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtag.engine import kernels
 from jaxtag.engine.batch import Batch, Floats
-from jaxtag.engine.chunks import in_threads, pieces, run
+from jaxtag.engine.chunks import in_threads, pieces
+from jaxtag.engine.climb import climb
+from jaxtag.engine.delta import linearised
+from jaxtag.engine.kernels import Spring
 from jaxtag.engine.layout import spans
-from jaxtag.engine.solve import LAST_PASS, Flag, Solution
+from jaxtag.engine.solve import Flag, Solution
 from jaxtag.engine.starts import other_start
 
 Ints = NDArray[np.int64]
@@ -70,10 +72,13 @@ def _pull(
             few = batch.take(rows)
             first = other_start(few, attempt) if attempt else start[rows]
             position = np.searchsorted(members, quantity[rows])
-            inputs = np.column_stack([first, position, rest[rows], stiffness[rows]])
-            x, loglik, done, values = run(
-                kernels.pull, few, inputs, (LAST_PASS, TOLERANCE), (names,)
-            )
+            setting = np.array([position, rest[rows], stiffness[rows]])
+            spring = Spring(batch.layout, names), setting
+            found = climb(few, first.T, tolerance=TOLERANCE, spring=spring)
+            x, done = found.x.T, found.converged
+            values = linearised(few, x)[0]
+            stretch = values[np.arange(len(rows)), quantity[rows]] - rest[rows]
+            loglik = found.loglik + 0.5 * stiffness[rows] * stretch**2
             good = rows[done]
             point.x[good], point.values[good] = x[done], values[done]
             point.deviance[good] = 2 * (best[good] - loglik[done])

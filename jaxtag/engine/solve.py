@@ -7,16 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtag.engine import bfgs, kernels, newton
+from jaxtag.engine import bfgs
 from jaxtag.engine.batch import Batch, Floats
-from jaxtag.engine.chunks import in_threads, pieces, run
+from jaxtag.engine.chunks import in_threads, pieces
+from jaxtag.engine.climb import climb, kernels_for
+from jaxtag.engine.delta import Fitted, with_errors
 from jaxtag.engine.diagnosis import diagnose
+from jaxtag.engine.kernels import Linearise, Predict
 from jaxtag.engine.layout import spans
+from jaxtag.engine.slabs import compile_together, run
 from jaxtag.engine.starts import other_start
 
-# A chunk runs until its slowest lane ends, so slow fits stop early and go on together.
-FIRST_PASS = 10
-LAST_PASS = 300
 # Other starts for a fit that may be a local maximum, and for one that has failed.
 CHECKS = 3
 RETRIES = 8
@@ -66,23 +67,18 @@ def _put(whole: Any, rows: Any, part: Any) -> None:
         target[rows] = source
 
 
-def _newton(batch: Batch, start: Floats) -> kernels.Fitted:
-    fitted: kernels.Fitted = run(kernels.fit, batch, start, (FIRST_PASS, newton.TOLERANCE))
-    slow = np.flatnonzero(~fitted.converged)
-    if slow.size:
-        rest = run(kernels.fit, batch.take(slow), fitted.x[slow], (LAST_PASS, newton.TOLERANCE))
-        _put(fitted, slow, rest._replace(iterations=rest.iterations + FIRST_PASS))
-    return fitted
+def _newton(batch: Batch, start: Floats) -> Fitted:
+    return with_errors(batch, climb(batch, start.T))
 
 
-def _bfgs(batch: Batch, start: Floats) -> kernels.Fitted:
-    x, iterations = run(bfgs.search, batch, start)
+def _bfgs(batch: Batch, start: Floats) -> Fitted:
+    x, iterations = run(bfgs.Search(batch.layout), batch, start.T)
     # One evaluation and no step: the point is BFGS's own, held to the same checks.
-    fitted: kernels.Fitted = run(kernels.fit, batch, x, (1, bfgs.TOLERANCE))
-    return fitted._replace(iterations=iterations.astype(float))
+    checked = climb(batch, x.T, tolerance=bfgs.TOLERANCE, max_iterations=1)
+    return with_errors(batch, checked._replace(iterations=iterations))
 
 
-Solver = Callable[[Batch, Floats], kernels.Fitted]
+Solver = Callable[[Batch, Floats], Fitted]
 SOLVERS: dict[str, Solver] = {"newton": _newton, "bfgs": _bfgs}
 
 
@@ -97,7 +93,7 @@ def _saturated(batch: Batch, values: Floats) -> NDArray[np.bool_]:
     return np.asarray(near & (near & linked).any(axis=1, keepdims=True))
 
 
-def _judge(batch: Batch, fitted: kernels.Fitted) -> Solution:
+def _judge(batch: Batch, fitted: Fitted) -> Solution:
     """Turn the solver's raw result into statuses and flags."""
     values, se, on_bound = fitted.values, fitted.se, fitted.on_bound
     converged, k = fitted.converged, fitted.estimated.astype(np.int32)
@@ -158,7 +154,7 @@ def _try_again(batch: Batch, best: Solution, rows: Any, attempts: range, solver:
         rescued = fitted.converged[turn] & ~best.answered[rows] & (gain > -1e-6)
         won = rescued | (gain > np.where(fitted.converged[turn], 1e-7, 1e-6))
         if won.any():
-            winners = kernels.Fitted(*(field[turn[won]] for field in fitted))
+            winners = Fitted(*(field[turn[won]] for field in fitted))
             _put(best, rows[won], _judge(few.take(won), winners))
 
 
@@ -167,6 +163,7 @@ def _is_empty(batch: Batch) -> NDArray[np.bool_]:
     return np.asarray(~informative.any(axis=1))
 
 
+@np.errstate(all="ignore")
 def _solve_piece(batch: Batch, solver: Solver) -> Solution:
     best = _judge(batch, solver(batch, np.broadcast_to(np.nan, (len(batch), batch.layout.size))))
     empty = _is_empty(batch)
@@ -189,19 +186,21 @@ def _solve_piece(batch: Batch, solver: Solver) -> Solution:
 
 def solve(batch: Batch, *, solver: str = "newton", threads: int | None = None) -> Solution:
     """Fit every data set. No result depends on its neighbours, or on how the batch is cut."""
+    layout = batch.layout
+    compile_together([*kernels_for(layout), Linearise(layout), Predict(layout)], threads)
     cuts = pieces(batch, threads)
     if len(cuts) == 1:
         return _solve_piece(batch, SOLVERS[solver])
     n, quantities = len(batch), len(batch.ranges[0])
     whole = Solution(
-        np.empty((n, batch.layout.size)),
+        np.empty((n, layout.size), order="F"),
         np.empty(n),
         np.empty(n, np.int8),
         np.empty(n, np.int32),
         np.empty(n, np.int32),
-        np.empty((n, quantities)),
-        np.empty((n, quantities)),
-        np.empty((n, quantities), np.int8),
+        np.empty((n, quantities), order="F"),
+        np.empty((n, quantities), order="F"),
+        np.empty((n, quantities), np.int8, order="F"),
     )
     in_threads(
         lambda cut: _put(whole, cut, _solve_piece(batch.take(cut), SOLVERS[solver])), cuts, threads
