@@ -28,7 +28,7 @@ class InputError(ValueError):
 def suggest(word: object, valid: Iterable[object]) -> str:
     """A sentence that offers the nearest valid name, or lists them."""
     names = [str(name) for name in valid]
-    folded = {name.casefold(): name for name in names}
+    folded = {name.casefold(): name for name in reversed(names)}
     nearest = get_close_matches(str(word).casefold(), folded, n=1)
     if nearest:
         return f"Did you mean {folded[nearest[0]]!r}?"

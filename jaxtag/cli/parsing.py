@@ -21,10 +21,17 @@ OPTIONS_GROUP = Group("Options", sort_key=2)
 command_line: ContextVar[str] = ContextVar("command_line")
 
 
+def _help(text: str) -> dict[str, Any]:
+    """cyclopts would drop the example as a docstring's section, and keep the line breaks."""
+    about, found, example = text.partition("\n\nExample")
+    paragraphs = (" ".join(paragraph.split()) for paragraph in about.split("\n\n"))
+    return {"help": "\n\n".join(paragraphs), "help_epilogue": found.strip() + example}
+
+
 def new_app(name: str, help: str) -> App:
     return App(
         name=f"jaxtag {name}",
-        help=help,
+        **_help(inspect.cleandoc(help)),
         help_format="plaintext",
         version_flags=[],
         result_action="return_value",
@@ -87,11 +94,12 @@ def add_kinds(
         parameters = [*shared, *_model_parameters(model)]
         call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         call.__annotations__ = {p.name: p.annotation for p in parameters}
-        call.__doc__ = f"{inspect.getdoc(model)}\n\nExample:\n\n  {example(model)}"
         return call
 
     for kind in KINDS:
-        app.command(for_kind(model_class(kind)), name=kind)
+        model = model_class(kind)
+        about = _help(f"{inspect.getdoc(model)}\n\nExample:\n  {example(model)}")
+        app.command(for_kind(model), name=kind, **about)
 
     @app.default
     def unknown(*words: Annotated[str, Parameter(show=False, allow_leading_hyphen=True)]) -> None:

@@ -66,7 +66,10 @@ def _is_private(path: Path) -> bool:
 
 def _entry(kernel: Any) -> Path | None:
     """The kernel's file, or None. A user's own code is not cached: we would miss an edit."""
-    if _folder is None or not kernel.is_ours:
+    import jax
+
+    # Code that JAX took from its own cache cannot be stored again: it would lack its machine code.
+    if _folder is None or not kernel.is_ours or jax.config.values["jax_compilation_cache_dir"]:
         return None
     with suppress(OSError):
         _folder.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -108,7 +108,11 @@ def _limit(batch: Batch, solution: Solution, quantity: Ints, side: Floats, rise:
     for _ in range(ROUNDS):
         if not rows.size:
             break
-        stiffness = STIFFNESS * np.maximum(rise[rows], 1) / aim[rows] ** 2
+        # Close to a bound the profile may bend ever more sharply, and needs a stiffer spring.
+        left = np.maximum(room[rows] - inner[rows], 1e-9 * aim[rows])
+        gap = np.where(aim[rows] < room[rows], room[rows] - aim[rows], left)
+        span = np.clip(4 * gap, 1e-9 * aim[rows], aim[rows])
+        stiffness = STIFFNESS * np.maximum(rise[rows], 1) / span**2
         rest = aim[rows] + force[rows] / stiffness
         target = estimate[rows] + side[rows] * rest
         best = solution.loglik[rows]
@@ -119,8 +123,8 @@ def _limit(batch: Batch, solution: Solution, quantity: Ints, side: Floats, rise:
         failed, short = np.isnan(root), root < wanted
 
         # A bound is in the way if a harder pull gets no further.
-        stuck = short & (reached <= inner[rows] * (1 + 1e-9)) & (aim[rows] > reached * (1 + 1e-4))
-        stuck |= short & (reached >= room[rows] * (1 - 1e-9))
+        stuck = short & (reached <= inner[rows] + 1e-9 * span) & (aim[rows] > reached + 1e-4 * span)
+        stuck |= short & (reached >= room[rows] * (1 - 1e-8))
         endless = short & (reached > ENDLESS * step[rows])
         point.values[endless, quantity[rows[endless]]] = edge[rows[endless]]
         found = (np.abs(root - wanted) < 1e-6 * wanted) | stuck | endless
@@ -132,11 +136,11 @@ def _limit(batch: Batch, solution: Solution, quantity: Ints, side: Floats, rise:
         start[rows[short]] = point.x[short]
         newton = reached + (wanted - root) * root / np.maximum(slope, 1e-300)
         newton = np.where(root < 1e-4, np.inf, newton)
-        newton = np.minimum(newton, np.minimum(4 * aim[rows], 1.02 * room[rows]))
+        newton = np.minimum(newton, np.minimum(4 * aim[rows], room[rows] + 0.02 * left))
         within = (newton > inner[rows]) & (newton < outer[rows])
         middle = np.where(np.isinf(outer[rows]), 2 * aim[rows], (inner[rows] + outer[rows]) / 2)
         aim[rows] = np.where(within, newton, middle)
-        force[rows] = np.where(failed, 0.0, np.minimum(slope, 0.25 * stiffness * aim[rows]))
+        force[rows] = np.where(failed, 0.0, np.minimum(slope, 0.25 * stiffness * span))
         rows = rows[~found]
     return result
 
