@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtag.engine.problem import Counts, Parameter
+from jaxtag.engine.problem import Arrays, Counts, Parameter
 from jaxtag.models.base import Model
 from jaxtag.models.corrections.schema import LEAST
 from jaxtag.models.holding.model import holding_block
@@ -36,6 +36,12 @@ def rate(name: str, given: Any, experiments: Table, estimable: bool) -> Paramete
         return replace(form, keys={"experiment": experiments["experiment"]}, fixed=given)
     fixed = neutral if given is None and not estimable else given
     return replace(form, fixed=fixed, index=np.zeros(len(experiments), dtype=np.int64))
+
+
+def known_rates(parameters: list[Parameter]) -> Arrays | None:
+    """The fixed parameters' values, or None if any of the rates is estimated."""
+    known = {p.name: np.asarray(p.fixed) for p in parameters if p.is_fixed}
+    return known if set(RATES) <= set(known) else None
 
 
 class Corrections(NamedTuple):

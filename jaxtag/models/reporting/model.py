@@ -49,11 +49,25 @@ def _labels(value: Any) -> tuple[str, ...]:
     return tuple(str(label) for label in items(value))
 
 
+def _caution(returns: Any, released: Any) -> str:
+    """Why equation 1 gives no rate, or one above 1. Both arguments are by reward."""
+    if not released.all():
+        return " ".join(
+            f"No {reward}-reward tags were released." for reward in REWARDS[released == 0]
+        )
+    standard, high = returns / released
+    if standard <= high:
+        return ""
+    return (
+        f"Standard tags came back more often than high-reward ones ({standard:.1%} against "
+        f"{high:.1%}), and the rate cannot pass 1."
+    )
+
+
 def _pose(counts: Counts, released: Any, **keys: str) -> Problem:
     """One reporting rate for the experiments in `counts`."""
     from jaxtag.models.reporting.equations import ReportingEquations
 
-    lacking = REWARDS[released.sum(axis=0) == 0]
     experiments = {"experiment": np.asarray(counts.keys["experiment"])[:, 0]}
     return Problem(
         ReportingEquations(),
@@ -66,7 +80,7 @@ def _pose(counts: Counts, released: Any, **keys: str) -> Problem:
         data={"released": released},
         released=released.sum(),
         keys=keys,
-        note=" ".join(f"No {reward}-reward tags were released." for reward in lacking),
+        note=_caution(np.nansum(counts.values, axis=0), released.sum(axis=0)),
     )
 
 

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from jaxtag.engine.problem import Counts, Derived, Parameter, Problem
 from jaxtag.errors import InputError
-from jaxtag.models.corrections.model import RATES, rate
+from jaxtag.models.corrections.equations import initial_share, loss_rate
+from jaxtag.models.corrections.model import RATES, known_rates, rate
 from jaxtag.models.rows import in_order
 from jaxtag.models.stock_size.equations import StockSizeEquations
 from jaxtag.models.stock_size.schema import CATCH
@@ -119,14 +120,13 @@ def _rewards(rewards: Table, experiments: Table) -> tuple[dict[str, Counts], dic
 
 def _exceeds_any_stock(parameters: list[Parameter], data: dict[str, Any], returns: Floats) -> bool:
     """Whether the returns are more than the known rates allow at the least possible stock."""
-    p = {q.name: np.asarray(q.fixed) for q in parameters if q.is_fixed}
-    if not set(RATES) <= set(p):
+    if (p := known_rates(parameters)) is None:
         return False
-    tags = data["released"] * p["reporting"] * p["retention"] * (1 - p["tagging_mortality"])
+    tags = data["released"] * p["reporting"] * initial_share(p)
     N, expected = data["least"], 0.0
     for pulse, catch in enumerate(data["catch"]):
         N = N * np.exp(-p["M"] * data["interval"][pulse])
-        tags = tags * np.exp(-(p["M"] + p["shedding"]) * data["at_liberty"][:, pulse])
+        tags = tags * np.exp(-loss_rate(p) * data["at_liberty"][:, pulse])
         caught = tags * data["exposed"][:, pulse] * (catch and data["scaled_catch"][pulse] / N)
         expected += caught[~np.isnan(returns[:, pulse])].sum()
         N, tags = N - catch, tags - caught

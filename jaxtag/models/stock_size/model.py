@@ -35,6 +35,8 @@ class StockSize(CorrectedModel):
     )
     schema = SCHEMA
     default_c_hat = "deviance"
+    # The well-behaved cells of a joint fit's further tables would hide the returns' scatter.
+    c_hat_block = ("returns", 1)
 
     catch: Any = required(table(CATCH), "A table of pulse, time, and catch in numbers of fish.")
     availability: float | None = option(

@@ -81,7 +81,7 @@ class TagLoss(Model):
         return double_tags(data)
 
     def problem(self, rows: Table) -> Problem:
-        from jaxtag.models.tag_loss.equations import TagLossEquations
+        from jaxtag.models.tag_loss.equations import ConstantTagLossEquations, TagLossEquations
 
         regression = self.method == "regression"
         retention = self.retention or (1.0 if regression else "constant")
@@ -96,10 +96,10 @@ class TagLoss(Model):
         counts, data = double_tag_block(rows, retention, self.shedding, keys)
         notes = [REGRESSION] * regression + [SINGLE_FISH] * bool(data["returned"].max() == 1)
         return Problem(
-            TagLossEquations(regression),
+            (TagLossEquations if keys else ConstantTagLossEquations)(regression),
             parameters=parameters,
             counts={"two_tags": counts},
-            data=data | {"knows_retention": parameters[0].is_fixed},
+            data=data | {f"knows_{p.name}": float(p.is_fixed) for p in parameters},
             released=data["returned"].sum(),
             note=" ".join(notes),
             needs_counts=False,
