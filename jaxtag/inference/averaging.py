@@ -1,29 +1,21 @@
 """Model averages, with errors that allow for the choice of model."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from itertools import chain
 
 import numpy as np
 import pandas as pd
 
 from jaxtag.engine.problem import RANGES
-from jaxtag.inference.frames import estimates
 from jaxtag.inference.intervals import wald
 from jaxtag.inference.parts import gather
 from jaxtag.inference.ratio_tests import aligned
 from jaxtag.inference.result import Fit
-from jaxtag.inference.uncertainty import Uncertainty
 from jaxtag.tables.table import natural_order
 
-VALUES = ["parameter", "estimate", "se", "lower", "upper", "flag"]
+VALUES = ["parameter", "estimate", "se", "lower", "upper", "flag", "note"]
 # A model with less weight than this changes no reported digit, so its flags do not carry over.
 NEGLIGIBLE = 1e-8
-
-
-def _unscaled(fit: Fit) -> pd.DataFrame:
-    plain = replace(fit._settings, c_hat=None, intervals="wald")
-    return gather([estimates(Uncertainty(part, plain)) for part in fit._parts], "parameter")
 
 
 def _labels(rows: pd.DataFrame) -> list[str]:
@@ -69,17 +61,28 @@ def _average(
         # The unconditional variance of Burnham and Anderson (2002), which fishmethods uses too.
         se = np.sqrt(np.sum(weight * (variance + (value - mean) ** 2), axis=0))
     certain = ~(se > 1e-12 * np.abs(mean))
-    flag = np.select(
-        [*(((flags == f) & (weight > 0)).any(axis=0) for f in ("not_identified", "boundary"))],
-        ["not_identified", "boundary"],
-        np.where(certain & np.isfinite(mean), "fixed", ""),
+    unknown, bounded = (
+        ((flags == flag) & (weight > 0)).any(axis=0) for flag in ("not_identified", "boundary")
     )
-    return rows.assign(estimate=mean, se=np.where(certain, np.nan, se), flag=flag)
+    flag = np.select(
+        [unknown, bounded & certain, certain & np.isfinite(mean)],
+        ["not_identified", "boundary", "fixed"],
+        "",
+    )
+    note = np.select(
+        [unknown, bounded & ~certain],
+        [
+            "A model does not identify it.",
+            "A model has it on a bound, where its error counts as 0.",
+        ],
+        "",
+    )
+    return rows.assign(estimate=mean, se=np.where(certain, np.nan, se), flag=flag, note=note)
 
 
 def averages(fits: Mapping[str, Fit], models: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
-    """The weighted mean of each value that all the models report."""
-    frames = [_unscaled(fit) for fit in fits.values()]
+    """The weighted mean of each value that all the models report. The fits are not scaled."""
+    frames = [fit.estimates for fit in fits.values()]
     weights = [models.loc[models["model"] == name, [*keys, "weight", "c_hat"]] for name in fits]
     first = next(iter(fits.values()))
     scales: dict[str, set[str]] = {}

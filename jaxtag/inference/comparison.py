@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxtag.engine.batch import Batch, Floats
 from jaxtag.engine.discrepancy import blocks
 from jaxtag.errors import InputError
 from jaxtag.inference import ratio_tests
@@ -15,34 +16,45 @@ from jaxtag.inference.averaging import averages
 from jaxtag.inference.display import Readable
 from jaxtag.inference.fitting import C_HAT
 from jaxtag.inference.frames import information_criteria
+from jaxtag.inference.parts import gather
 from jaxtag.inference.ratio_tests import TEST_COLUMNS, aligned, group_numbers, totals
 from jaxtag.inference.result import Fit
 from jaxtag.models.options import parse_all
 
 
+def _trials(batch: Batch, x: Floats) -> Floats:
+    """The tags that each count came from, or 0 if it is Poisson, laid out as `batch.counts`."""
+    trials = (
+        np.broadcast_to(0.0 if b.trials is None else b.trials[..., None], b.counts.shape)
+        for b in blocks(batch, x)
+    )
+    return np.concatenate([each.reshape(len(batch), -1) for each in trials], axis=1)
+
+
 def _fingerprint(fit: Fit, keys: Sequence[str]) -> Any:
     """What the log-likelihood is a likelihood of."""
-    cells = fit.cells[[*keys, "observed"]].astype(object).fillna("").astype(str)
-    released = sum(part.released.sum() for part in fit._parts)
-    trials = np.sort(np.concatenate([part.measure(_trials).ravel() for part in fit._parts]))
-    return sorted(map(tuple, cells.to_numpy().tolist())), released, trials[trials > 0].tolist()
-
-
-def _trials(batch: Any, x: Any) -> Any:
-    found = [block.trials for block in blocks(batch, x) if block.trials is not None]
-    return np.concatenate([np.zeros((len(batch), 0)), *found], axis=1)
+    frames = []
+    for part in fit._parts:
+        sets, records = part.cells.expand(part.batch.design_of)
+        trials = part.measure(_trials)[sets, part.cells.column[records]]
+        frames.append(part.frame(sets, pd.DataFrame(), {"trials": trials}))
+    cells = fit.cells[[*keys, "observed"]].assign(_trials=gather(frames, "trials")["trials"])
+    rows = cells.astype(object).fillna("").astype(str).to_numpy().tolist()
+    return sorted(rows), sum(part.released.sum() for part in fit._parts)
 
 
 class Comparison(Readable):
     """Several fits of the same data, side by side."""
 
     def __init__(self, fits: Mapping[str, Fit], c_hat: float | str | None) -> None:
-        self._fits, self._c_hat = dict(fits), c_hat
+        self._given, self._c_hat = dict(fits), c_hat
+        # One c-hat serves every model here, in place of any that a fit has of its own.
+        self._fits = {name: fit._unscaled() for name, fit in fits.items()}
         self._keys = ratio_tests.common_keys(list(fits.values()))
 
     @property
     def fits(self) -> dict[str, Fit]:
-        return dict(self._fits)
+        return dict(self._given)
 
     @cached_property
     def _scale(self) -> pd.DataFrame:
@@ -78,7 +90,7 @@ class Comparison(Readable):
             [
                 "No answer, so left out of weights and averages.",
                 "Too many parameters for AICc, so left out of weights and averages.",
-                "The largest model leaves no degrees of freedom for c_hat, so 1 is used.",
+                "The largest model gives no estimate of c_hat, so 1 is used.",
             ],
             "",
         )
@@ -107,10 +119,10 @@ class Comparison(Readable):
         """Weighted means with unconditional errors. `note` says when a model was left out."""
         frame = averages(self._fits, self.models, self._keys)
         failed = self.models[self.models["weight"].isna()]
-        note = pd.Series("", index=frame.index)
+        note = frame["note"].astype(str)
         for row in failed.to_dict("records"):
             own = (frame[self._keys] == [row[key] for key in self._keys]).all(axis=1)
-            note[own] += f"Leaves out {row['model']} ({row['status']}). "
+            note[own] += f" Leaves out {row['model']} ({row['status']})."
         return frame.assign(note=note.str.strip())
 
     def frames(self) -> dict[str, pd.DataFrame]:
@@ -187,6 +199,8 @@ def compare(
         names = [f"{n} #{i + 1}" if names.count(n) > 1 else n for i, n in enumerate(names)]
     if len(set(names)) != len(given):
         raise InputError(f"Give {len(given)} different names, one for each fit.")
+    if len({frozenset(fit._settings.vary) for fit in given}) > 1:
+        raise InputError("Give every fit the same `vary`, or none: each value is compared apart.")
     keys = ratio_tests.cell_keys(given)
     first = _fingerprint(given[0], keys)
     if others := [n for n, f in zip(names, given, strict=True) if _fingerprint(f, keys) != first]:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.engine.profile import deviance_at
+from jaxtag.engine.solve import Flag
 from jaxtag.inference import intervals
 from jaxtag.inference.uncertainty import Uncertainty
 
@@ -17,6 +18,7 @@ def curves(fitted: Uncertainty, parameter: str, points: int) -> pd.DataFrame:
     sets, records = labels.expand(batch.design_of)
     names = np.array(labels.names(np.arange(len(labels.design)), without=part.key_names))
     chosen = (np.asarray(labels.name == parameter) | (names == parameter))[records]
+    chosen &= solution.flags[sets, labels.column[records]] != Flag.fixed
     sets, records = sets[chosen], records[chosen]
     at = (sets, labels.column[records])
     wanted = np.zeros(solution.values.shape, dtype=bool)

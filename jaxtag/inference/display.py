@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
-TWO_DECIMALS = ("loglik", "aic", "aicc", "qaicc", "delta", "deviance", "c_hat", "chi_square")
+TWO_DECIMALS = re.compile(r"loglik|q?aicc?|delta|deviance|c_hat(_\w+)?|(pooled_)?chi_square")
 
 
 def rounded(value: Any, column: str = "") -> str:
@@ -18,7 +18,7 @@ def rounded(value: Any, column: str = "") -> str:
         return ""
     if not isinstance(value, float) or isinf(value):
         return CONTROL.sub(" ", str(value))
-    if column in TWO_DECIMALS:
+    if TWO_DECIMALS.fullmatch(column):
         return f"{value:.2f}"
     if value.is_integer() or abs(value) >= 1e4:
         return f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 else f"{value + 0.0:g}"

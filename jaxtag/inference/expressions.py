@@ -42,7 +42,7 @@ OPERATORS: dict[type, Callable[..., Any]] = {
 def _walk(node: ast.AST, values: Arrays) -> Any:
     match node:
         case ast.Constant(value=int() | float() as value):
-            return np.float64(value)
+            return jnp.asarray(value, float)
         case ast.Name(id=name) if name in values:
             return values[name]
         case ast.BinOp(left, op, right) if type(op) in OPERATORS:
@@ -121,7 +121,7 @@ def with_derived(problem: Problem, derive: Mapping[str, Any]) -> Problem:
                 f"The derived value {name!r} cannot be differentiated. Use arithmetic and "
                 "jax.numpy in it, in place of numpy, math and `if`."
             ) from None
-        except (ValueError, TypeError, SyntaxError, KeyError, IndexError, OverflowError) as error:
+        except (ValueError, TypeError, SyntaxError, LookupError, OverflowError) as error:
             cause = {
                 SyntaxError: "it is not a complete expression",
                 KeyError: f"there is no {error}",

@@ -15,6 +15,7 @@ from jaxtag.errors import InputError
 from jaxtag.inference.draws import Draws
 from jaxtag.inference.expressions import with_derived
 from jaxtag.inference.labels import Ints
+from jaxtag.inference.own_models import check_equations
 from jaxtag.inference.parts import Part, Settings
 from jaxtag.inference.result import SEED, Fit
 from jaxtag.inference.uncertainty import C_HATS
@@ -36,6 +37,11 @@ def _given_c_hat(value: Any) -> float:
 
 
 C_HAT = choice(*C_HATS, otherwise=_given_c_hat)
+
+
+def _level(value: Any) -> float:
+    # The first check explains a percentage.
+    return float(number(0.01, 0.999999)(number(0, 1)(value)))
 
 
 def _mapping(value: Any) -> dict[str, Any]:
@@ -69,10 +75,12 @@ def _varied(model: Model, vary: Mapping[str, Any]) -> Iterator[tuple[dict[str, A
 def problems_of(model: Model, table: Table, settings: Settings) -> list[Problem]:
     """Every problem that the settings pose, ascending by key."""
     problems = [
-        with_derived(replace(problem, keys={**problem.keys, **keys}), settings.derive)
+        replace(problem, keys={**problem.keys, **keys}) if keys else problem
         for keys, varied in _varied(model, settings.vary)
         for problem in pose(varied, table if varied is model else varied.table(table), settings.by)
     ]
+    check_equations(problems[0])
+    problems = [with_derived(problem, settings.derive) for problem in problems]
     if settings.vary:
         problems.sort(key=lambda problem: [*map(natural_order, problem.keys.values())])
     named = [*problems[0].keys, *(key for q in problems[0].quantities for key in q.keys)]
@@ -155,8 +163,11 @@ def fit(
     InputError
         Before any fitting, with every problem in the table or the options.
     """
-    if not isinstance(model, Model):
-        raise InputError("The first argument must be a model, such as jt.SingleRelease(M=0.2).")
+    if not isinstance(model, Model) or not hasattr(model, "schema"):
+        raise InputError(
+            "The first argument must be a model, such as jt.SingleRelease(M=0.2), or your own "
+            "with a `schema`."
+        )
     c_hat = model.default_c_hat if c_hat is None else c_hat
     if isinstance(data, Draws) and by is None:
         by = data._by
@@ -165,7 +176,7 @@ def fit(
         "vary": (_mapping, vary),
         "derive": (_mapping, derive),
         "intervals": (choice("wald", "profile", "bootstrap"), intervals),
-        "level": (number(0.01, 0.999999), level),
+        "level": (_level, level),
         "c_hat": (lambda value: None if value is None else C_HAT(value), c_hat),
         "solver": (choice(*SOLVERS), solver),
         "replicates": (number(2, 1e6, whole=True), replicates),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +13,7 @@ import pandas as pd
 from jaxtag.errors import InputError, suggest
 from jaxtag.inference import frames
 from jaxtag.inference.curves import curves
-from jaxtag.inference.display import Readable, count_statuses, rounded
+from jaxtag.inference.display import Readable, count_statuses
 from jaxtag.inference.draws import Draws, draw
 from jaxtag.inference.notes import notes
 from jaxtag.inference.parts import Part, Settings, gather
@@ -44,6 +45,13 @@ class Fit(Readable):
     @property
     def _is_of_draws(self) -> bool:
         return self._parts[0].replicate is not None
+
+    def _unscaled(self) -> Fit:
+        """The same estimates, with Wald intervals and no c-hat."""
+        if self._settings.c_hat is None and self._settings.intervals == "wald":
+            return self
+        plain = replace(self._settings, c_hat=None, intervals="wald")
+        return Fit(self._model, self._table, plain, self._parts)
 
     @property
     def model(self) -> Model:
@@ -98,9 +106,8 @@ class Fit(Readable):
     def covariance(self, **keys: Any) -> pd.DataFrame:
         """One fit's covariance matrix. Among several, choose it as in ``experiment="5401"``."""
         if unknown := [name for name in keys if name not in self._keys]:
-            raise InputError(
-                f"The fits have no key {unknown[0]!r}. {suggest(unknown[0], self._keys)}"
-            )
+            hint = suggest(unknown[0], self._keys) if self._keys else "There is one: give no key."
+            raise InputError(f"The fits have no key {unknown[0]!r}. {hint}")
         found = []
         for fitted in self._fitted:
             own = fitted.part.keys()
@@ -131,6 +138,8 @@ class Fit(Readable):
 
     def simulate(self, replicates: int, *, seed: int = 0, dispersion: float = 1.0) -> Draws:
         """Draw new data sets from the fitted model, with `dispersion` times its variance."""
+        if self._is_of_draws:
+            raise InputError("This is a fit of draws. Fit one, `draws.table(1)`, to draw from it.")
         given = {
             "replicates": (number(1, whole=True), replicates),
             "seed": (SEED, seed),
@@ -150,7 +159,7 @@ class Fit(Readable):
         if len(noted) == len(self.statistics) and noted["note"].nunique() == 1:
             return [*self._table.notes, noted["note"].iloc[0]]
         remarks = [
-            ", ".join(f"{key} {rounded(row[key])}" for key in self._keys) + f": {row['note']}"
+            ", ".join(f"{key} {row[key]}" for key in self._keys) + f": {row['note']}"
             for row in noted.head(limit or len(noted)).to_dict("records")
         ]
         more = [f"... and {len(noted) - len(remarks):,} more"] * (len(noted) > len(remarks))

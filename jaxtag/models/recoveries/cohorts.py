@@ -55,6 +55,7 @@ class Cohorts:
     row_of: NDArray[np.int64]  # stratum by cohort by outcome, with -1 for none
     returns: NDArray[np.float64]
     covariates: Sequence[str]  # the user's columns that a structure names
+    variables: Sequence[str]  # every name that a structure uses
 
     @cached_property
     def first_row(self) -> NDArray[np.int64]:
@@ -96,8 +97,13 @@ class Cohorts:
         blank = int((live & np.isnan(self.returns))[self.released > 0].sum())
         cells = "1 blank cell counts" if blank == 1 else f"{blank} blank cells count"
         notes = [f"{cells} as unobserved, not as 0."] * bool(blank)
-        if pooled := [name for name in self.strata if name not in (*DECLARED, *self.covariates)]:
-            notes.append(f"Rows that differ in {', '.join(pooled)} share their rates: see `by`.")
+        by_age = [_age_column(self.rows)] if {"age", "Age"} & set(self.variables) else []
+        apart = {"reward", *self.variables, *by_age}
+        if pooled := [n for n, v in self.strata.items() if n not in apart and len(set(v)) > 1]:
+            notes.append(
+                f"Rows that differ in {', '.join(pooled)} share their rates. A formula or `by` "
+                "tells them apart."
+            )
         return " ".join(notes)
 
     def counts(self) -> Counts:
@@ -229,4 +235,4 @@ def arrange(rows: Table, variables: Sequence[str], last_year: int | None = None)
     returns[(*(axis[:, None] for axis in place), series[kept] - first)] = wide[:, kept]
     outcomes = tuple((rows["fate"][row], rows["source"][row]) for row in outcome_rows)
     strata = {name: rows[name][firsts] for name in names}
-    return Cohorts(rows, years, strata, outcomes, row_of, returns, covariates)
+    return Cohorts(rows, years, strata, outcomes, row_of, returns, covariates, variables)
