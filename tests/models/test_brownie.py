@@ -1,5 +1,6 @@
 """Brownie and Seber models, against their closed forms."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -59,6 +60,10 @@ def test_late_years_report_products(trout):
     assert (statistic(fit, "status"), statistic(fit, "k")) == ("ok", 7)
     assert values(fit, "Sf", "year").tolist() == [1963, 1964]
     assert_model_1(fit, trout.iloc[:3, :7])
+    closed = {name: estimate for name, (estimate, _) in model_1(trout.iloc[:3, :7]).items()}
+    with jax.enable_x64(True):
+        loglik = jax.jit(jt.Brownie.loglik)(closed, jt.Brownie().arrays(trout.iloc[:3, :7]))
+    assert float(loglik) == pytest.approx(statistic(fit, "loglik"), rel=1e-12)
 
 
 @pytest.mark.slow

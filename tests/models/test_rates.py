@@ -170,6 +170,21 @@ def test_models_with_and_without_a_column_can_be_compared(three):
     assert tests["df"].item() == 1 and tests["statistic"].item() == pytest.approx(0, abs=1e-7)
 
 
+@pytest.mark.parametrize(
+    ("F", "column", "pooled"),
+    [
+        ("year", "group", True),
+        ("year", "age", True),
+        ("age", "group", False),
+        ("group", "group", False),
+    ],
+)
+def test_the_note_says_when_groups_share_their_rates(three, F, column, pooled):
+    table = pd.concat(three.assign(**{column: label}) for label in ("young", "adult"))
+    model = jt.Rates(F=F)
+    assert (f"differ in {column} share" in model.pose(model.table(table), None).note) == pooled
+
+
 @pytest.fixture(scope="module")
 def bass(peer_data):
     folder = peer_data / "striped-bass"

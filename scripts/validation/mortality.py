@@ -1,0 +1,248 @@
+"""The cod, lake trout, striped bass and mallard results, beside the papers' and the peers'.
+
+Run it to print them. Rows that need the peers' data, which are under the GPL, are left out unless
+those are in ../shared/peer-data.
+"""
+
+from collections.abc import Iterator
+from math import nan
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import jaxtag as jt
+
+ROOT = Path(__file__).resolve().parents[2]
+REFERENCE = ROOT / "tests" / "models" / "reference"
+PEER_DATA = ROOT.parent / "shared" / "peer-data"
+
+TIMINGS = ["continuous", "start", "end", "pulse:0.5", "season:0.5,1"]
+# Table 5 of Hoenig and others (1998), in the order of TIMINGS: estimates, errors and correlations
+# with M.
+TABLE_5 = {
+    ("year", "F[1960]"): (
+        [0.55, 0.50, 0.59, 0.56, 0.58],
+        [0.08, 0.08, 0.08, 0.08, 0.08],
+        [-0.08, -0.38, 0.15, -0.05, 0.05],
+    ),
+    ("year", "F[1961]"): (
+        [0.70, 0.64, 0.74, 0.70, 0.72],
+        [0.09, 0.08, 0.11, 0.10, 0.10],
+        [0.43, 0.12, 0.59, 0.47, 0.53],
+    ),
+    ("year", "F[1962]"): (
+        [0.43, 0.40, 0.45, 0.43, 0.44],
+        [0.08, 0.06, 0.10, 0.08, 0.09],
+        [0.67, 0.47, 0.75, 0.69, 0.72],
+    ),
+    ("year", "M"): ([0.16, 0.22, 0.11, 0.15, 0.13], [0.09, 0.11, 0.06, 0.08, 0.07], [1] * 5),
+    ("constant", "F"): (
+        [0.58, 0.51, 0.64, 0.59, 0.61],
+        [0.06, 0.04, 0.07, 0.06, 0.07],
+        [0.44, 0.11, 0.56, 0.45, 0.52],
+    ),
+    ("constant", "M"): ([0.23, 0.30, 0.17, 0.22, 0.19], [0.07, 0.09, 0.05, 0.07, 0.06], [1] * 5),
+}
+
+
+class Result(NamedTuple):
+    """`ours` agrees if it is within `within` of the other values. `why` explains it if not."""
+
+    quantity: str
+    ours: float
+    printed: float = nan
+    peer: float = nan
+    within: float = 0.0
+    why: str = "The cause is unknown."
+
+    @property
+    def remark(self) -> str:
+        gaps = {"the paper": self.ours - self.printed, "the peer": self.ours - self.peer}
+        far = [f"Differs from {who} by {g:.2g}." for who, g in gaps.items() if abs(g) > self.within]
+        return " ".join([*far, self.why]) if far else ""
+
+
+def of(frame: pd.DataFrame, parameter: str, column: str = "estimate") -> np.ndarray:
+    return frame.loc[frame["parameter"] == parameter, column].to_numpy()
+
+
+def cod() -> Iterator[Result]:
+    table, printed = jt.example("cod"), pd.read_csv(REFERENCE / "cod-printed-estimates.csv")
+    fit = jt.fit(jt.SingleRelease(), table)
+    valued = printed["F"].notna().to_numpy()
+    misread = "The cause is unknown; some, such as 6201 and 6505, may be misread digits."
+    for name in ("F", "theta"):
+        ours = of(fit.estimates, name)
+        close = (np.abs(ours - printed[name]) <= printed[f"{name}_se"])[valued].sum()
+        label = f"experiments with {name} within one printed SE"
+        yield Result(label, close, printed=valued.sum(), why=misread)
+        yield Result(f"{name} of 5401", ours[0], printed=printed[name][0], within=0.005)
+    finite = np.isfinite(of(fit.estimates, "F"))
+    why = "The paper stars four as out of range. Three of those have a finite maximum."
+    yield Result(
+        "experiments without a finite F", (~finite).sum(), printed=(~valued).sum(), why=why
+    )
+
+    late = table["experiment"].astype(str).isin(["8211", "8404", "8406"])
+    joint = of(jt.fit(jt.SingleRelease(a="estimate"), table[late]).estimates, "F")
+    for row, F in zip(
+        printed.query("experiment in (8211, 8404, 8406)").itertuples(), joint, strict=True
+    ):
+        yield Result(f"F of {row.experiment}, with a estimated", F, printed=row.F, within=0.005)
+
+    lower = of(jt.fit(jt.SingleRelease(M=0.1), table).estimates, "F")[finite]
+    change = np.median(lower - of(fit.estimates, "F")[finite])
+    why = "The text has the sign reversed: returns fix F + M, so a lower M must raise F."
+    yield Result("median change in F at M = 0.1", change, printed=-0.1, within=0.05, why=why)
+
+
+def cod_by_scipy() -> Iterator[Result]:
+    fit = jt.fit(jt.SingleRelease(), jt.example("cod"))
+    peer = pd.read_csv(REFERENCE / "cod-scipy-estimates.csv")
+    inside = (fit.statistics["status"] == "ok").to_numpy()
+    for name in ("F", "theta"):
+        gap = np.abs(of(fit.estimates, name)[inside] - peer[name][inside]).max()
+        yield Result(f"largest difference in {name}", gap, peer=0, within=1e-5)
+        ratio = np.abs(of(fit.estimates, name, "se") / peer[f"{name}_se"] - 1)[inside].max()
+        yield Result(f"largest relative difference in its SE ({name})", ratio, peer=0, within=0.01)
+    gap = (fit.statistics["loglik"] - peer["loglik"]).abs().max()
+    yield Result("largest difference in log-likelihood", gap, peer=0, within=1e-5)
+
+
+def lake_trout() -> Iterator[Result]:
+    vary = {"timing": TIMINGS, "F": ["year", "constant"]}
+    fit = jt.fit(jt.Rates(reporting=0.18), jt.example("lake-trout-3-years"), vary=vary)
+    found, printed = [], []
+    for (F, name), columns in TABLE_5.items():
+        for timing, row in zip(TIMINGS, zip(*columns, strict=True), strict=True):
+            matrix, keys = fit.correlation(timing=timing, F=F), fit.estimates[["timing", "F"]]
+            own = fit.estimates[(keys == [timing, F]).all(axis=1)].iloc[matrix.index.get_loc(name)]
+            found.append((own["estimate"], own["se"], matrix.loc[name, "M"]))
+            printed.append(row)
+            if timing == "continuous":
+                label = f"Table 5, continuous, F {F}: {name}"
+                yield Result(label, own["estimate"], printed=row[0], within=0.005)
+    gaps = np.abs(np.array(found) - printed)
+    yield Result("Table 5: estimates that round to the printed", (gaps[:, 0] < 0.005).sum(), 30)
+    why = "The cause is unknown. Ours come from the exact Hessian; the SEs match a SciPy fit."
+    for what, gap in zip(("SE", "correlation"), gaps.max(axis=0)[1:], strict=True):
+        yield Result(f"Table 5: largest difference in {what}", gap, 0, within=0.005, why=why)
+
+    windows = jt.fit(jt.Rates(windows="3-10"), jt.example("lake-trout"))
+    whole = of(windows.estimates.query("window == 10"), "reporting").item()
+    yield Result("ten years: reporting", whole, printed=0.19, within=0.005)
+    failed = (windows.statistics["status"] == "not_converged").sum()
+    at_one = windows.estimates.query("window == 3 and parameter == 'reporting' and estimate == 1")
+    why = f"In {len(at_one)} three-year windows the maximum is at reporting = 1, and is flagged."
+    yield Result("Figure 1: windows that do not converge", failed, printed=2, why=why)
+
+
+def lake_trout_by_fishmethods() -> Iterator[Result]:
+    five = jt.fit(jt.Rates(reporting=0.18), jt.example("lake-trout").iloc[:5, :7])
+    yield Result("five years: M", of(five.estimates, "M").item(), peer=0.128521, within=2e-5)
+    se = of(five.estimates, "M", "se").item()
+    yield Result("five years: SE of M", se, peer=0.040898, within=2e-5)
+    loglik = five.statistics["loglik"].item()
+    yield Result("five years: log-likelihood", loglik, peer=-2101.06983, within=1e-5)
+    chi_square = five.goodness["chi_square"].item()
+    yield Result("five years: chi-square", chi_square, peer=8.10, within=0.005)
+
+    three = jt.example("lake-trout-3-years")
+    peer = {"year": 0.178, "constant": 0.322, "blocks:1960,1961": 0.130, "blocks:1960,1962": 0.370}
+    found = jt.compare(
+        [jt.fit(jt.Rates(F=F, reporting=0.18), three) for F in peer], c_hat="pearson"
+    )
+    for (F, weight), ours in zip(peer.items(), found.models["weight"], strict=True):
+        yield Result(f"QAICc weight of F {F}", ours, peer=weight, within=5e-4)
+    for column, value in (("estimate", 0.1764), ("se", 0.1438)):
+        ours = of(found.averages, "M", column).item()
+        yield Result(f"model average of M: {column}", ours, peer=value, within=5e-5)
+
+
+def striped_bass() -> Iterator[Result]:
+    folder = PEER_DATA / "striped-bass"
+    fates = ("harvested", "released")
+    table = pd.concat(pd.read_csv(folder / f"{fate}.csv").assign(fate=fate) for fate in fates)
+    estimates, statistics, weights = (
+        pd.read_csv(folder / f"fishmethods-{name}.csv", index_col="model")
+        for name in ("estimates", "statistics", "weights")
+    )
+    models = {
+        "j1": ("F and FA by year, M in two blocks", {}),
+        "j2": ("one M", {"M": "constant"}),
+        "j3": ("one FA", {"FA": "constant"}),
+        "j4": ("F and FA in three blocks", {"F": "blocks:1991,1995,2000"}),
+    }
+    known = {"reporting": 0.43, "hooking_mortality": 0.09, "M": "blocks:1991,2000"}
+    fits = {name: jt.fit(jt.Rates(**known | own), table) for name, (_, own) in models.items()}
+
+    ours, peer, tight = fits["j1"], estimates.loc["j1_tight"], statistics.loc["j1_tight"]
+    loglik = ours.statistics["loglik"].item()
+    yield Result("log-likelihood, at a tight tolerance", loglik, peer=-tight["nll"], within=1e-3)
+
+    def gap(names: list[str], column: str) -> float:
+        return max(np.abs(of(ours.estimates, n, column) - of(peer, n, column)).max() for n in names)
+
+    every = gap(["F", "FA", "M", "Z", "S"], "estimate")
+    yield Result("largest difference in F, FA, M, Z and S", every, peer=0, within=1e-3)
+    yield Result(
+        "largest difference in SE of F, FA and M", gap(["F", "FA", "M"], "se"), nan, 0, 1e-5
+    )
+    why = "fishmethods weights a covariance by hooking mortality squared, not by its first power."
+    yield Result("largest difference in SE of Z and S", gap(["Z", "S"], "se"), nan, 0, 1e-5, why)
+
+    goodness, empty = ours.goodness.iloc[0], ours.cells.query("observed == 0")
+    why = f"fishmethods leaves out the {len(empty)} cells without returns. We keep them."
+    yield Result("chi-square", goodness["chi_square"], peer=tight["chisq"], within=0.05, why=why)
+    yield Result("its df", goodness["df"], peer=tight["df"], why=why)
+    rest = goodness["chi_square"] - empty["expected"].sum()
+    yield Result("chi-square without those cells", rest, peer=tight["chisq"], within=0.05)
+    why = "The two pool different cells: we pool leftward until each pool expects 2."
+    pooled = goodness["pooled_chi_square"]
+    yield Result("pooled chi-square", pooled, peer=tight["pooled_chisq"], within=0.05, why=why)
+    yield Result("its df, pooled", goodness["pooled_df"], peer=tight["pooled_df"], why=why)
+
+    short = "At its default tolerance fishmethods stops short of the maximum."
+    for row in jt.compare(fits, c_hat=weights["Global.chat"].iloc[0]).models.itertuples():
+        about, nll = models[row.model][0], statistics.loc[row.model, "nll"]
+        yield Result(f"{about}: log-likelihood", row.loglik, peer=-nll, within=1e-4, why=short)
+        weight = weights.loc[row.model, "QAICc.Wgts"]
+        yield Result(f"{about}: QAICc weight", row.weight, peer=weight, within=1e-4)
+
+
+def mallards() -> Iterator[Result]:
+    adults = pd.read_csv(PEER_DATA / "mallard" / "recoveries.csv").query("group == 'Adult'")
+    fit = jt.fit(jt.Brownie(S="constant", f="constant"), adults)
+    yield Result("constant S", of(fit.estimates, "S").item(), peer=0.634458, within=2e-5)
+    yield Result("its SE", of(fit.estimates, "S", "se").item(), peer=0.014639, within=2e-5)
+    yield Result("constant f", of(fit.estimates, "f").item(), peer=0.069839, within=2e-5)
+    yield Result("log-likelihood", fit.statistics["loglik"].item(), peer=-4329.11929, within=1e-4)
+
+
+def rows() -> pd.DataFrame:
+    """A row for each result: source, quantity, printed, peer, ours and remark."""
+    sources = {
+        "Cod: Myers, Barrowman and Hoenig (1995)": cod,
+        "Cod: a separate SciPy fit": cod_by_scipy,
+        "Lake trout: Hoenig and others (1998)": lake_trout,
+        "Lake trout: fishmethods": lake_trout_by_fishmethods,
+    }
+    if PEER_DATA.is_dir():
+        sources |= {
+            "Striped bass: fishmethods": striped_bass,
+            "Adult mallards: fishmethods": mallards,
+        }
+    records = [
+        (source, r.quantity, float(r.printed), float(r.peer), float(r.ours), r.remark)
+        for source, results in sources.items()
+        for r in results()
+    ]
+    return pd.DataFrame(
+        records, columns=["source", "quantity", "printed", "peer", "ours", "remark"]
+    )
+
+
+if __name__ == "__main__":
+    print(rows().to_csv(index=False), end="")
