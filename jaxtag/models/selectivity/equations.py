@@ -118,7 +118,8 @@ class ClassEquations(_Multiplicative):
 
         first = (0, jnp.ones(()), jnp.zeros(len(returns)), _rough(data))
         f, S = lax.while_loop(unsettled, sweep, first)[2:]
-        return {"f": f, "selectivity": S}
+        # Division may leave the largest a rounding error short of 1.
+        return {"f": f, "selectivity": jnp.where((S > 0) & (S.max() == S), 1.0, S)}
 
     def anchor(self, p: Arrays, data: Arrays) -> Arrays:
         S = self.start(p, data)["selectivity"]
