@@ -32,6 +32,11 @@ if TYPE_CHECKING:
     from jaxtag.models.single_release.model import SingleRelease as SingleRelease
     from jaxtag.models.stock_size.model import StockSize as StockSize
     from jaxtag.models.tag_loss.model import TagLoss as TagLoss
+    from jaxtag.studies.designing import Design as Design
+    from jaxtag.studies.designing import design as design
+    from jaxtag.studies.result import Simulation as Simulation
+    from jaxtag.studies.running import simulate as simulate
+    from jaxtag.studies.study import Study as Study
     from jaxtag.tables.examples import example as example
     from jaxtag.tables.reader import read as read
     from jaxtag.tables.schema import Column as Column
@@ -40,6 +45,9 @@ if TYPE_CHECKING:
 _HOMES = {
     "fit": "inference.fitting",
     "compare": "inference.comparison",
+    "simulate": "studies.running",
+    "design": "studies.designing",
+    "Study": "studies.study",
     "read": "tables.reader",
     "example": "tables.examples",
     "use_cache": "engine.cache",
@@ -59,6 +67,8 @@ _HOMES = {
     "Fit": "inference.result",
     "Draws": "inference.draws",
     "Comparison": "inference.comparison",
+    "Simulation": "studies.result",
+    "Design": "studies.designing",
     # For writing a model
     "Model": "models.base",
     "Schema": "tables.schema",

@@ -1,0 +1,87 @@
+"""`jaxtag simulate STUDY`."""
+
+import sys
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated
+
+from cyclopts import Parameter
+
+from jaxtag.cli.output import Output
+from jaxtag.cli.parsing import new_app
+from jaxtag.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxtag.studies.study import Study
+
+app = new_app(
+    "simulate",
+    "Run a design or power study. With --out, finished work is kept, and the same command "
+    "resumes or extends the run.\n\nExample:\n\n  jaxtag simulate example:high-reward",
+)
+
+StudyFile = Annotated[str, Parameter(help="A study file, or example:NAME.")]
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class Running:
+    """The options of `jt.simulate` that `jaxtag design` takes too."""
+
+    replicates: Annotated[int | None, Parameter(help="In place of the study's own.")] = None
+    seed: Annotated[int | None, Parameter(help="In place of the study's own.")] = None
+    scheduler: Annotated[
+        str | None, Parameter(help="Run on the Dask cluster at this address.", metavar="ADDRESS")
+    ] = None
+    threads: Annotated[int | None, Parameter(help="By default, one for each core.")] = None
+    progress: Annotated[
+        bool | None,
+        Parameter(help="Show a progress bar. By default, in a terminal.", negative="--no-progress"),
+    ] = None
+
+
+def inputs_of(study: "Study") -> list[str]:
+    return [str(study._file), *{file for own in study._expand() for file in own.files()}]
+
+
+@app.default
+def simulate(
+    study: StudyFile,
+    /,
+    *,
+    estimates: Annotated[
+        bool, Parameter(help="Add every replicate's estimates to --out and to JSON.")
+    ] = False,
+    shard: Annotated[
+        str | None,
+        Parameter(help="Compute only part I of N into --out, counting from 1.", metavar="I/N"),
+    ] = None,
+    replay: Annotated[
+        int | None,
+        Parameter(help="Show this one replicate's table and fit.", metavar="REPLICATE"),
+    ] = None,
+    scenario: Annotated[str | None, Parameter(help="The scenario to replay.")] = None,
+    model: Annotated[str | None, Parameter(help="The model to replay, among several.")] = None,
+    running: Running = Running(),
+    output: Output = Output(),
+) -> None:
+    from jaxtag.studies import running as studies
+
+    loaded = studies.overridden(study, running.replicates, running.seed)
+    if replay is not None:
+        fit = loaded.replay(replay, scenario=scenario, model=model)
+        output.deliver(fit, "estimates", inputs_of(loaded))
+        return
+    if scenario is not None or model is not None:
+        raise InputError("--scenario and --model choose what to replay: add --replay REPLICATE.")
+    if estimates and output.out is None and output.format != "json":
+        raise InputError("--estimates needs somewhere to put them: add --out DIR or --format json.")
+    result = studies.simulate(
+        loaded, estimates=estimates, out=output.out, shard=shard, **vars(running)
+    )
+    if result is None:
+        print(
+            f"jaxtag: Shard {shard} is done. When all are, run the same command without --shard.",
+            file=sys.stderr,
+        )
+    else:
+        output.deliver(result, "measures", inputs_of(loaded))

@@ -1,0 +1,78 @@
+"""One replicate of a study as an ordinary table, and its ordinary fit."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from jaxtag.errors import InputError, suggest
+from jaxtag.inference.draws import Draws
+from jaxtag.inference.fitting import fit
+from jaxtag.inference.result import Fit
+from jaxtag.models.base import build
+from jaxtag.models.options import parse_all
+from jaxtag.studies.plan import Plan, derived_values, plan_of
+from jaxtag.studies.scenarios import Scenario
+from jaxtag.studies.study import REPLICATES
+
+
+def _chosen(options: dict[str, Any], label: object, what: str) -> Any:
+    if label is None and len(options) == 1:
+        return next(iter(options.values()))
+    if label is None or str(label) not in options:
+        problem = f"There is no {what} {label!r}." if label is not None else f"Give the {what}."
+        raise InputError(f"{problem} {suggest(label or '', options)}")
+    return options[str(label)]
+
+
+def _drawn(scenarios: Sequence[Scenario], label: object, replicate: int) -> tuple[Plan, Draws]:
+    replicate = parse_all({"replicate": (REPLICATES, replicate)})["replicate"]
+    plan = plan_of(_chosen({str(s.label): s for s in scenarios}, label, "scenario"), {})
+    source, truth = plan.job.source, plan.truth
+    cells = pd.DataFrame(list(source.columns), columns=["table", "row", "column", "complement"])
+    if (cells["row"] < 0).any():
+        raise InputError(
+            "A replicate cannot be written as a table, since some of the model's counts have no "
+            "cell of their own in it. Give the design a row for each class."
+        )
+    counts = source.draw(replicate - 1, replicate)[:, list(source.columns.values())].T
+    return plan, Draws(truth.model, truth.programme.table, plan.scenario["by"], cells, counts)
+
+
+def _table(draws: Draws, replicate: int, option: str) -> pd.DataFrame:
+    frame = draws.table(1, option=option)
+    frame.attrs["source"] = f"replicate {replicate} (simulated data)"
+    return frame
+
+
+def replicate_table(
+    scenarios: Sequence[Scenario], label: object, replicate: int, option: str
+) -> pd.DataFrame:
+    return _table(_drawn(scenarios, label, replicate)[1], replicate, option)
+
+
+def replicate_fit(
+    scenarios: Sequence[Scenario], label: object, replicate: int, name: str | None
+) -> Fit:
+    plan, draws = _drawn(scenarios, label, replicate)
+    scenario, source = plan.scenario, plan.job.source
+    analysis = _chosen({f.analysis.name: f.analysis for f in plan.job.fittings}, name, "model")
+    drawn = {address[0] for address in source.columns}
+    further = {
+        option: _table(draws, replicate, option)
+        for option in sorted(drawn)
+        if getattr(analysis.model, option, None) is not None
+    }
+    formulas = {formula.name for formula in analysis.shares[0].batch.layout.formulas}
+    table = _table(draws, replicate, "")
+    result = fit(
+        build(analysis.model, further),
+        table,
+        by=scenario["by"],
+        derive={name: text for name, text in derived_values(scenario).items() if name in formulas},
+        intervals="profile" if scenario["intervals"] == "profile" else "wald",
+        level=scenario["level"],
+        c_hat=analysis.c_hat,
+    )
+    result.details["table"] = table
+    return result

@@ -1,0 +1,178 @@
+"""What a study is, and how it is read from a file."""
+
+from __future__ import annotations
+
+import os
+import tomllib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxtag.errors import InputError, suggest
+from jaxtag.models.options import number, parse_all
+from jaxtag.studies.scenarios import Scenario, expand
+from jaxtag.studies.settings import PARSERS
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxtag.inference.result import Fit
+    from jaxtag.models.base import Model
+
+#: The newest version of the study file that this release reads. It reads every older one.
+FORMAT = 1
+MAX_FILE_BYTES = 2**22
+MAX_REPLICATES = 10**9
+REPLICATES = number(1, MAX_REPLICATES, whole=True)
+EXAMPLES = Path(__file__).parent / "examples"
+
+
+def example_studies() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(EXAMPLES.glob("*.toml"))}
+
+
+def _locate(name: str) -> Path:
+    if not name.startswith("example:"):
+        return Path(name)
+    known, name = example_studies(), name.removeprefix("example:")
+    if name not in known:
+        raise InputError(f"There is no example study called {name!r}. {suggest(name, known)}")
+    return known[name]
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_FILE_BYTES + 1)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} cannot be read: {getattr(error, 'strerror', error)}.") from None
+    if len(content) > MAX_FILE_BYTES:
+        raise InputError(f"{path} is over {MAX_FILE_BYTES >> 20} MB, too large for a study file.")
+    try:
+        text = content.decode(
+            "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        )
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", errors="replace")
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Study:
+    """A design, a truth, and the models to fit to data drawn from them.
+
+    Each argument is the key or the table of the same name in a study file.
+
+    Parameters
+    ----------
+    model : Model or dict
+        The model to fit. As a dict it holds `kind` and the model's options.
+    models : dict, optional
+        Several models to fit to the same draws, by name. Each is a model, or changes to `model`.
+    design : dict
+        The model's design numbers, such as ``released``, or a ``table`` with an optional
+        ``scale``. The returns in a table ``observed`` are held fixed.
+    truth : dict, Fit or Model
+        The true value of each estimated parameter, and any option in which the truth differs
+        from `model`. It may also hold ``dispersion``, ``fit`` and ``kind``.
+    vary : dict, optional
+        Settings to cross, as in ``{"design.released": [500, 1000]}``.
+    scenarios : list of dict, optional
+        Each has a ``name`` and the settings that it changes.
+    parameters : list of str, or "all", optional
+        What to measure. By default, the estimated parameters.
+    derive : dict, optional
+        Further values to measure, as in `fit`.
+    tests : dict, optional
+        Tests by name, each a dict of ``parameter``, ``null``, ``method``, ``side`` and ``alpha``.
+    intervals : {"wald", "profile", "none"}
+    level, c_hat, by
+        As in `fit`.
+    quantiles : list of float
+        The quantiles to report beside the median.
+    seed, replicates : int
+    costs, search : dict, optional
+        Prices, and what `design` should look for.
+    """
+
+    model: Model | Mapping[str, Any] | None = None
+    models: Mapping[str, Any] | None = None
+    design: Mapping[str, Any] | None = None
+    truth: Mapping[str, Any] | Fit | Model | None = None
+    vary: Mapping[str, Sequence[Any]] | None = None
+    scenarios: Sequence[Mapping[str, Any]] | None = None
+    parameters: Sequence[str] | str | None = None
+    derive: Mapping[str, Any] | None = None
+    tests: Mapping[str, Mapping[str, Any]] | None = None
+    intervals: str = "wald"
+    level: float = 0.95
+    c_hat: float | str | None = None
+    by: str | Sequence[str] | None = None
+    quantiles: Sequence[float] = (0.025, 0.975)
+    seed: int = 0
+    replicates: int = 1000
+    costs: Mapping[str, float] | None = None
+    search: Mapping[str, Any] | None = None
+    _file: Path | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        given = {name: (parse, getattr(self, name)) for name, parse in PARSERS.items()}
+        for name, value in parse_all(given | {"replicates": (REPLICATES, self.replicates)}).items():
+            object.__setattr__(self, name, value)
+        if not (self.model or self.models):
+            raise InputError('A study needs a model to fit: add [model], as in kind = "rates".')
+        self._expand()
+
+    @classmethod
+    def load(cls, file: str | os.PathLike[str]) -> Study:
+        """Read a study file, or ``example:NAME``. Paths in a file start from its own folder."""
+        path = _locate(os.fspath(file))
+        settings = _read(path)
+        version = parse_all({"format": (number(1, whole=True), settings.pop("format", FORMAT))})
+        if version["format"] > FORMAT:
+            raise InputError(
+                f"{path} has format {version['format']}, and this release reads up to {FORMAT}. "
+                "Upgrade jaxtag."
+            )
+        known = [entry.name for entry in fields(cls) if not entry.name.startswith("_")]
+        if unknown := [name for name in settings if name not in known]:
+            raise InputError(
+                f"{path}: a study has no key {name!r}. {suggest(name, known)}" for name in unknown
+            )
+        return cls(**settings, _file=path.absolute())
+
+    def _expand(self) -> list[Scenario]:
+        base = {name: getattr(self, name) for name in PARSERS if name not in ("vary", "scenarios")}
+        folder = None if self._file is None else self._file.parent
+        return expand(base, self.vary or {}, self.scenarios or (), folder)
+
+    def table(
+        self, replicate: int, *, scenario: int | str | None = None, option: str = ""
+    ) -> pd.DataFrame:
+        """The data of one replicate, counted from 1, as an ordinary table.
+
+        `option` names a second table of the model, to get that one's replicate.
+        """
+        from jaxtag.studies.replay import replicate_table
+
+        return replicate_table(self._expand(), scenario, replicate, option)
+
+    def replay(
+        self, replicate: int, *, scenario: int | str | None = None, model: str | None = None
+    ) -> Fit:
+        """The ordinary fit of one replicate. `model` chooses among `models`."""
+        from jaxtag.studies.replay import replicate_fit
+
+        return replicate_fit(self._expand(), scenario, replicate, model)
+
+
+def as_study(study: Study | str | os.PathLike[str]) -> Study:
+    if isinstance(study, str | os.PathLike):
+        return Study.load(study)
+    if not isinstance(study, Study):
+        raise InputError("The first argument must be a jt.Study, or the path of a study file.")
+    return study

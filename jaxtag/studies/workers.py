@@ -1,0 +1,101 @@
+"""Compute pieces on this machine's threads, or on a Dask cluster."""
+
+import pickle
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
+from functools import lru_cache
+from time import monotonic
+from typing import Any, NamedTuple
+
+from jaxtag.errors import InputError
+from jaxtag.studies.pieces import Piece, Tally, compute
+from jaxtag.studies.plan import Job
+
+CONNECT_SECONDS = 20
+# Pieces handed to a cluster at a time. A backlog is also what makes an adaptive cluster grow.
+BACKLOG = 200
+
+
+class Workers(NamedTuple):
+    submit: Callable[[Piece], "Future[Tally]"]
+    room: Callable[[], int]  # how many pieces may be under way
+
+    def run(self, pieces: Iterable[Piece]) -> Iterator[tuple[Piece, Tally]]:
+        """Each piece as it finishes. Few are under way at once, which bounds the memory."""
+        running: dict[Future[Tally], Piece] = {}
+
+        def finished() -> Iterator[tuple[Piece, Tally]]:
+            # The timeout lets Ctrl-C through on Windows.
+            for future in wait(running, 1, FIRST_COMPLETED).done:
+                yield running.pop(future), future.result()
+
+        try:
+            for piece in pieces:
+                running[self.submit(piece)] = piece
+                while len(running) >= self.room():
+                    yield from finished()
+            while running:
+                yield from finished()
+        finally:
+            for future in running:
+                future.cancel()
+
+
+@contextmanager
+def on_threads(
+    jobs: Sequence[Job], estimates: bool, threads: int, pieces: int
+) -> Iterator[Workers]:
+    each = max(1, threads // max(pieces, 1))
+    with ThreadPoolExecutor(threads) as pool:
+
+        def submit(piece: Piece) -> "Future[Tally]":
+            return pool.submit(compute, jobs[piece.scenario], *piece[1:], estimates, each)
+
+        yield Workers(submit, lambda: 2 * threads)
+
+
+@lru_cache(maxsize=8)
+def _unpacked(job: bytes) -> Any:
+    return pickle.loads(job)
+
+
+def _compute_packed(job: bytes, start: int, stop: int, estimates: bool) -> Tally:
+    return compute(_unpacked(job), start, stop, estimates)
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('A scheduler needs Dask: pip install "jaxtag[dask]".') from None
+    try:
+        return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address!r} ({error}). Give the address that "
+            "`dask scheduler` prints, as in tcp://HOST:8786."
+        ) from None
+
+
+@contextmanager
+def on_cluster(jobs: Sequence[Job], estimates: bool, scheduler: Any) -> Iterator[Workers]:
+    """`scheduler` is an address, which is closed again, or the caller's own client."""
+    with ExitStack() as stack:
+        client = (
+            stack.enter_context(_connect(scheduler)) if isinstance(scheduler, str) else scheduler
+        )
+        executor = client.get_executor(pure=False)
+        import cloudpickle
+
+        # Each task carries its own job, so that losing a worker loses nothing that others need.
+        packed = lru_cache(maxsize=2)(lambda scenario: cloudpickle.dumps(jobs[scenario]))
+
+        def submit(piece: Piece) -> Any:
+            return executor.submit(_compute_packed, packed(piece.scenario), *piece[1:], estimates)
+
+        def room() -> int:
+            return BACKLOG + 2 * int(client.scheduler_info().get("total_threads", 0))
+
+        known = lru_cache(maxsize=1)(lambda period: room())
+        yield Workers(submit, lambda: known(monotonic() // 5))
