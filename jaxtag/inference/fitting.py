@@ -183,5 +183,5 @@ def fit(
         "seed": (SEED, seed),
         "threads": (lambda n: None if n is None else number(1, 1024, whole=True)(n), threads),
     }
-    settings = Settings(**parse_all(given))
+    settings = Settings(**parse_all(given), c_hat_block=model.c_hat_block)
     return run(model, data if isinstance(data, Draws) else model.table(data), settings)

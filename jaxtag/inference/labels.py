@@ -59,7 +59,7 @@ def shown(quantity: Parameter | Derived) -> NDArray[np.bool_]:
 
 def name_of(parameter: str, keys: Iterable[Any]) -> str:
     """A quantity's name in matrices, notes and expressions, such as ``F[1960]``."""
-    given = [str(key) for key in keys if not pd.isna(key)]
+    given = [f"{k:.15g}" if isinstance(k, float) else str(k) for k in keys if not pd.isna(k)]
     return f"{parameter}[{', '.join(given)}]" if given else parameter
 
 
@@ -91,12 +91,13 @@ class Labels:
 
 def _label(fields: Sequence[Field], entries: Iterable[tuple[int, str, Keys, Any]]) -> Labels:
     where, shapes = spans(fields), {name: shape or (1,) for name, shape, _ in fields}
-    designs, columns = [], []
+    designs, columns = [], [np.zeros(0, dtype=np.int64)]
     names: list[str] = []
     keys: dict[str, list[Any]] = {}
     for design, name, own_keys, mask in entries:
         positions, labels = elements(own_keys, mask)
-        count = len(positions[0])
+        if not (count := len(positions[0])):
+            continue
         for key, values in labels.items():
             keys.setdefault(key, []).extend([None] * (len(names) - len(keys[key])))
             keys[key] += values.tolist()

@@ -61,7 +61,7 @@ def _about_errors(fitted: Uncertainty, row: int) -> Iterator[str]:
     if fitted.scale[row] > 1:
         source = f" ({settings.c_hat})" if isinstance(settings.c_hat, str) else ""
         yield f"Errors and intervals are scaled by c_hat = {fitted.scale[row]:.3g}{source}."
-    elif isinstance(settings.c_hat, str) and not fitted.part.df[row] > 0:
+    elif np.isnan(fitted.chosen_c_hat[row]):
         yield "No degrees of freedom are left to estimate c_hat, so nothing is scaled."
     if settings.intervals == "bootstrap":
         if lost := settings.replicates - fitted.scaled_bootstrap.refitted[row]:

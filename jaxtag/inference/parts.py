@@ -30,6 +30,7 @@ class Settings:
     replicates: int
     seed: int
     threads: int | None
+    c_hat_block: tuple[str, int] | None = None
 
 
 @dataclass(frozen=True, eq=False)

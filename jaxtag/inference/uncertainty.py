@@ -1,12 +1,14 @@
 """The overdispersion and the intervals of a fitted batch, as the user's settings ask for them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxtag.engine.batch import Floats
+from jaxtag.engine.discrepancy import Discrepancy
+from jaxtag.engine.layout import spans
 from jaxtag.engine.solve import Flag
 from jaxtag.inference import intervals
 from jaxtag.inference.bootstrap import Bootstrap, bootstrap
@@ -20,22 +22,39 @@ class Uncertainty:
     part: Part
     settings: Settings
 
+    @cached_property
+    def _dispersed(self) -> tuple[Discrepancy, Floats]:
+        """The discrepancy that estimates c-hat, and its degrees of freedom."""
+        part, batch = self.part, self.part.batch
+        if self.settings.c_hat_block is None or len(batch.layout.counts) == 1:
+            return part.discrepancy, part.df
+        name, k = self.settings.c_hat_block
+        own, counts = spans(batch.layout.counts)[name], np.full(batch.counts.shape, np.nan)
+        counts[:, own] = batch.counts[:, own]
+        found = replace(part, batch=batch.with_counts(counts, batch.design_of)).discrepancy
+        return found, np.where(part.solution.answered, found.cells - k, np.nan)
+
     def c_hat(self, method: str) -> Floats:
         """One estimate of the overdispersion, or NaN without degrees of freedom."""
         if method == "bootstrap":
             return self.plain_bootstrap.c_hat
-        found, df = self.part.discrepancy, np.where(self.part.df > 0, self.part.df, np.nan)
+        found, df = self._dispersed
+        df = np.where(df > 0, df, np.nan)
         if method == "deviance":
             return found.deviance / df
         return found.pearson / df / (1 + found.skew if method == "fletcher" else 1)
 
     @cached_property
-    def scale(self) -> Floats:
-        """The factor on each data set's variances: 1, unless a c-hat above 1 is asked for."""
+    def chosen_c_hat(self) -> Floats:
         c_hat = self.settings.c_hat
         if isinstance(c_hat, str):
-            return np.fmax(self.c_hat(c_hat), 1.0)
+            return self.c_hat(c_hat)
         return np.broadcast_to(c_hat or 1.0, len(self.part.batch))
+
+    @cached_property
+    def scale(self) -> Floats:
+        """The factor on each data set's variances: 1, unless a c-hat above 1 is asked for."""
+        return np.fmax(self.chosen_c_hat, 1.0)
 
     @cached_property
     def plain_bootstrap(self) -> Bootstrap:

@@ -97,6 +97,17 @@ def cod() -> Iterator[Result]:
     why = "The text has the sign reversed: returns fix F + M, so a lower M must raise F."
     yield Result("median change in F at M = 0.1", change, printed=-0.1, within=0.05, why=why)
 
+    shorter = jt.fit(jt.SingleRelease(years=4), table).estimates
+    change = 100 * np.mean(of(shorter, "u") / of(fit.estimates, "u") - 1)
+    yield Result("mean change in u with four years, %", change, printed=2.3, within=0.05)
+    complete = table[pd.to_datetime(table["date"]).dt.year.between(1962, 1984)]
+    F = [
+        of(jt.fit(jt.SingleRelease(log_linear=on), complete).estimates, "F") for on in (True, False)
+    ]
+    why = f"The paper does not list its 84 experiments. We take the {len(F[0])} of 1962 to 1984."
+    change = np.mean(F[0] - F[1])
+    yield Result("mean change in F, log-linear check", change, printed=-0.045, within=5e-4, why=why)
+
 
 def cod_by_scipy() -> Iterator[Result]:
     fit = jt.fit(jt.SingleRelease(), jt.example("cod"))
