@@ -57,7 +57,7 @@ class Analysis:
         solved = []
         for share in self.shares:
             designs, cells = share.cells.shape
-            own = counts.take(share.cells.ravel(), axis=1).reshape(-1, cells)
+            own = counts[:, share.cells.ravel()].reshape(-1, cells)
             batch = share.batch.with_counts(own, np.tile(np.arange(designs), len(counts)))
             solution = solve(batch, threads=threads)
             solved.append(Solved(batch, solution, overdispersion(batch, solution, self.c_hat)))
@@ -169,7 +169,7 @@ def analysis_of(
     """`wanted` names the values to measure, as in ``M`` or ``F[1960]``."""
     names = {text.partition("[")[0].strip() for text in wanted} | set(wanted)
     batches = group([_trimmed(problem, names) for problem in problems])
-    found = []
+    found: list[tuple[int, int, Any]] = []
     for number, (batch, positions) in enumerate(batches):
         ranges = _ranges(batch)
         for design, column, row in placed_rows(batch):

@@ -26,10 +26,10 @@ def approximate(plan: Plan) -> Iterator[Record]:
         values, flags = fits.field("values"), fits.field("flags")[:, 0]
         plain = fits.field("se")
         # Expected counts show no overdispersion, though an estimate of c-hat would find it.
-        estimated = isinstance(fitting.analysis.c_hat, str)
-        if estimated:
-            fits = fits.scaled_by(source.dispersion)
-        se, scale = fits.se(), source.dispersion if estimated else fitting.analysis.c_hat or 1.0
+        c_hat = fitting.analysis.c_hat
+        scale = source.dispersion if isinstance(c_hat, str) else c_hat or 1.0
+        fits = fits.scaled_by(scale)
+        se = fits.se()
         spread, size = plain[:, 0] * np.sqrt(source.dispersion), np.abs(values[:, 0])
         with np.errstate(all="ignore"):
             columns = {

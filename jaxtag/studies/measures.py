@@ -95,7 +95,8 @@ def _histogram(ranks: Floats, values: Floats) -> tuple[Floats, Any]:
     if not len(finite):
         return np.full(BINS + 3, np.nan), np.zeros(BINS + 2)
     span = np.interp(np.array([TAIL, 1 - TAIL]) * ranks[-1], ranks, values)
-    inner = np.linspace(*np.clip(span, finite[0], finite[-1]), BINS + 1)
+    low, high = np.clip(span, finite[0], finite[-1])
+    inner = np.linspace(low, high, BINS + 1)
     below = np.ceil(np.interp(inner, values, ranks))
     below[inner <= values[0]] = 0
     below[-1] = np.floor(np.interp(inner[-1], values, ranks)) + 1

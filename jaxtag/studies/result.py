@@ -80,7 +80,7 @@ class Simulation(Readable):
         return count_statuses(zip(STATUSES, counts, strict=True))  # type: ignore[arg-type]
 
     def _cautions(self) -> Iterator[str]:
-        infinite, sparse, no_interval = {}, {}, {}
+        infinite, sparse, no_interval = (dict[str, None]() for _ in range(3))
         for plan, summary in self._finished:
             found, names = summary.measures, [keys["parameter"] for keys in plan.job.row_keys]
             used = found["mean"][2]

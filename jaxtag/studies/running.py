@@ -60,7 +60,7 @@ class Run:
 
     @classmethod
     def of(cls, **given: Any) -> "Run":
-        parsers = {
+        parsers: dict[str, Any] = {
             "out": Path,
             "shard": _shard,
             "scheduler": _scheduler,

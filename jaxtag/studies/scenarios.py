@@ -116,6 +116,9 @@ def _with(settings: Settings, changes: Mapping[str, Any]) -> Settings:
         for step in way:
             inner[step] = dict(inner[step])
             inner = inner[step]
+        if way == ["design"] and np.isscalar(value) and isinstance(inner.get(last), list | tuple):
+            # One number of tags in place of a list must not shorten the programme to one year.
+            value = [value] * len(inner[last])
         inner[last] = value
     touched = {_parts(name)[0] for name in changes}
     return changed | parse_all({name: (PARSERS[name], changed[name]) for name in touched})
@@ -127,11 +130,15 @@ def _value(settings: Any, name: str) -> Any:
     return settings
 
 
+def _length(values: Any) -> int:
+    return len(values[: MAX_SCENARIOS**2]) if getattr(values, "ndim", 1) else 0
+
+
 def _grid(vary: Mapping[str, Any], named: int) -> list[dict[str, Any]]:
     for name, values in vary.items():
-        if not isinstance(values, list | tuple | range | np.ndarray) or not np.size(values[:1]):
+        if not isinstance(values, list | tuple | range | np.ndarray) or not _length(values):
             raise InputError(f"vary.{name} must be a list of the values to try.")
-    if (size := prod(map(len, vary.values())) * max(named, 1)) > MAX_SCENARIOS:
+    if (size := prod(map(_length, vary.values())) * max(named, 1)) > MAX_SCENARIOS:
         raise InputError(
             f"The study has {min(size, 10**18):,} scenarios, and the limit is {MAX_SCENARIOS:,}. "
             "Vary fewer values, or split it into several studies."
@@ -162,9 +169,9 @@ def expand(
 
     scenarios = []
     for entry, (position, point) in product(named or [{}], enumerate(grid, 1)):
-        settings = _with(base, {k: v for k, v in entry.items() if k != "name"} | point)
+        changes = {name: value for name, value in entry.items() if name != "name"} | point
         label = entry.get("name", position)
-        varied = {name: label_of(_value(settings, name)) for name in (*own, *vary)}
+        varied = {name: label_of(changes.get(name, _value(base, name))) for name in (*own, *vary)}
         label = f"{label} {position}" if named and vary else label
-        scenarios.append(Scenario(label, varied, settings, folder))
+        scenarios.append(Scenario(label, varied, _with(base, changes), folder))
     return scenarios

@@ -99,8 +99,8 @@ class Search:
             found = self._edge()
             advance(ROUNDS)
             return found
-        span, edges = self.goal.ranges[1], {}
-        centre, step = 0.5, 0.25
+        edges: dict[float, Candidate] = {}
+        span, centre, step = self.goal.ranges[1], 0.5, 0.25
         for _ in range(ROUNDS):
             positions = np.clip(centre + step * np.arange(-2, 3), 0, 1).tolist()
             edges |= {at: self._edge(span.at(at)) for at in positions if at not in edges}

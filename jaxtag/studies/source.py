@@ -13,10 +13,11 @@ from jaxtag.engine.draws import Sampler, samplers
 from jaxtag.engine.problem import Problem
 from jaxtag.errors import InputError
 from jaxtag.inference.expressions import with_derived
+from jaxtag.studies.inversion import Cell, cells_to_invert, invert
 from jaxtag.studies.rows import Address, Known, cells_of
 from jaxtag.studies.truth import Truth, values_of
 
-# Replicates come from a random stream in runs of this many, or fewer for a very large design.
+# Without inversion, replicates come from a random stream in runs of this many, or fewer if huge.
 RUN = 1000
 RUN_CELLS = 2_000_000
 MAX_MEAN = 1e12
@@ -48,16 +49,21 @@ class HoldingSampler(Sampler):
         return np.where(np.isnan(self.held), drawn, self.held)
 
 
+def _blocks(sampler: Sampler) -> Sequence[Block]:
+    given = sampler.distribution
+    return sampler.conditioned(given) if isinstance(sampler, HoldingSampler) else given
+
+
+def _later_stages(sampler: Sampler) -> int:
+    """How many times the expected counts depend on the counts before them."""
+    blocks = sampler.batch.problems[sampler.batch.design_of[0]].counts.values()
+    return len({0}.union(*(np.ravel(b.stage).tolist() for b in blocks if b.stage is not None))) - 1
+
+
 def _means(sampler: Sampler) -> Floats:
-    batch, stages = sampler.batch, {0}
-    for block in batch.problems[batch.design_of[0]].counts.values():
-        stages |= set(np.ravel(0 if block.stage is None else block.stage).tolist())
-    held = getattr(sampler, "held", np.nan)
-    blocks = sampler.distribution
-    if isinstance(sampler, HoldingSampler):
-        blocks = sampler.conditioned(blocks)
-    means = np.concatenate([block.means.ravel() for block in blocks])
-    for _ in range(len(stages) - 1):
+    batch, held = sampler.batch, getattr(sampler, "held", np.nan)
+    means = np.concatenate([block.means.ravel() for block in _blocks(sampler)])
+    for _ in range(_later_stages(sampler)):
         so_far = np.where(np.isnan(held), means, held)[None] + 0 * batch.counts
         means = expected_counts(batch.with_counts(so_far, batch.design_of), sampler.x)[0]
     return np.where(np.isnan(held), means, held) + 0 * batch.counts[0]
@@ -81,6 +87,7 @@ class Source:
     known: Known
     dispersion: float
     seed: int
+    cells: Sequence[Cell] | None  # if the counts can be drawn by inversion
 
     def _run(self, number: int, length: int) -> Iterator[Floats]:
         for position, sampler in enumerate(self.samplers):
@@ -90,6 +97,11 @@ class Source:
 
     def draw(self, start: int, stop: int) -> Floats:
         """The replicates from `start` up to `stop`, counted from 0."""
+        if self.cells is not None:
+            by_cell = np.empty((len(self.means), stop - start))
+            by_cell[:] = self.means[:, None]  # right for the cells that are held, empty or absent
+            invert(self.cells, self.seed, start, by_cell)
+            return by_cell.T
         length = max(1, min(RUN, RUN_CELLS // len(self.means)))
         first, last = start // length, -(-stop // length)
         counts = np.empty((last - first, length, len(self.means)))
@@ -139,4 +151,7 @@ def source_of(truth: Truth, derive: Mapping[str, Any], seed: int) -> Source:
     if len(held) == len(columns):
         raise InputError("The design leaves nothing to draw: it needs tags that are not observed.")
     means = np.concatenate([*map(_means, ordered), [np.nan]])
-    return Source(ordered, columns, frozenset(held), means, known, truth.dispersion, seed)
+    means[means < 0] = 0.0
+    is_plain = truth.dispersion == 1 and not any(map(_later_stages, ordered))
+    inverted = cells_to_invert([b for s in ordered for b in _blocks(s)]) if is_plain else None
+    return Source(ordered, columns, frozenset(held), means, known, truth.dispersion, seed, inverted)

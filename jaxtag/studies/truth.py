@@ -1,5 +1,6 @@
 """The generating model: a study's truth, as problems in which every parameter is fixed."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -141,14 +142,14 @@ def _unknown(problems: Sequence[Problem], levels: Levels, fitted: bool) -> Itera
         for parameter in (p for p in problem.parameters if np.isnan(own[p.name]).any()):
             rows = (r for r in rows_of(problem, parameter) if np.isnan(own[r.name][r.place]))
             missing.setdefault(parameter.name, []).extend(rows)
-    for name, rows in missing.items():
+    for name, lacking in missing.items():
         if fitted:
             yield (
-                f"The truth's fit has no estimate of {listed(rows)}. Give truth.{name}, or give "
+                f"The truth's fit has no estimate of {listed(lacking)}. Give truth.{name}, or give "
                 "the design the same years and labels as the fit."
             )
         else:
-            yield f"truth.{name} is missing: the model needs a true value for {listed(rows)}."
+            yield f"truth.{name} is missing: the model needs a true value for {listed(lacking)}."
 
 
 def _pinned(
@@ -160,7 +161,8 @@ def _pinned(
     ]
     if origin is not None:
         _from_fit(problems, levels, origin)
-    errors, wanted = [], {}
+    errors: list[str] = []
+    wanted = {}
     # Single rows, such as F[1962], come last and so overrule the whole.
     for key in sorted(given, key=lambda key: "[" in key):
         if not (rows := _rows(problems, key)):
@@ -200,6 +202,13 @@ def _origin(model: Model, scenario: Scenario, fits: Fits) -> Fit | None:
     return fits[key]
 
 
+def _blamed(message: str, names: set[str]) -> str:
+    """A model's message about an option, when it was the truth that gave that option."""
+    if message.partition(" ")[0] not in names:
+        return message
+    return "truth." + re.sub(r" To fit at several.*", "", message)
+
+
 def truth_of(scenario: Scenario, fits: Fits) -> Truth:
     """`fits` remembers the fits that scenarios share."""
     given, by = scenario["truth"], scenario["by"]
@@ -219,10 +228,10 @@ def truth_of(scenario: Scenario, fits: Fits) -> Truth:
         if (key := frozenset(names)) not in posed:
             try:
                 model = scenario.model(spec | {n: v for n, v in stated.items() if n in names})
+                planned = programme(model, scenario, source)
+                posed[key] = model, planned, problems_for(model, planned.table, by)
             except InputError as error:
-                raise InputError(f"In the truth: {line}" for line in error.problems) from None
-            planned = programme(model, scenario, source)
-            posed[key] = model, planned, problems_for(model, planned.table, by)
+                raise InputError(_blamed(line, names) for line in error.problems) from None
         return posed[key]
 
     def attempt(names: set[str]) -> Truth:

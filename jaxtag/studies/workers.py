@@ -86,7 +86,7 @@ def on_cluster(jobs: Sequence[Job], estimates: bool, scheduler: Any) -> Iterator
             stack.enter_context(_connect(scheduler)) if isinstance(scheduler, str) else scheduler
         )
         executor = client.get_executor(pure=False)
-        import cloudpickle
+        import cloudpickle  # type: ignore[import-untyped]
 
         # Each task carries its own job, so that losing a worker loses nothing that others need.
         packed = lru_cache(maxsize=2)(lambda scenario: cloudpickle.dumps(jobs[scenario]))
