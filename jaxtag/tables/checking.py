@@ -1,101 +1,116 @@
 """Turn a frame of cells into a typed table, and list everything that is wrong with it."""
 
-import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from jaxtag.errors import InputError, suggest
+from jaxtag.errors import InputError
+from jaxtag.tables.cells import Cells
+from jaxtag.tables.conversion import NEGATIVE, Converted, convert, convert_own
+from jaxtag.tables.headers import Match, match_headers
+from jaxtag.tables.long_form import long_schema, widen
+from jaxtag.tables.numerals import Marks, readings
 from jaxtag.tables.reader import read
 from jaxtag.tables.schema import Column, Fault, Schema
 from jaxtag.tables.table import Table
 
 
-def _text(cells: "pd.Series[Any]") -> NDArray[Any]:
-    def spell(cell: Any) -> str:
-        whole = isinstance(cell, float) and cell.is_integer()
-        return "" if pd.isna(cell) else str(int(cell) if whole else cell).strip()
-
-    return np.array([spell(cell) for cell in cells], dtype=object)
-
-
-def _convert(column: Column, cells: "pd.Series[Any]") -> tuple[NDArray[Any], dict[str, Any]]:
-    """The typed values, and a mask of the cells for each reason to refuse one."""
-    text = _text(cells)
-    blank = text == ""
-    wrong: dict[str, Any] = {"is not allowed here: fill it in": blank & (not column.blank)}
-    if column.kind == "text":
-        if column.choices:
-            text = np.array([word.lower() for word in text], dtype=object)
-            reason = f"is not one of {', '.join(column.choices)}"
-            wrong[reason] = ~blank & ~np.isin(text, column.choices)
-        return text, wrong
-    if column.kind == "date":
-        dates = pd.to_datetime(text, format="ISO8601", errors="coerce").to_numpy("datetime64[D]")
-        wrong["is not a possible date (write it as 1997-04-22)"] = ~blank & np.isnat(dates)
-        return dates, wrong
-    values = np.array(pd.to_numeric(cells, errors="coerce"), dtype=float)
-    finite = np.isfinite(values)
-    wrong["is not a number"] = ~blank & ~finite
-    if column.kind != "number":
-        wrong["is not a whole number"] = finite & (values != np.round(values))
-    if column.kind == "count":
-        wrong["is negative"] = values < 0
-    wrong[f"is below {column.low:g}"] = values < column.low
-    wrong[f"is above {column.high:g}"] = values > column.high
-    values[np.any(list(wrong.values()), axis=0)] = np.nan
-    return (np.nan_to_num(values).astype(np.int64) if column.kind == "year" else values), wrong
+def _forgive_placeholders(converted: Converted, series: "pd.Series[Any]", early: Any) -> None:
+    """fishmethods writes -1 in the years before a release, and others write 0."""
+    if NEGATIVE in converted.wrong:
+        placeholder = Cells.of(series).where(lambda word: -1 in readings(word))
+        converted.wrong[NEGATIVE] &= ~(placeholder & early)
+    converted.values[early & (converted.values == 0)] = np.nan
 
 
-def _series(frame: pd.DataFrame, schema: Schema) -> dict[int, str]:
-    if schema.series is None:
-        return {}
-    matches = (re.fullmatch(schema.series.prefix + r"(\d+)", name) for name in frame.columns)
-    return dict(sorted((int(match[1]), match[0]) for match in matches if match))
+def _convert_all(
+    frame: pd.DataFrame, schema: Schema, match: Match, start: str, own: Collection[str] | None
+) -> dict[str, Converted]:
+    marks, order = Marks(*frame.attrs["marks"]), frame.attrs["dates"]
+    frame = pd.DataFrame(frame)  # without attrs, which pandas would copy deeply for each column
+    declared = {column.name: column for column in schema.columns}
+    declared |= {name: Column(name, "count", blank=True) for name in match.series.values()}
+    converted, series = {}, {}
+    for header, values in frame.items():
+        if (name := match.names.get(header)) in declared:
+            converted[name], series[name] = convert(declared[name], values, marks, order), values
+        elif name is not None and (own is None or name in own):
+            converted[name] = convert_own(name, values)
+    if start in declared and start in converted:
+        for year, name in match.series.items():
+            early = year < converted[start].values
+            _forgive_placeholders(converted[name], series[name], early)
+        if not match.series and {"year", "returns"} <= series.keys():
+            early = converted["year"].values < converted[start].values
+            _forgive_placeholders(converted["returns"], series["returns"], early)
+    return converted
 
 
-def _missing(frame: pd.DataFrame, schema: Schema, source: str) -> Iterator[str]:
-    for column in schema.columns:
-        if column.required and column.default is None and column.name not in frame:
-            yield f"{source} has no column {column.name!r}. {suggest(column.name, frame.columns)}"
-    if schema.series and not _series(frame, schema):
-        yield f"{source} has no columns of returns, with headers such as {schema.series.example}."
-    if frame.empty:
-        yield f"{source} has no rows."
+def _describe(
+    table: Table, faults: Iterable[Fault], frame: pd.DataFrame, match: Match
+) -> list[tuple[int, str]]:
+    """Each fault's line and message, with the header and the value as the user wrote them."""
+    headers = {name: header for header, name in match.names.items()}
+    written: dict[str, Cells] = {}
+    described = []
+    for fault in faults:
+        value = None
+        if header := headers.get(fault.column):
+            if header not in written:
+                written[header] = Cells.of(frame[header])
+            value, fault = written[header].at(fault.row), fault._replace(column=header)
+        described.append((table.lines[fault.row], table.describe(fault, value)))
+    return described
 
 
-def check(data: Any, schema: Schema) -> Table:
-    """The table in `data`, a DataFrame or anything that `read` takes, held to `schema`."""
+def check(data: Any, schema: Schema, *, own: Collection[str] | None = None) -> Table:
+    """The table in `data`, a DataFrame or anything that `read` takes, held to `schema`.
+
+    `own` names the undeclared columns to keep. By default they all are.
+    """
     if isinstance(data, Table):
         return data
-    frame = (data if isinstance(data, pd.DataFrame) else read(data)).rename(columns=str)
-    source = frame.attrs.get("source", "the table")
-    if problems := list(_missing(frame, schema, source)):
-        raise InputError(problems)
+    frame = read(data)
+    source, headers = frame.attrs["source"], list(frame.columns)
+    long = long_schema(schema, headers)
+    match = match_headers(headers, long or schema, source)
+    if not len(frame):
+        match.problems.append(f"{source} has no rows.")
+    notes = [*frame.attrs["notes"], *match.notes]
+    start = schema.series.start if schema.series else ""
+    converted = _convert_all(frame, long or schema, match, start, own)
 
-    series = _series(frame, schema)
-    declared = {column.name: column for column in schema.columns}
-    declared |= {name: Column(name, "count", blank=True) for name in series.values()}
-    columns, faults = {}, []
-    for name in frame.columns:
-        kind: Any = "number" if pd.api.types.is_numeric_dtype(frame[name]) else "text"
-        columns[name], wrong = _convert(
-            declared.get(name, Column(name, kind, blank=True)), frame[name]
-        )
-        faults += [Fault(r, name, why) for why, mask in wrong.items() for r in np.flatnonzero(mask)]
+    columns = {name: each.values for name, each in converted.items()}
     absent = [c for c in schema.columns if c.name not in columns and c.default is not None]
     for column in absent:
         dtype = object if column.kind == "text" else float
         columns[column.name] = np.full(len(frame), column.default, dtype=dtype)
+    notes += [f"{source}, column {n!r}: {c.remark}." for n, c in converted.items() if c.remark]
+    lines, rows = frame.index.to_numpy(), np.arange(len(frame))
+    defaulted = frozenset(column.name for column in absent)
+    table = Table(columns, source, lines, rows, match.series, defaulted, tuple(notes))
 
-    rows = np.arange(len(frame))
-    lines = frame.index.to_numpy() if frame.index.name == "line" else rows + 1
-    table = Table(columns, source, lines, rows, series, frozenset(c.name for c in absent))
-    faults += [fault for rule in schema.checks for fault in rule(table)]
-    if faults:
-        faults.sort(key=lambda fault: fault.row)
-        raise InputError(table.describe(f, _text(frame[f.column].iloc[[f.row]])[0]) for f in faults)
-    return table
+    faults = [
+        Fault(row, name, reason)
+        for name, each in converted.items()
+        for reason, mask in each.wrong.items()
+        for row in np.flatnonzero(mask)
+    ]
+    # A cell that could not be read is blank to the rules, which must not blame it again.
+    unread = {(fault.row, fault.column) for fault in faults}
+    ruled: list[Fault] = []
+    whole, first_rows = table, rows
+    if long and not match.problems:
+        whole, first_rows, ruled = widen(table, schema)
+    for rule in () if match.problems else schema.checks:
+        for fault in rule(whole):
+            # The long form has no column for a year of the wide one.
+            name = fault.column if fault.column in columns else "returns" if long else fault.column
+            ruled.append(Fault(first_rows[fault.row], name, fault.reason))
+    faults += [fault for fault in ruled if (fault.row, fault.column) not in unread]
+    if match.problems or faults:
+        described = sorted(_describe(table, faults, frame, match), key=lambda pair: pair[0])
+        raise InputError([*match.problems, *(message for _, message in described)])
+    return whole

@@ -1,25 +1,250 @@
 """Read a file into a DataFrame that remembers its source and line numbers."""
 
-import os
+import io
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from jaxtag.errors import InputError
+from jaxtag.errors import InputError, suggest
+from jaxtag.tables import mark
+from jaxtag.tables.cells import BLANKS, DASHES, Cells, spell
+from jaxtag.tables.dates import ORDERS, is_numeric_date, read_dates
+from jaxtag.tables.delimited import read_delimited
+from jaxtag.tables.headers import find, is_identifier, key
+from jaxtag.tables.layout import find_table
+from jaxtag.tables.numerals import Marks, Numerals, weigh
+from jaxtag.tables.sources import Source, as_text, fetch, refuse_size
+from jaxtag.tables.totals import totals_rows
 
-IDENTIFIERS = ("experiment", "tag", "group")
+WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+MAX_GROUPS = 1000
+DASH_NOTE = "{}: dashes are read as blanks, not as 0."
+#: Leading zeros, or more digits than a float holds, mark an identifier.
+_CODE = re.compile(r"^(?:0\d|\d{16,}$)", re.MULTILINE)
 
 
-def read(source: str | os.PathLike[str]) -> pd.DataFrame:
-    """Read a table from a CSV file, or ``example:NAME``."""
-    name = os.fspath(source)
-    if name.startswith("example:"):
+def _option_problems(dates: Any, decimal: Any, first_year: Any, columns: Any) -> list[str]:
+    checks = {
+        f"dates = {dates!r} must be dmy, mdy or ymd.": dates in (None, *ORDERS),
+        f"decimal = {decimal!r} must be point or comma.": decimal in (None, "point", "comma"),
+        f"first_year = {first_year!r} must be a year.": (
+            first_year is None or first_year in range(1, 9800)
+        ),
+        'columns must pair names with headers, as in {"released": "Tagged"}.': (
+            columns is None or isinstance(columns, Mapping)
+        ),
+    }
+    return [problem for problem, passed in checks.items() if not passed]
+
+
+def _group_names(groups: Any) -> list[str]:
+    if groups is None:
+        return []
+    listed = groups if isinstance(groups, list | tuple) else str(groups).split(",")
+    names = [spell(name) for name in listed]
+    if len(names) == 1 and re.fullmatch(r"-?[0-9]{1,9}", names[0]):
+        names = [str(n + 1) for n in range(int(names[0]))] if int(names[0]) <= MAX_GROUPS else []
+    if not names or not all(names) or len(set(names)) < len(names):
+        raise InputError(f"groups must be a number from 1 to {MAX_GROUPS:,}, or different names.")
+    return names
+
+
+def _renamed(headers: Sequence[str], columns: Mapping[str, str], source: str) -> list[str]:
+    new, problems = {}, []
+    for name, wanted in columns.items():
+        if len(found := find(spell(wanted), headers)) != 1:
+            problems.append(
+                f"{source} has no column {wanted!r} to read as {name!r}. "
+                + (
+                    f"Write it the other way round: {wanted}={name}."
+                    if find(str(name), headers)
+                    else suggest(wanted, headers)
+                )
+            )
+        elif found[0] in new:
+            problems.append(f"{source}: the column {wanted!r} is given two names.")
+        else:
+            new[found[0]] = str(name)
+    if problems:
+        raise InputError(problems)
+    # A header that the user has given to another column steps aside.
+    return [new.get(h, f"own_{h}" if h in new.values() else h) for h in headers]
+
+
+def _dated(cells: Cells, order: str) -> Any:
+    """The column as dates, or None unless each of its cells is one or is blank."""
+    if not all(word in BLANKS or is_numeric_date(word) for word in cells.words):
+        return None
+    dates = read_dates(cells.words, order)
+    if dates.assumed or np.isnat(dates.values).sum() > sum(w in BLANKS for w in cells.words):
+        return None
+    return dates.values[cells.codes]
+
+
+def _typed(
+    columns: dict[str, Cells], marks: Marks, order: str | None, source: str, notes: list[str]
+) -> tuple[dict[str, Any], Marks]:
+    """Numbers where that loses nothing. The rest stays text, for a schema to interpret."""
+    numeric = {
+        name: numerals
+        for name, cells in columns.items()
+        if not is_identifier(name) and (numerals := Numerals.if_all_numbers(cells.words))
+    }
+    marks = weigh(marks, numeric.values())
+    typed = {}
+    for name, cells in columns.items():
+        if name in numeric and not _CODE.search(joined := "\n".join(cells.words)):
+            values = numeric[name].resolve(marks, whole=None)[0]
+            if np.isnan(values).sum() == sum(word in BLANKS for word in cells.words):
+                whole = not re.search(r"[.,eE]", joined) and (np.abs(values) < 1e15).all()
+                typed[name] = (values.astype(np.int64) if whole else values)[cells.codes]
+                notes += [DASH_NOTE.format(source)] * (not DASHES.isdisjoint(cells.words))
+                continue
+        typed[name] = _dated(cells, order) if order else None
+        if typed[name] is None:
+            typed[name] = np.where(cells.words == "", None, cells.words)[cells.codes]
+    return typed, marks
+
+
+def _parquet(source: Source) -> pd.DataFrame:
+    try:
+        import pyarrow
+        import pyarrow.parquet
+    except ImportError:
+        raise InputError(f"{source.name} is Parquet: `pip install pyarrow` to read it.") from None
+    try:
+        file = pyarrow.parquet.ParquetFile(io.BytesIO(source.content))
+        refuse_size(source.name, file.metadata.num_rows, file.metadata.num_columns)
+        frame = file.read().to_pandas()
+    except InputError:
+        raise
+    except (pyarrow.ArrowException, OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{source.name} is a damaged Parquet file: {error}") from None
+    frame.attrs = {"source": source.name}
+    return frame
+
+
+def _from_frame(
+    frame: pd.DataFrame, columns: Mapping[str, str], first_year: int, notes: list[str]
+) -> pd.DataFrame:
+    """The frame with lines for its index, and without its empty rows and its totals."""
+    source, was_read = frame.attrs.get("source", "the table"), frame.index.name == "line"
+    refuse_size(source, *frame.shape)
+    if not was_read and any(name and name not in frame for name in frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+    headers = [" ".join(spell(header).split()) for header in frame.columns]
+    if repeated := [header for header in headers if headers.count(header) > 1]:
+        raise InputError(f"{source}: the header {repeated[0]!r} stands twice. Rename one.")
+    frame = frame.set_axis(_renamed(headers, columns, source), axis="columns")
+    if not (was_read and frame.index.dtype.kind == "i"):
+        frame.index = pd.RangeIndex(1, len(frame) + 1, name="line")
+    if frame.empty or (was_read and not find("ch", list(frame))):
+        return frame
+    cells = {name: Cells.of(values) for name, values in frame.items()}
+    kept = np.any([(each.words != "")[each.codes] for each in cells.values()], axis=0)
+    own, lines = [each.take(kept) for each in cells.values()], frame.index.to_numpy()
+    kept[kept] = ~totals_rows(own, lines[kept], source, notes)
+    if mark.holds_histories(cells):
+        cells = {name: each.take(kept) for name, each in cells.items()}
+        return mark.read_histories(cells, lines[kept], source, first_year, notes)
+    return frame if kept.all() else frame[kept]
+
+
+def read(
+    source: Any,
+    *,
+    sheet: str | int | None = None,
+    columns: Mapping[str, str] | None = None,
+    dates: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    groups: int | Sequence[str] | None = None,
+    first_year: int | None = None,
+) -> pd.DataFrame:
+    """Read a table as its keeper saved it.
+
+    Parameters
+    ----------
+    source : path, open file or DataFrame
+        Delimited text, a workbook, Parquet, MARK's .inp or RMark's histories. ``"-"`` is standard
+        input, and ``"example:NAME"`` a bundled table.
+    sheet : str or int, optional
+        A workbook's sheet, by name or counting from 1. ``"book.xlsx#NAME"`` does the same.
+    columns : dict, optional
+        The header that holds each of jaxtag's columns, as in ``{"released": "Fish out"}``.
+    dates : {"dmy", "mdy", "ymd"}, optional
+        The order of day, month and year, for dates that do not show it.
+    decimal : {"point", "comma"}, optional
+        The decimal mark, for numbers that do not show it.
+    encoding : str, optional
+        For text that is not UTF-8, UTF-16 or Windows-1252.
+    groups : int or list of str, optional
+        The number of groups in an .inp file, or their names.
+    first_year : int, optional
+        The year of the first occasion in an .inp file or in histories. By default 1.
+
+    Returns
+    -------
+    DataFrame
+        Its index is each row's line in the file. ``attrs["notes"]`` lists what was left out or
+        assumed, which a fit repeats among its warnings.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, or could be read in two ways.
+    """
+    decimal = {".": "point", ",": "comma"}.get(str(decimal), decimal)
+    if problems := _option_problems(dates, decimal, first_year, columns):
+        raise InputError(problems)
+    if isinstance(source, str) and source.startswith("example:"):
         from jaxtag.tables.examples import example
 
-        return example(name.removeprefix("example:"))
-    try:
-        frame = pd.read_csv(name, dtype=dict.fromkeys(IDENTIFIERS, str))
-    except (OSError, ValueError) as error:
-        raise InputError(f"{name} cannot be read: {error}") from None
-    frame.index = pd.RangeIndex(2, len(frame) + 2, name="line")
-    frame.attrs["source"] = name
+        source = example(source.removeprefix("example:"))
+    columns, names, start = columns or {}, _group_names(groups), int(first_year or 1)
+    file = None if isinstance(source, pd.DataFrame) else fetch(source)
+    if file and file.content.startswith(b"PAR1"):
+        source, file = _parquet(file), None
+    attrs = {"source": file.name} if file else {"source": "the table", **source.attrs}
+    notes = list(attrs.get("notes", ()))
+    marks = Marks(*attrs.get("marks", ()))
+    marks = marks._replace(stated=decimal or marks.stated)
+    unused = {"sheet": sheet, "groups": groups, "first_year": first_year}
+
+    grid = None
+    if file is None:
+        frame = _from_frame(source, columns, start, notes)
+        if mark.holds_histories([*map(spell, source.columns)]):
+            del unused["first_year"]
+    elif file.content.startswith(WORKBOOK_SIGNATURES):
+        from jaxtag.tables.workbooks import read_sheet
+
+        grid = read_sheet(file, file.sheet or unused["sheet"], notes)
+        del unused["sheet"]
+    elif mark.is_inp(content := as_text(file, encoding, notes), file.name):
+        frame = mark.read_inp(content.decode(), file.name, names, start, notes)
+        frame.columns = _renamed(list(frame.columns), columns, file.name)
+        del unused["groups"], unused["first_year"]
+    else:
+        grid = read_delimited(content, file.name)
+
+    if grid is not None:
+        name = attrs["source"] = grid.name
+        cells, lines = find_table(grid, {key(spell(h)) for h in columns.values()}, notes)
+        cells = dict(zip(_renamed(list(cells), columns, name), cells.values(), strict=True))
+        if (totals := totals_rows(list(cells.values()), lines, name, notes)).any():
+            cells, lines = {n: each.take(~totals) for n, each in cells.items()}, lines[~totals]
+        if mark.holds_histories(cells):
+            frame = mark.read_histories(cells, lines, name, start, notes)
+            del unused["first_year"]
+        else:
+            typed, marks = _typed(cells, marks._replace(usual=grid.usual_mark), dates, name, notes)
+            frame = pd.DataFrame(typed, pd.Index(lines, name="line"), copy=False)
+    if given := [option for option, value in unused.items() if value is not None]:
+        raise InputError(f"{given[0]} does not apply to a file of the kind of {attrs['source']}.")
+    order = dates or attrs.get("dates", "")
+    frame.attrs = attrs | {"notes": [*dict.fromkeys(notes)], "marks": [*marks], "dates": order}
     return frame

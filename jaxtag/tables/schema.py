@@ -56,10 +56,15 @@ class Column:
 
 @dataclass(frozen=True)
 class Series:
-    """A run of count columns whose headers are a prefix and a number: y0, y1 or 1960, 1961."""
+    """A run of count columns whose headers are a prefix and a number: y0, y1 or 1960, 1961.
+
+    If the schema declares the column `start`, a row's series begins at its value there. Such a
+    table may also come in long form, with the columns `year` and `returns`.
+    """
 
     prefix: str
     example: str
+    start: str = "release_year"
 
 
 @dataclass(frozen=True)

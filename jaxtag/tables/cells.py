@@ -1,0 +1,94 @@
+"""A column of cells as its distinct words, so that each spelling is interpreted only once."""
+
+import datetime
+import re
+import unicodedata
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxtag.tables.writing import FORMULA_START
+
+DASHES = frozenset({"-", "--", "---", "\u2013", "\u2014", "\u2212"})
+#: How R, Excel, pandas and databases write a missing value.
+MISSING = frozenset({"", "NA", "<NA>", "N/A", "n/a", "#N/A", "NaN", "nan", "NaT", "NULL", "null"})
+#: What stands for no number or no date. The point is SAS's.
+BLANKS = MISSING | DASHES | {".", "na", "Na"}
+#: Up to this many cells, a dict is quicker than calling pandas.
+SHORT = 1000
+
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff")) | {0xA0: " ", 0x202F: " "}
+_GUARDED = tuple("'" + start for start in FORMULA_START)
+_LETTER = re.compile(r"[^\W\d_]")
+
+
+class Exact(str):
+    """The spelling of a cell that held a number, in which a point can only be a decimal point."""
+
+    __slots__ = ()
+
+
+def spell(cell: Any) -> str:
+    """Any cell as trimmed text. A missing one is empty."""
+    if isinstance(cell, Exact):
+        return cell
+    if isinstance(cell, str):
+        text = cell.strip()
+        if not text.isascii():
+            text = unicodedata.normalize("NFC", text.translate(_INVISIBLE)).strip()
+        # The apostrophe is the one that our own CSV files put before a would-be formula.
+        return text[1:] if text.startswith(_GUARDED) else text
+    if isinstance(cell, float | np.floating):
+        whole = abs(cell) < 1e16 and float(cell).is_integer()
+        return "" if cell != cell else str(int(cell)) if whole else Exact(cell)
+    if cell is None or cell is pd.NA or cell is pd.NaT:
+        return ""
+    return str(cell.date() if isinstance(cell, datetime.datetime) else cell)
+
+
+def has_letter(word: str) -> bool:
+    return word not in BLANKS and _LETTER.search(word) is not None
+
+
+class Cells(NamedTuple):
+    """Row `i` holds ``words[codes[i]]``."""
+
+    codes: NDArray[np.intp]
+    words: NDArray[np.object_]
+
+    @classmethod
+    def of(cls, values: Any) -> "Cells":
+        try:
+            if len(values) > SHORT:
+                codes, found = pd.factorize(values, use_na_sentinel=False)
+                distinct = found.tolist()
+            else:
+                listed = values.tolist()
+                distinct = {cell: code for code, cell in enumerate(dict.fromkeys(listed))}
+                codes = np.fromiter(map(distinct.__getitem__, listed), np.intp, len(listed))
+        except TypeError:  # cells that hold lists
+            codes, distinct = np.arange(len(values)), values.tolist()
+        return cls(codes, np.array([*map(spell, distinct)], dtype=object))
+
+    def at(self, row: int | np.integer) -> str:
+        return self.words[self.codes[row]]  # type: ignore[no-any-return]
+
+    def text(self) -> NDArray[np.object_]:
+        return self.words[self.codes]
+
+    def where(self, test: Callable[[str], Any]) -> NDArray[np.bool_]:
+        return np.array([bool(test(word)) for word in self.words], dtype=bool)[self.codes]
+
+    def take(self, rows: Any) -> "Cells":
+        codes = self.codes[rows]
+        used = np.bincount(codes, minlength=len(self.words)) > 0
+        return Cells((np.cumsum(used) - 1)[codes], self.words[used])
+
+
+def name_rows(lines: Any) -> str:
+    """Such as "row 3" or "rows 3, 4, 9"."""
+    listed = ", ".join(map(str, lines[:5])) + (f" and {len(lines) - 5:,} more" * (len(lines) > 5))
+    return f"row{'s' * (len(lines) > 1)} {listed}"
