@@ -41,6 +41,8 @@ if TYPE_CHECKING:
     from jaxtag.tables.reader import read as read
     from jaxtag.tables.schema import Column as Column
     from jaxtag.tables.schema import Schema as Schema
+    from jaxtag.tabulation.result import Tabulation as Tabulation
+    from jaxtag.tabulation.tabulating import tabulate as tabulate
 
 _HOMES = {
     "fit": "inference.fitting",
@@ -49,6 +51,7 @@ _HOMES = {
     "design": "studies.designing",
     "Study": "studies.study",
     "read": "tables.reader",
+    "tabulate": "tabulation.tabulating",
     "example": "tables.examples",
     "use_cache": "engine.cache",
     "InputError": "errors",
@@ -69,6 +72,7 @@ _HOMES = {
     "Comparison": "inference.comparison",
     "Simulation": "studies.result",
     "Design": "studies.designing",
+    "Tabulation": "tabulation.result",
     # For writing a model
     "Model": "models.base",
     "Schema": "tables.schema",

@@ -42,7 +42,7 @@ def spell(cell: Any) -> str:
         # The apostrophe is the one that our own CSV files put before a would-be formula.
         return text[1:] if text.startswith(_GUARDED) else text
     if isinstance(cell, float | np.floating):
-        whole = abs(cell) < 1e16 and float(cell).is_integer()
+        whole = abs(float(cell)) < 1e16 and float(cell).is_integer()
         return "" if cell != cell else str(int(cell)) if whole else Exact(cell)
     if cell is None or cell is pd.NA or cell is pd.NaT:
         return ""

@@ -65,7 +65,9 @@ def _describe(
     return described
 
 
-def check(data: Any, schema: Schema, *, own: Collection[str] | None = None) -> Table:
+def check(
+    data: Any, schema: Schema, *, own: Collection[str] | None = None, may_be_empty: bool = False
+) -> Table:
     """The table in `data`, a DataFrame or anything that `read` takes, held to `schema`.
 
     `own` names the undeclared columns to keep. By default they all are.
@@ -76,7 +78,7 @@ def check(data: Any, schema: Schema, *, own: Collection[str] | None = None) -> T
     source, headers = frame.attrs["source"], list(frame.columns)
     long = long_schema(schema, headers)
     match = match_headers(headers, long or schema, source)
-    if not len(frame):
+    if not (len(frame) or may_be_empty):
         match.problems.append(f"{source} has no rows.")
     notes = [*frame.attrs["notes"], *match.notes]
     start = schema.series.start if schema.series else ""

@@ -82,7 +82,8 @@ def _numbers(column: Column, series: "pd.Series[Any]", marks: Marks) -> Converte
     else:
         cells = Cells.of(series)
         words = map(first_year, cells.words) if "year" in column.name else cells.words
-        values, unsettled = (a[cells.codes] for a in Numerals.of(words).resolve(marks, whole=whole))
+        values, unsettled = Numerals.of(words).resolve(marks, whole=whole)
+        values, unsettled = values[cells.codes], unsettled[cells.codes]
         blank = cells.where(BLANKS.__contains__)
         remark = "dashes are read as blanks, not as 0" * (not DASHES.isdisjoint(cells.words))
     finite = np.isfinite(values)

@@ -28,7 +28,7 @@ SYNONYMS = {
     "shedding": "shedding_rate",
 }
 #: These stand for a column only when no plainer header does.
-VAGUE = frozenset("year annee ar date dato tag id n count number size".split())
+VAGUE = frozenset("year annee ar date dato tag fish_id n count number size".split())
 #: Columns that hold labels even when they look like numbers.
 IDENTIFIERS = re.compile(
     r"(experiment|expt?|group|id|ch|from|to|gear|period|era|tag_type|gear_type|(\w+_)?region"

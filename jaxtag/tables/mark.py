@@ -101,7 +101,7 @@ def _history_fault(history: str, length: int) -> str:
     return "has a recovery before its release" * (0 <= recoveries.find("1") < releases.index("1"))
 
 
-def _usual_years(histories: Sequence[str]) -> int:
+def _usual_years(histories: Collection[str]) -> int:
     return Counter(map(len, histories)).most_common(1)[0][0] // 2 if len(histories) else 0
 
 

@@ -94,7 +94,7 @@ def _typed(
         if not is_identifier(name) and (numerals := Numerals.if_all_numbers(cells.words))
     }
     marks = weigh(marks, numeric.values())
-    typed = {}
+    typed: dict[str, Any] = {}
     for name, cells in columns.items():
         if name in numeric and not _CODE.search(joined := "\n".join(cells.words)):
             values = numeric[name].resolve(marks, whole=None)[0]
@@ -105,7 +105,7 @@ def _typed(
                 continue
         typed[name] = _dated(cells, order) if order else None
         if typed[name] is None:
-            typed[name] = np.where(cells.words == "", None, cells.words)[cells.codes]
+            typed[name] = np.where(cells.words == "", np.nan, cells.words)[cells.codes]
     return typed, marks
 
 
@@ -222,7 +222,7 @@ def read(
     elif file.content.startswith(WORKBOOK_SIGNATURES):
         from jaxtag.tables.workbooks import read_sheet
 
-        grid = read_sheet(file, file.sheet or unused["sheet"], notes)
+        grid = read_sheet(file, file.sheet or sheet, notes)
         del unused["sheet"]
     elif mark.is_inp(content := as_text(file, encoding, notes), file.name):
         frame = mark.read_inp(content.decode(), file.name, names, start, notes)

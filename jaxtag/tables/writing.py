@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.errors import InputError
+from jaxtag.tables.sources import split_sheet
 
 FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
 
@@ -29,7 +30,8 @@ def write_atomically(path: Path, content: str | bytes) -> None:
 
 
 def protect_inputs(outputs: Iterable[Path], inputs: Iterable[str | os.PathLike[str]]) -> None:
-    existing = [path for path in inputs if os.path.exists(path)]
+    files = (os.path.expanduser(split_sheet(os.fspath(path))[0]) for path in inputs)
+    existing = [path for path in files if os.path.exists(path)]
     for output in (output for output in outputs if output.exists()):
         if any(output.samefile(path) for path in existing):
             raise InputError(

@@ -1,0 +1,66 @@
+"""Releases grouped by their labels, with their recaptures counted."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxtag.tables.table import natural_order
+from jaxtag.tabulation.records import Records, days
+
+#: What a way of counting gives: the model's table, and any that go with it.
+Frames = dict[str, pd.DataFrame]
+
+
+class Batches:
+    """The counted releases, grouped by their labels and in ascending order of them."""
+
+    def __init__(self, records: Records, labels: Mapping[str, NDArray[Any]]) -> None:
+        self.records, self.rows = records, np.flatnonzero(records.releases.counted)
+        codes = np.zeros(len(self.rows), dtype=np.int64)
+        for values in labels.values():
+            distinct, own = ranked(values[self.rows])
+            codes = ranked(codes * len(distinct) + own)[1]
+        #: The batch of each counted release.
+        self.codes, self.released = codes, np.bincount(codes)
+        member = np.zeros(len(self.released), dtype=np.int64)
+        member[codes] = self.rows
+        self.labels = pd.DataFrame(
+            {name: values[member] for name, values in labels.items()}, range(len(member))
+        )
+        batch = np.zeros(len(records.releases.table), dtype=np.int64)
+        batch[self.rows] = codes
+        #: The batch of each recapture, which means something only for a counted one.
+        self.of_recapture = batch[records.fish]
+
+    def __len__(self) -> int:
+        return len(self.released)
+
+    def total(self, values: NDArray[Any]) -> NDArray[np.float64]:
+        """The sum over each batch of a value that every release has."""
+        return np.bincount(self.codes, values[self.rows])
+
+    def median_date(self) -> NDArray[Any]:
+        """The earlier of the middle two, so that it is a day on which fish were released."""
+        dates = pd.Series(days(self.records.releases.table["release_date"][self.rows]))
+        middle = dates.groupby(self.codes).quantile(0.5, interpolation="lower")
+        return np.asarray(middle.to_numpy(np.int64).astype("datetime64[D]"))
+
+    def returns(self, among: Any = True, cell: Any = 0, cells: int = 1) -> NDArray[np.int64]:
+        """The counted recaptures of each batch (rows), in each of a number of cells (columns)."""
+        place = (self.of_recapture * cells + cell)[self.records.recaptures.counted & among]
+        return np.bincount(place, minlength=len(self) * cells).reshape(len(self), cells)
+
+
+def ranked(values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.int64]]:
+    """As `factorise`, but by hashing, whose time is in proportion to the rows."""
+    codes, distinct = pd.factorize(values, use_na_sentinel=False)
+    if distinct.dtype == object:
+        order = np.array(
+            sorted(range(len(distinct)), key=lambda i: natural_order(distinct[i])), int
+        )
+    else:
+        order = np.argsort(distinct)
+    return distinct[order], np.argsort(order)[codes]

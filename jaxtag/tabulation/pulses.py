@@ -1,0 +1,95 @@
+"""The stock-size tables: fishing pulses from daily landings, and the returns in each."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxtag.errors import InputError
+from jaxtag.tables.checking import check
+from jaxtag.tabulation.batches import Batches, Frames
+from jaxtag.tabulation.ledger import Ledger
+from jaxtag.tabulation.records import Records
+from jaxtag.tabulation.schema import LANDINGS
+from jaxtag.tabulation.settings import Settings, refuse_cells
+from jaxtag.tabulation.shares import experiments_of
+
+#: Unless the user dates the pulses, this many days without landings end one.
+QUIET_DAYS = 14
+
+
+def _landings(settings: Settings) -> tuple[Ledger, NDArray[np.float64]]:
+    """The landings, and each row's catch in numbers of fish."""
+    if settings.landings is None:
+        raise InputError("stock-size needs `landings`: a table of date and catch, day by day.")
+    table = check(settings.landings, LANDINGS, own=())
+    amount = "catch" if settings.mean_weight is None else "weight"
+    if amount not in table:
+        raise InputError(
+            f"{table.source} needs the column 'catch', in numbers of fish, or else the column "
+            "'weight' together with the option mean_weight."
+        )
+    ledger = Ledger("landings", table)
+    ledger.require("date")
+    ledger.require(amount)
+    return ledger, table[amount] / (settings.mean_weight or 1)
+
+
+def _first_days(fished: NDArray[Any], records: Records) -> NDArray[Any]:
+    fished = np.unique(fished)
+    starts = fished[np.append(True, np.diff(fished).astype(np.int64) > QUIET_DAYS)]
+    listed = ", ".join(map(str, starts[:10])) + ", ..." * (len(starts) > 10)
+    records.notes.append(
+        f"Pulses start on {listed}, each after {QUIET_DAYS} days or more without landings. "
+        "To date them yourself, give `pulses`."
+    )
+    return starts
+
+
+def stock_size(records: Records, settings: Settings) -> Frames:
+    landings, fish = _landings(settings)
+    records.ledgers.append(landings)
+    records.notes += landings.table.notes
+    dates = landings.table["date"]
+    if not len(fished := dates[landings.counted & (fish > 0)]):
+        raise InputError(f"{landings.table.source} has no catch.")
+    starts = _first_days(fished, records) if settings.pulses is None else settings.pulses
+    landings.leave_out(dates < starts[0], "before the first pulse")
+    end = dates[landings.counted].max(initial=starts[0])
+    dates, fish = dates[landings.counted], fish[landings.counted]
+    pulse = np.searchsorted(starts, dates, side="right") - 1
+    catch = np.bincount(pulse, fish, minlength=len(starts))
+    if not catch.all():
+        empty = starts[np.argmin(catch)]
+        raise InputError(f"{landings.table.source} has no catch in the pulse from {empty}.")
+    first_year = int(settings.years(starts)[0])
+    times = np.bincount(pulse, fish * settings.times(dates, first_year)) / catch
+
+    releases = records.releases.table
+    if "reward" in releases:
+        # Their reporting rate differs. They enter the fit through its `rewards` table.
+        records.releases.leave_out(releases["reward"] == "high", "high-reward tag")
+    records.settle_releases("reward")
+    batches = Batches(records, experiments_of(records, settings))
+    refuse_cells(len(batches) * len(starts))
+    # Rounding keeps a pulse of one day from falling just before a release on that day.
+    times = times.round(12)
+    release_time = settings.times(batches.median_date(), first_year).round(12)
+    recaptured = records.recaptures.table["recapture_date"]
+    outside = (recaptured < starts[0]) | (recaptured > end)
+    records.recaptures.leave_out(outside, "outside the pulses")
+    caught_in = np.searchsorted(starts, recaptured, side="right") - 1
+    at_liberty = release_time[:, None] <= times
+    too_soon = ~at_liberty[batches.of_recapture, caught_in]
+    records.recaptures.leave_out(too_soon, "pulse timed before the release")
+
+    numbers = pd.DataFrame({"pulse": np.arange(len(starts)) + 1})
+    table = batches.labels.assign(release_time=release_time, released=batches.released)
+    returns = np.where(at_liberty, batches.returns(True, caught_in, len(starts)), np.nan)
+    return {
+        "table": table.merge(numbers, how="cross").assign(
+            returns=pd.array(returns.ravel(), "Int64")
+        ),
+        "catch": numbers.assign(time=times, catch=catch),
+    }

@@ -1,0 +1,128 @@
+"""The tables that give the share of each batch that came back, or was lost."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxtag.models.rows import DAYS_PER_YEAR
+from jaxtag.models.selectivity.classes import ROUNDING
+from jaxtag.tabulation.batches import Batches, Frames, ranked
+from jaxtag.tabulation.records import Records, days
+from jaxtag.tabulation.settings import Settings, refuse_cells
+
+#: Fish grow out of their length class, so later recaptures say little about it.
+GROWTH_WINDOW = 1.0
+
+
+def _within(records: Records, window: float | None) -> None:
+    if window is not None:
+        late = records.days_at_liberty > window * DAYS_PER_YEAR
+        records.recaptures.leave_out(late, "outside the window")
+
+
+def experiments_of(records: Records, settings: Settings) -> dict[str, NDArray[Any]]:
+    """The `by` columns and the experiment. Without that column, each tagging year is one."""
+    records.settle_releases(*settings.by, "experiment")
+    years = settings.years(records.releases.table["release_date"])
+    return records.labels(*settings.by) | (records.labels("experiment") or {"experiment": years})
+
+
+def selectivity(records: Records, settings: Settings) -> Frames:
+    records.settle_releases("length", "period")
+    labels = records.labels("period") | experiments_of(records, settings)
+    _within(records, settings.window or GROWTH_WINDOW)
+    records.recaptures.require("gear")
+    classes = length = records.releases.table["length"]
+    if settings.width is not None:
+        classes = np.round(np.floor(length / settings.width + ROUNDING) * settings.width, 9)
+    if settings.top is not None:
+        classes = np.where(length >= settings.top, settings.top, classes)
+    batches = Batches(records, labels | {"length": classes})
+    mean = batches.total(length) / batches.released
+    table = batches.labels.assign(mean_length=mean.round(9), released=batches.released)
+
+    recaptures, counted = records.recaptures.table, records.recaptures.counted
+    if "gear" in recaptures and counted.any():
+        gears, gear = ranked(np.where(counted, recaptures["gear"], recaptures["gear"][counted][0]))
+        refuse_cells(len(gears) * len(batches))
+        # Every gear had the chance to catch every fish.
+        table = pd.DataFrame({"gear": gears}).merge(table, how="cross")
+        frames = {"table": table.assign(returns=batches.returns(True, gear, len(gears)).T.ravel())}
+    else:
+        frames = {"table": table.assign(returns=batches.returns()[:, 0])}
+    if "recapture_length" in recaptures:
+        measured = counted & ~np.isnan(recaptures["recapture_length"])
+        sizes = records.labels("period", "length")
+        growth = pd.DataFrame({name: own[records.fish[measured]] for name, own in sizes.items()})
+        frames["growth"] = growth.assign(recapture_length=recaptures["recapture_length"][measured])
+    return frames
+
+
+def _rewards(records: Records, settings: Settings) -> tuple[Batches, pd.DataFrame]:
+    """The experiments, and their table."""
+    records.settle_releases("reward")
+    batches = Batches(records, experiments_of(records, settings))
+    _within(records, settings.window)
+    releases = records.releases.table
+    high = releases["reward"] == "high" if "reward" in releases else np.zeros(len(releases), bool)
+    table = batches.labels.copy()
+    for name, own in (("standard", ~high), ("high_reward", high))[: 1 + ("reward" in releases)]:
+        table[f"{name}_released"] = batches.total(own).astype(np.int64)
+        table[f"{name}_returned"] = batches.returns(own[records.fish])[:, 0]
+    return batches, table
+
+
+def reporting(records: Records, settings: Settings) -> Frames:
+    return {"table": _rewards(records, settings)[1]}
+
+
+def exploitation(records: Records, settings: Settings) -> Frames:
+    """Time runs from the median release to the mean recapture, as in Brattey and Cadigan (1998)."""
+    batches, table = _rewards(records, settings)
+    counted = records.recaptures.counted
+    batch = batches.of_recapture[counted]
+    elapsed = days(records.recaptures.table["recapture_date"][counted])
+    elapsed -= days(batches.median_date())[batch]
+    returns = np.maximum(batches.returns()[:, 0], 1)
+    mean = np.bincount(batch, elapsed, minlength=len(batches)) / returns
+    return {"table": table.assign(days_at_liberty=np.maximum(mean, 0))}
+
+
+def tag_loss(records: Records, settings: Settings) -> Frames:
+    if (carried := records.tags_carried()) is None:
+        records.notes.append(
+            f"{records.releases.table.source} has no column 'tags' or 'second_tag_number', so "
+            "every fish counts as double-tagged."
+        )
+    else:
+        records.releases.leave_out(np.isnan(carried), "missing tags")
+        records.releases.leave_out(carried == 1, "not double-tagged")
+    labels = records.labels(*settings.by)
+    records.settle_releases(*labels)
+    _within(records, settings.window)
+    came_back = records.tags_returned()
+    records.recaptures.leave_out(np.isnan(came_back), "missing tags_returned")
+    fish = pd.DataFrame(
+        {name: values[records.fish] for name, values in labels.items()}
+        | {"time": records.days_at_liberty / DAYS_PER_YEAR}
+        | {"one_tag": came_back == 1, "two_tags": came_back == 2}
+    )
+    grouped = fish[records.recaptures.counted].groupby([*labels, "time"], as_index=False)
+    return {"table": grouped.sum()}
+
+
+def holding(records: Records, settings: Settings) -> Frames:
+    """Shed tags count among the survivors only."""
+    labels = records.labels(*settings.by, "gear")
+    records.settle_releases(*labels)
+    losses = records.recaptures
+    losses.require("fate")
+    died = losses.table["fate"] == "died"
+    records.keep_first(2 * records.fish + died, np.zeros(len(died)))
+    dead = np.isin(records.fish, records.fish[died & losses.counted])
+    losses.leave_out(dead & ~died, "shed by a fish that died")
+    batches = Batches(records, labels)
+    shed, deaths = batches.returns(True, died, 2).T
+    return {"table": batches.labels.assign(held=batches.released, died=deaths, shed=shed)}

@@ -1,0 +1,207 @@
+"""`tabulate`: from releases and recaptures to a model's table."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from jaxtag.errors import InputError, suggest
+from jaxtag.models.options import parse_all
+from jaxtag.tables.checking import check
+from jaxtag.tables.reader import read
+from jaxtag.tables.schema import Schema
+from jaxtag.tables.table import Table
+from jaxtag.tabulation import pulses, shares, yearly
+from jaxtag.tabulation.batches import Frames
+from jaxtag.tabulation.records import Records
+from jaxtag.tabulation.result import Tabulation
+from jaxtag.tabulation.schema import LOSSES, RECAPTURES, RELEASES, schema_of
+from jaxtag.tabulation.settings import PARSERS, Settings
+
+#: Columns that the tables make for themselves, and that `by` therefore cannot name.
+MADE = (
+    "released returns release_year release_season release_region release_time year season date "
+    "last_year before after time pulse tag tag_number mean_length held died shed fate source"
+).split()
+
+
+class Recipe(NamedTuple):
+    """How one kind of table is counted. Among its columns, a ? marks an optional one."""
+
+    tally: Callable[[Records, Settings], Frames]
+    releases: str
+    recaptures: str
+    options: str
+
+
+_RECOVERIES = Recipe(
+    yearly.recoveries,
+    "release_date group? age? reward?",
+    "recapture_date fate? source?",
+    "year_start last_year",
+)
+RECIPES = {
+    "single-release": Recipe(
+        yearly.single_release, "release_date experiment? tag_type?", "recapture_date", "last_year"
+    ),
+    "rates": _RECOVERIES,
+    "brownie": _RECOVERIES,
+    "selectivity": Recipe(
+        shares.selectivity,
+        "release_date length experiment? period?",
+        "recapture_date gear? recapture_length?",
+        "year_start width top window",
+    ),
+    "reporting": Recipe(
+        shares.reporting, "release_date reward experiment?", "recapture_date", "year_start window"
+    ),
+    "tag-loss": Recipe(
+        shares.tag_loss, "release_date tags? tag_type?", "recapture_date tags_returned?", "window"
+    ),
+    "holding": Recipe(shares.holding, "gear?", "fate", ""),
+    "exploitation": Recipe(
+        shares.exploitation,
+        "release_date reward? experiment?",
+        "recapture_date",
+        "year_start window",
+    ),
+    "stock-size": Recipe(
+        pulses.stock_size,
+        "release_date reward? experiment?",
+        "recapture_date",
+        "year_start landings pulses mean_weight",
+    ),
+    "migration": Recipe(
+        yearly.migration,
+        "release_date region reward? tags? tag_type?",
+        "recapture_date region tags_returned?",
+        "year_start last_year seasons",
+    ),
+}
+
+
+def _settings(kind: str, options: dict[str, Any]) -> Settings:
+    if not isinstance(kind, str) or kind not in RECIPES:
+        raise InputError(f"There is no kind of model called {kind!r}. {suggest(kind, RECIPES)}")
+    given = {name: value for name, value in options.items() if value is not None}
+    allowed = ["by", "min_length", *RECIPES[kind].options.split()]
+    if strays := [name for name in given if name not in allowed]:
+        raise InputError(
+            f"{name} does not apply to {kind}, whose options are {', '.join(allowed)}."
+            for name in strays
+        )
+    settings = Settings(**parse_all({n: (PARSERS[n], value) for n, value in given.items()}))
+    if made := [name for name in settings.by if name in MADE]:
+        raise InputError(f"`by` cannot name {made[0]!r}, which the table makes for itself.")
+    return settings
+
+
+def _schema(columns: Sequence[Any], listed: str) -> Schema:
+    needs = [name for name in listed.split() if not name.endswith("?")]
+    return schema_of(columns, needs, listed.replace("?", "").split())
+
+
+def _checked(data: Any, role: str, schema: Schema, by: Sequence[str]) -> Table:
+    if isinstance(data, pd.DataFrame) and "source" not in data.attrs:
+        data = data.copy(deep=False)
+        data.attrs = data.attrs | {"source": f"the {role}"}
+    frame = read(data)
+    table = check(frame, schema, own=by, may_be_empty=role == "recaptures")
+    if missing := [name for name in by if name not in table]:
+        raise InputError(
+            f"{table.source} has no column {name!r} to tabulate by. {suggest(name, frame.columns)}"
+            for name in missing
+        )
+    return table
+
+
+def _records(kind: str, releases: Any, recaptures: Any, settings: Settings) -> Records:
+    recipe, held = RECIPES[kind], kind == "holding"
+    measured = " length" * (settings.min_length is not None)
+    first = _schema(RELEASES, recipe.releases + measured)
+    second = _schema(LOSSES if held else RECAPTURES, recipe.recaptures)
+    tables, problems = [], []
+    for given in (
+        (releases, "releases", first, settings.by),
+        (recaptures, "recaptures", second, ()),
+    ):
+        try:
+            tables.append(_checked(*given))
+        except InputError as error:
+            problems += error.problems
+    if problems:
+        raise InputError(problems)
+    records = Records(*tables, first_only=not held)
+    if settings.min_length is not None:
+        records.releases.require("length")
+        records.releases.leave_out(tables[0]["length"] < settings.min_length, "below min_length")
+    return records
+
+
+def tabulate(
+    kind: str,
+    releases: Any,
+    recaptures: Any,
+    *,
+    by: str | Sequence[str] | None = None,
+    year_start: int | str | None = None,
+    last_year: int | None = None,
+    min_length: float | None = None,
+    width: float | None = None,
+    top: float | None = None,
+    window: float | None = None,
+    seasons: int | Sequence[float] | None = None,
+    landings: Any = None,
+    pulses: Sequence[Any] | str | None = None,
+    mean_weight: float | None = None,
+) -> Tabulation:
+    """Build a model's table from records with one row a fish.
+
+    Parameters
+    ----------
+    kind : str
+        The model, as the command line names it: ``"rates"``, ``"single-release"``, and so on.
+    releases, recaptures : DataFrame or path
+        Joined on `tag_number`, and dated by `release_date` and `recapture_date`.
+    by : str or list of str, optional
+        Further columns of the releases to keep apart.
+    year_start : int or str, optional
+        The month in which the tagging year starts. By default January.
+    last_year : int, optional
+        The last year in which returns were collected. By default the last in the records.
+    min_length : float, optional
+        Leave out fish that were shorter at release.
+    width, top : float, optional
+        The width of the length classes, and the length from which they join in one.
+    window : float, optional
+        Leave out recaptures after this many years at liberty. For selectivity it is 1 by default.
+    seasons : int or list of float, optional
+        For migration: the number of equal seasons in a year, or each one's share of it.
+    landings : DataFrame or path, optional
+        For stock-size: `date`, and `catch` in numbers or `weight`.
+    pulses : list of dates, optional
+        The first day of each fishing pulse. By default 14 days without landings end one.
+    mean_weight : float, optional
+        The weight of one fish, in the unit of the landings' `weight`.
+
+    Returns
+    -------
+    Tabulation
+
+    Raises
+    ------
+    InputError
+        With every cell that cannot be read. Blank cells and unmatched tags are listed instead.
+    """
+    given = locals()
+    settings = _settings(kind, {name: given[name] for name in PARSERS})
+    records = _records(kind, releases, recaptures, settings)
+    frames = RECIPES[kind].tally(records, settings)
+    if "experiment" in frames["table"]:
+        frames["table"] = frames["table"].astype({"experiment": "str"})
+    return Tabulation(
+        **frames,
+        accounts=pd.concat([each.accounts() for each in records.ledgers], ignore_index=True),
+        left_out=pd.concat([each.left_out() for each in records.ledgers], ignore_index=True),
+        _notes=tuple(records.notes),
+    )
