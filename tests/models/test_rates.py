@@ -1,11 +1,13 @@
 """The rates model on the lake trout of Hoenig and others (1998), and on the peers' data."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxtag as jt
+from benchmarks.reference import optimise, rates
 from tests.models.oracles import continuous_loglik, maximise, reference, rows, statistic, values
 
 TIMINGS = ["continuous", "start", "end", "pulse:0.5", "season:0.5,1"]
@@ -77,23 +79,19 @@ def test_ten_years_estimate_reporting(windows):
 def test_figure_1_has_every_window_and_no_failure(windows):
     statistics = windows.statistics.set_index(["window", "first_year"])
     assert list(statistics.index) == [(n, y) for n in range(3, 11) for y in range(1960, 1971 - n)]
-    assert statistics["status"].value_counts().to_dict() == {"boundary": 19, "ok": 17}
+    assert statistics["status"].value_counts().to_dict() == {"boundary": 18, "ok": 18}
     # The paper's program failed on two windows of three years, where reporting runs to 1.
     at_one = rows(windows, "reporting").query("window == 3 and flag == 'boundary'")
     assert at_one["first_year"].tolist() == [1960, 1966]
     assert (at_one["estimate"] == 1).all() and at_one["se"].isna().all()
 
 
-@pytest.mark.parametrize("lengths", [[3], pytest.param(range(4, 11), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("lengths", [[3, 4], pytest.param(range(5, 11), marks=pytest.mark.slow)])
 def test_scipy_finds_no_higher_maximum_in_any_window(windows, ten, lengths):
     for row in windows.statistics[windows.statistics["window"].isin(lengths)].itertuples():
-        table, n = window(ten, row.first_year, row.window), row.window
+        likelihood = rates.likelihood(window(ten, row.first_year, row.window))
         best = max(
-            maximise(
-                lambda x, table=table: continuous_loglik(table, x[:-2], *x[-2:]),
-                [F] * n + [M, reporting],
-                [(1e-4, 5)] * n + [(0, 3), (0.01, 1)],
-            )[1]
+            optimise.climb(likelihood, np.array([F] * row.window + [M, reporting]), 1e-15)[1]
             for F, M, reporting in ((0.6, 0.05, 0.15), (0.08, 0.6, 0.95))
         )
         assert -1e-7 < row.loglik - best < 1e-4
@@ -122,7 +120,7 @@ def test_F_and_M_by_year_report_what_is_estimable(three):
     x, loglik = maximise(
         lambda x: continuous_loglik(three, x[:3], np.array([*x[3:], 0.2]), 0.18),
         [0.5] * 5,
-        [(0, 3)] * 5,
+        [(0.1, 3)] * 3 + [(0, 3)] * 2,
     )
     u = x[2] / (x[2] + 0.2) * (1 - np.exp(-x[2] - 0.2))
     assert statistic(fit, "loglik") == pytest.approx(loglik, abs=1e-7)
@@ -144,6 +142,24 @@ def test_M_may_go_below_zero(three):
     ((M, se, lower),) = rows(fit, "M")[["estimate", "se", "lower"]].to_numpy()
     assert statistic(fit, "status") == "ok" and M < 0
     assert pytest.approx(x[3], abs=1e-5) == M and lower == pytest.approx(M - 1.959964 * se)
+
+
+@pytest.mark.slow
+def test_a_free_M_is_not_bounded_by_a_cohort_that_all_came_back(three):
+    high = pd.DataFrame({"release_year": [1960, 1961, 1962], "released": 40, "reward": "high"})
+    high[["1960", "1961", "1962"]] = [[24, 12, 4], [np.nan, 28, 9], [np.nan, np.nan, 24]]
+    table, model = pd.concat([three.assign(reward="standard"), high]), jt.Rates(negative_M=True)
+    fit, likelihood = jt.fit(model, table), rates.likelihood(table)
+    free = likelihood._replace(bounds=[(0.6, 3)] * 3 + [(-0.5, 1), (0.01, 1)])
+    x, best = optimise.climb(free, np.array([0.9, 0.9, 0.9, -0.1, 0.1]), 1e-15)
+    assert statistic(fit, "status") == "ok"
+    assert fit.cells.query("reward == 'high' and cohort == 1960")["expected"].sum() > 40
+    assert statistic(fit, "loglik") == pytest.approx(best, abs=1e-6)
+    with jax.enable_x64(True):
+        plain = jax.jit(model.loglik)(
+            {"F": x[:3], "M": x[3], "reporting": x[4]}, model.arrays(table)
+        )
+    assert float(plain) == pytest.approx(best, rel=1e-12)
 
 
 def test_a_year_without_returns_has_F_zero(three):
@@ -198,11 +214,11 @@ def bass(peer_data):
     read = (
         pd.read_csv(folder / f"fishmethods-{n}.csv") for n in ("estimates", "statistics", "weights")
     )
-    return fit, *(frame.set_index("model") for frame in read)
+    return table, fit, *(frame.set_index("model") for frame in read)
 
 
 def test_striped_bass_match_fishmethods(bass):
-    fit, estimates, statistics, _ = bass
+    _, fit, estimates, statistics, _ = bass
     j1, peer = fit(), estimates.loc["j1_tight"]
     assert (statistic(j1, "status"), statistic(j1, "k")) == ("ok", 28)
     assert statistic(j1, "loglik") == pytest.approx(-statistics.loc["j1_tight", "nll"], abs=1e-3)
@@ -214,11 +230,18 @@ def test_striped_bass_match_fishmethods(bass):
 
 @pytest.mark.slow
 def test_striped_bass_models_rank_as_in_fishmethods(bass):
-    fit, _, statistics, weights = bass
+    table, fit, _, statistics, weights = bass
     blocks = "blocks:1991,1995,2000"
     fits = {"j1": fit(), "j2": fit(M="constant"), "j3": fit(FA="constant"), "j4": fit(F=blocks)}
     models = jt.compare(fits, c_hat=2.894).models.set_index("model")
     # At its default tolerance fishmethods stops a little short of the maximum.
-    assert (models["loglik"] + statistics["nll"][models.index]).between(0, 0.02).all()
-    assert_allclose(models["qaicc"], weights["QAICc"], atol=0.02)
+    assert (models["loglik"] + statistics["nll"][models.index]).between(0, 0.1).all()
+    both = rates.catch_and_release(table)
+    shared = [*range(13), *[13] * 13, 14, 15]
+    one_FA = optimise.Likelihood(
+        lambda x: both.loglik(x[shared]), both.start[:16], both.bounds[:16]
+    )
+    best = optimise.climb(one_FA, one_FA.start, 1e-15)[1]
+    assert models.loc["j3", "loglik"] == pytest.approx(best, abs=1e-5)
+    assert_allclose(models["qaicc"], weights["QAICc"], atol=0.07)
     assert_allclose(models["weight"], weights["QAICc.Wgts"], atol=1e-4)

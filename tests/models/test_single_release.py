@@ -238,7 +238,6 @@ def test_rows_of_one_experiment_must_agree_on_its_group(cod):
         jt.fit(jt.SingleRelease(theta="tag"), cod)
 
 
-@pytest.mark.xfail(reason="the search misses the lower limit of u in 8504")
 @pytest.mark.slow
 def test_every_cod_profile_limit_is_found(cod):
     estimates = jt.fit(jt.SingleRelease(), cod, intervals="profile").estimates

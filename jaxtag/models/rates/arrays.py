@@ -219,7 +219,7 @@ def pose(model: Rates, rows: Table, last_year: int | None) -> Problem:
     if "FA" in p and model.hooking_mortality is None:
         notes.append("Z and S take it that no let-go fish dies: set hooking_mortality.")
     return Problem(
-        RatesEquations(fast, cohorts.outcomes, model.adjust_catch),
+        RatesEquations(fast, cohorts.outcomes, model.adjust_catch, uncapped=model.negative_M),
         parameters=list(p.values()),
         derived=_derived(model, cohorts, grid, p),
         data=data,

@@ -4,7 +4,7 @@ Counts are stratum by cohort by outcome by year. Cohort i is released at the sta
 Rates are stratum by cohort by year, with size 1 on the axes where they do not vary.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -26,6 +26,16 @@ class Fates(NamedTuple):
     phi: Float[Array, "#stratum #cohort"]  # to survive tagging at all
 
 
+class Uncapped(Multinomial):
+    """A cohort whose tags all came back may have chances that add up to more than 1."""
+
+    def kernel(self, counts: Array) -> Float[Array, ""]:
+        (released, p), returns = self.over(counts), observed(counts, counts)
+        never_seen = released - returns.sum(axis=(2, 3))
+        ever_recovered = jnp.where(never_seen > 0, p.sum(axis=(2, 3)), 0.0)
+        return xlog(returns, p).sum() + xlog1m(never_seen, ever_recovered).sum()
+
+
 def _at_liberty(cohorts: int, years: int) -> Any:
     return np.arange(years) >= np.arange(cohorts)[:, None]
 
@@ -40,6 +50,8 @@ class RecoveryEquations(Equations):
     pads = True
     #: Whether no rate varies by cohort, and every gap in the table is a whole year.
     by_year_only: bool
+    #: Whether survival may exceed 1. Capping the chances would then bound what the user freed.
+    uncapped: bool = field(default=False, kw_only=True)
 
     def fates(self, p: Arrays, data: Arrays) -> Fates:
         raise NotImplementedError
@@ -54,7 +66,8 @@ class RecoveryEquations(Equations):
 
         first = jnp.broadcast_to(phi, (strata, cohorts))
         alive = jnp.moveaxis(lax.scan(survive, first, jnp.moveaxis(S, -1, 0))[1], 0, -1)
-        return {"returns": Multinomial(data["released"], alive[:, :, None, :] * f)}
+        family = Uncapped if self.uncapped else Multinomial
+        return {"returns": family(data["released"], alive[:, :, None, :] * f)}
 
     def summarise(self, p: Arrays, data: Arrays) -> Arrays | None:
         """Row totals, column totals, and the tags known to have lasted each year."""
@@ -87,7 +100,8 @@ class RecoveryEquations(Equations):
         ever_recovered = phi * ever[1].T[:, : s["released"].shape[1]]
         seen = xlog(s["by_year"], f).sum() + xlog(s["lasted"], S).sum()
         seen += xlog(s["by_cohort"], phi).sum()
-        return seen + xlog1m(s["never_seen"], jnp.where(s["released"] > 0, ever_recovered, 0)).sum()
+        counted = s["never_seen" if self.uncapped else "released"] > 0
+        return seen + xlog1m(s["never_seen"], jnp.where(counted, ever_recovered, 0)).sum()
 
 
 def running_total(values: Array) -> Array:
