@@ -8,15 +8,18 @@ import numpy as np
 
 from jaxtag.engine import profile
 from jaxtag.engine.batch import Batch, Floats, group
-from jaxtag.engine.discrepancy import discrepancy
 from jaxtag.engine.problem import Problem
 from jaxtag.engine.solve import Solution, solve
 from jaxtag.errors import InputError
 from jaxtag.inference import intervals
 from jaxtag.inference.labels import Ints, shown
+from jaxtag.inference.parts import Part, Settings
+from jaxtag.inference.uncertainty import Uncertainty
 from jaxtag.models.base import Model
 from jaxtag.studies.rows import Row, cells_of, placed_rows
 from jaxtag.studies.source import Source
+
+PLAIN = Settings((), {}, {}, "wald", 0.95, None, "newton", 0, 0, 1)
 
 
 class Share(NamedTuple):
@@ -35,15 +38,6 @@ class Solved(NamedTuple):
     scale: Floats  # the overdispersion of each fit
 
 
-def overdispersion(batch: Batch, solution: Solution, c_hat: float | str | None) -> Floats:
-    if not isinstance(c_hat, str):
-        return np.broadcast_to(c_hat or 1.0, len(batch))
-    found = discrepancy(batch, solution.x)
-    df = np.where(solution.answered & (found.cells > solution.k), found.cells - solution.k, np.nan)
-    statistic = found.deviance if c_hat == "deviance" else found.pearson
-    return np.fmax(statistic / df / (1 + found.skew if c_hat == "fletcher" else 1), 1.0)
-
-
 @dataclass(frozen=True, eq=False)
 class Analysis:
     name: str
@@ -53,6 +47,11 @@ class Analysis:
     ranges: Floats  # by row: the least and greatest values of its scale, and then of its bounds
     c_hat: float | str | None
 
+    def _overdispersion(self, batch: Batch, solution: Solution) -> Floats:
+        """The factor that `fit` would put on each data set's variances."""
+        settings = replace(PLAIN, c_hat=self.c_hat, c_hat_block=self.model.c_hat_block)
+        return Uncertainty(Part(batch, solution, batch.design_of), settings).scale
+
     def fit(self, counts: Floats, threads: int | None = 1) -> "Fits":
         solved = []
         for share in self.shares:
@@ -60,7 +59,7 @@ class Analysis:
             own = counts[:, share.cells.ravel()].reshape(-1, cells)
             batch = share.batch.with_counts(own, np.tile(np.arange(designs), len(counts)))
             solution = solve(batch, threads=threads)
-            solved.append(Solved(batch, solution, overdispersion(batch, solution, self.c_hat)))
+            solved.append(Solved(batch, solution, self._overdispersion(batch, solution)))
         return Fits(self, solved, len(counts), threads)
 
 
