@@ -253,7 +253,7 @@ def test_every_gear_and_period_in_one_call_agrees_with_statsmodels():
         apart = 0
         for period, own in both.groupby("period"):
             glm, selectivity, _ = selectivity_glm(own)
-            found = fit.estimates[(fit.estimates[["gear", "period"]] == (gear, period)).all(axis=1)]
+            found = fit.estimates.groupby(["gear", "period"]).get_group((gear, period))
             assert_allclose(found["estimate"], selectivity, atol=1e-6)
             apart += glm.deviance
         pooled = experiments_glm(both, indicators(both["length"])[:, 1:])

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from jaxtag.engine.problem import Counts, Derived, Equations, Parameter, Problem
+from jaxtag.errors import InputError
 from jaxtag.models.selectivity import equations
 from jaxtag.models.selectivity.classes import classes_with_returns, experiments_of, mean_lengths
 from jaxtag.tables.table import Table
@@ -22,6 +24,19 @@ CURVES: dict[str, type[Equations]] = {
     "logistic": equations.LogisticEquations,
     "dome": equations.DomeEquations,
 }
+
+
+class _Scaled(Problem):
+    """Refuses a true curve that is not scaled as the estimates are: all would look biased."""
+
+    def fixed_at(self, values: Mapping[str, ArrayLike]) -> Problem:
+        largest = np.max(values.get("selectivity", 1.0))
+        if largest < 1:
+            raise InputError(
+                f"The largest true selectivity is {largest:g}, but selectivities are scaled to a "
+                f"maximum of 1. Divide them by {largest:g}, and multiply f by it."
+            )
+        return super().fixed_at(values)
 
 
 def _shape(curve: str, keys: dict[str, Any], length: NDArray[np.float64]) -> list[Parameter]:
@@ -73,7 +88,7 @@ def pose(model: Selectivity, rows: Table) -> Problem:
     f = Parameter("f", scale="logit", start=0.2, keys=labels, report=model.experiment_effects)
     cell_keys = {name: values[:, None] for name, values in labels.items()} | keys
     is_smooth = model.curve not in ("classes", "flat")
-    return Problem(
+    return _Scaled(
         CURVES[model.curve](),
         parameters=[*_shape(model.curve, keys, length), f],
         counts={"returns": Counts(returns, keys=cell_keys, rows=places, columns="returns")},

@@ -182,6 +182,8 @@ def pose(model: StockSize, rows: Table) -> Problem:
     ]
     if _exceeds_any_stock(parameters, data, returns):
         notes.append(TOO_MANY_RETURNS)
+    if counts or losses.counts:
+        notes.append("The deviance and df cover every table, but only the returns estimate c_hat.")
 
     keys = {"pulse": pulses["pulse"].astype(np.int64)}
     derived = [Derived("u", scale="logit", keys=keys, via="N0"), Derived("N", keys=keys, via="N0")]
