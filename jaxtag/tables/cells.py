@@ -4,6 +4,7 @@ import datetime
 import re
 import unicodedata
 from collections.abc import Callable
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,6 +50,16 @@ def spell(cell: Any) -> str:
     return str(cell.date() if isinstance(cell, datetime.datetime) else cell)
 
 
+def _already_spelt(cells: list[Any]) -> bool:
+    """One look at a whole column, which saves a call for each of millions of tag numbers."""
+    try:
+        joined = f"|{'|'.join(cells)}|"
+    except TypeError:
+        return False
+    untrimmed = any(edge in joined for edge in ("| ", " |", "|'"))
+    return joined.isascii() and joined.isprintable() and not untrimmed
+
+
 def has_letter(word: str) -> bool:
     return word not in BLANKS and _LETTER.search(word) is not None
 
@@ -67,11 +78,13 @@ class Cells(NamedTuple):
                 distinct = found.tolist()
             else:
                 listed = values.tolist()
-                distinct = {cell: code for code, cell in enumerate(dict.fromkeys(listed))}
-                codes = np.fromiter(map(distinct.__getitem__, listed), np.intp, len(listed))
+                distinct = list(dict.fromkeys(listed))
+                code_of = dict(zip(distinct, count()))
+                codes = np.fromiter(map(code_of.__getitem__, listed), np.intp, len(listed))
         except TypeError:  # cells that hold lists
             codes, distinct = np.arange(len(values)), values.tolist()
-        return cls(codes, np.array([*map(spell, distinct)], dtype=object))
+        words = distinct if _already_spelt(distinct) else map(spell, distinct)
+        return cls(codes, np.fromiter(words, object, len(distinct)))
 
     def at(self, row: int | np.integer) -> str:
         return self.words[self.codes[row]]  # type: ignore[no-any-return]

@@ -16,6 +16,9 @@ from jaxtag.tables.reader import read
 from jaxtag.tables.schema import Column, Fault, Schema
 from jaxtag.tables.table import Table
 
+#: What R and pandas call a column of row numbers, which would make every row a cohort of its own.
+ROW_NAMES = ("X", "index")
+
 
 def _forgive_placeholders(converted: Converted, series: "pd.Series[Any]", early: Any) -> None:
     """fishmethods writes -1 in the years before a release, and others write 0."""
@@ -36,6 +39,8 @@ def _convert_all(
     for header, values in frame.items():
         if (name := match.names.get(header)) in declared:
             converted[name], series[name] = convert(declared[name], values, marks, order), values
+        elif name in ROW_NAMES and values.dtype.kind == "i" and set(np.diff(values)) == {1}:
+            continue
         elif name is not None and (own is None or name in own):
             converted[name] = convert_own(name, values)
     if start in declared and start in converted:

@@ -28,7 +28,7 @@ SYNONYMS = {
     "shedding": "shedding_rate",
 }
 #: These stand for a column only when no plainer header does.
-VAGUE = frozenset("year annee ar date dato tag fish_id n count number size".split())
+VAGUE = frozenset("year cohort annee ar date dato tag fish_id n count number size".split())
 #: Columns that hold labels even when they look like numbers.
 IDENTIFIERS = re.compile(
     r"(experiment|expt?|group|id|ch|from|to|gear|period|era|tag_type|gear_type|(\w+_)?region"
@@ -114,6 +114,12 @@ def _by_synonym(column: Column, headers: Sequence[str]) -> list[str]:
     return [header for header in found if key(header) not in VAGUE] or found
 
 
+def _is_bold(header: str, column: Column) -> bool:
+    """Whether taking the header for the column is a guess that the user should hear of."""
+    optional = column.default is not None or not column.required
+    return optional or key(header) in ("cohort", "n", "count", "number", "size")
+
+
 def _match_columns(headers: Sequence[str], schema: Schema, source: str, match: Match) -> None:
     for by_name in (True, False):
         for column in (c for c in schema.columns if c.name not in match.names.values()):
@@ -124,7 +130,7 @@ def _match_columns(headers: Sequence[str], schema: Schema, source: str, match: M
                     f"{source}: the columns {found[0]!r} and {found[1]!r} could each be "
                     f"{column.name!r}. Choose with --columns {column.name}=HEADER, or rename one."
                 )
-            elif found and not by_name and (column.default is not None or not column.required):
+            elif found and not by_name and _is_bold(found[0], column):
                 match.notes.append(f"{source}: the column {found[0]!r} is read as {column.name!r}.")
             match.names.update(dict.fromkeys(found[:1], column.name))
 

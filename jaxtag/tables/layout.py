@@ -36,7 +36,15 @@ def _likeness_to_header(row: list[str], expected: Collection[str]) -> int:
     familiar = sum(is_familiar(word) or key(word) in expected for word in words)
     years = [series_number(word) for word in row if word[:1].isdigit() and len(word) > 3]
     run = sum(year is not None and year + 1 in years for year in years)
-    return len(words) + familiar + run + bool(run)
+    # One familiar word proves little: "released" is also a fate, and "N" a region.
+    return len(words) + max(familiar - 1, 0) + run + bool(run)
+
+
+def _is_lower_half(row: NDArray[np.object_], words: list[str]) -> bool:
+    """Whether the row holds only the years of a header that takes two rows."""
+    first = series_number(words[0]) or 0
+    years = [str(first + n) for n in range(len(words))]
+    return len(words) > 1 and first > 999 and not spell(row[0]) and words == years
 
 
 def _find_header(grid: Grid, rows: NDArray[np.intp], expected: Collection[str]) -> int:
@@ -46,6 +54,8 @@ def _find_header(grid: Grid, rows: NDArray[np.intp], expected: Collection[str]) 
         words = [word for word in map(spell, grid.cells[row]) if word]
         if (likeness := _likeness_to_header(words, expected)) > most:
             best, most = position, likeness
+        elif position == best + 1 and _is_lower_half(grid.cells[row], words):
+            return position
         if (numbers := sum(map(is_number, words))) > 1 and 2 * numbers >= len(words):
             numeric.append(position)
             if len(numeric) > 1 and most > 0:
@@ -79,7 +89,7 @@ def _ragged(grid: Grid, top: int, rows: NDArray[np.intp], named: int) -> Iterato
     widths, own = grid.widths[rows], grid.widths[top]
     suspects = rows[(widths < named) | (widths > own)]
     for row in suspects:
-        width = grid.widths[row]
+        width = int(grid.widths[row])
         if width < named:
             mend = "Add the missing cells, even if they are blank"
         elif len(suspects) < len(rows) or any(map(spell, grid.cells[row, own:])):
@@ -121,6 +131,7 @@ def find_table(grid: Grid, expected: Collection[str], notes: list[str]) -> Body:
         longer = (grid.widths[rows] == grid.widths[top] + 1).all()
         if longer and _is_row_numbers(columns[0]) and (columns[-1].words != "").any():
             headers = ["", *headers[:-1]]
+            grid.widths[top] += 1
     named = max(place for place, header in enumerate(headers) if header) + 1
     problems = list(_ragged(grid, top, rows, named))
 

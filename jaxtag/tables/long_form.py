@@ -23,6 +23,7 @@ YEAR = Column(
     ),
 )  # fmt: skip
 RETURNS = Column("returns", "count", blank=True)
+OUTCOMES = ("fate", "source")
 
 
 def long_schema(schema: Schema, headers: Sequence[str]) -> Schema | None:
@@ -49,6 +50,19 @@ def _cohort_keys(table: Table, declared: Sequence[str]) -> list[str]:
         ):
             keys.append(name)
     return keys
+
+
+def _uneven_outcomes(cohorts: Table, keys: Sequence[str]) -> tuple[str, ...]:
+    """A fate with no returns has no rows, and the table cannot show that it was watched for."""
+    same_fish = [cohorts[name] for name in keys if name not in OUTCOMES]
+    firsts, release = combine(same_fish, len(cohorts))
+    if (outcomes := np.bincount(release)).min() == outcomes.max():
+        return ()
+    return (
+        f"{cohorts.source}: the cohort of row {cohorts.lines[firsts[np.argmin(outcomes)]]} lacks "
+        "a fate or source that others have, which counts as unobserved. If it had no such "
+        "returns, add a row with 0.",
+    )
 
 
 def widen(table: Table, schema: Schema) -> tuple[Table, NDArray[np.int64], list[Fault]]:
@@ -95,6 +109,7 @@ def widen(table: Table, schema: Schema) -> tuple[Table, NDArray[np.int64], list[
             f"{absent.sum():,}, such as {where}.",
         )
     cohorts = table.take(firsts)
+    notes += _uneven_outcomes(cohorts, keys)
     series = {int(number): f"{schema.series.prefix}{number}" for number in years}
     columns = {n: values for n, values in cohorts.columns.items() if n not in ("year", "returns")}
     columns |= dict(zip(series.values(), wide.T, strict=True))

@@ -131,21 +131,24 @@ def _from_frame(
     frame: pd.DataFrame, columns: Mapping[str, str], first_year: int, notes: list[str]
 ) -> pd.DataFrame:
     """The frame with lines for its index, and without its empty rows and its totals."""
-    source, was_read = frame.attrs.get("source", "the table"), frame.index.name == "line"
+    source, index = frame.attrs.get("source", "the table"), frame.index
+    was_read = index.name == "line" and index.dtype.kind == "i"
     refuse_size(source, *frame.shape)
-    if not was_read and any(name and name not in frame for name in frame.index.names):
+    if any(name not in (None, "line") and name not in frame for name in index.names):
         frame = frame.reset_index(allow_duplicates=True)
     headers = [" ".join(spell(header).split()) for header in frame.columns]
     if repeated := [header for header in headers if headers.count(header) > 1]:
         raise InputError(f"{source}: the header {repeated[0]!r} stands twice. Rename one.")
     frame = frame.set_axis(_renamed(headers, columns, source), axis="columns")
-    if not (was_read and frame.index.dtype.kind == "i"):
+    if not was_read:
         frame.index = pd.RangeIndex(1, len(frame) + 1, name="line")
     if frame.empty or (was_read and not find("ch", list(frame))):
         return frame
     cells = {name: Cells.of(values) for name, values in frame.items()}
     kept = np.any([(each.words != "")[each.codes] for each in cells.values()], axis=0)
     own, lines = [each.take(kept) for each in cells.values()], frame.index.to_numpy()
+    if index.dtype.kind == "O":  # as after frame.loc["Total"] = frame.sum()
+        own.insert(0, Cells.of(index.to_numpy()).take(kept))
     kept[kept] = ~totals_rows(own, lines[kept], source, notes)
     if mark.holds_histories(cells):
         cells = {name: each.take(kept) for name, each in cells.items()}

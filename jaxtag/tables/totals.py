@@ -10,7 +10,7 @@ from jaxtag.tables.cells import BLANKS, Cells, name_rows
 from jaxtag.tables.numerals import Numerals, is_number, readings
 
 _WORD = r"(?:sub-?)?(?:total[ste]?|totaux|sum|sums|summe|somme|i alt)"
-_PLAIN_LABEL = re.compile(rf"(?:grand |column )?{_WORD}(?: g[eé]n[eé]ral)?\W*", re.IGNORECASE)
+_PLAIN_LABEL = re.compile(r"(?:grand |sub-?)?(?:total[st]?|totaux|i alt)\W*", re.IGNORECASE)
 _LONGER_LABEL = re.compile(rf"{_WORD}\b.*|.*\b{_WORD}\W*", re.IGNORECASE)
 _HINT = re.compile(r"(?:all|alle|tous|toutes|overall|pooled|combined|both)\b.*", re.IGNORECASE)
 
@@ -26,12 +26,17 @@ def _labelled(cells: Cells) -> NDArray[np.bool_]:
 def _sums(columns: Sequence[Cells], row: int, others: NDArray[np.bool_]) -> tuple[int, int]:
     """How many of the row's numbers are the sums of their columns, and how many are not."""
     equal = unequal = 0
+    first_rows = np.flatnonzero(others[:12])
     for cells in columns:
         stated = readings(cells.at(row))
         if not (stated[0] > 0 or stated[1] > 0):
             continue
-        if unequal > 2 + equal:
+        if unequal > 1 + equal:
             break
+        # In most tables the first few rows already add up to more.
+        if sum(min(readings(cells.at(n))) for n in first_rows) > max(stated) * 1.001:
+            unequal += 1
+            continue
         own = cells.take(others)
         if (numerals := Numerals.if_all_numbers(own.words)) is not None:
             counts = np.bincount(own.codes, minlength=len(own.words))
@@ -70,7 +75,8 @@ def _by_label(columns: Sequence[Cells], size: int) -> NDArray[np.bool_]:
             leading |= label & ~earlier
             totals |= label & ~earlier & cells.where(_PLAIN_LABEL.fullmatch)
         earlier |= (cells.words != "")[cells.codes]
-    # "Total length unknown" in a column of remarks is no total, so other labels need support.
+    # "Total length unknown" in a column of remarks is no total, nor is the river Somme.
+    # So other labels need support.
     totals |= leading & _odd_rows(columns, ~labelled)
     for row in np.flatnonzero(labelled & ~totals)[-3:]:
         equal, unequal = _sums(columns, row, ~labelled)
