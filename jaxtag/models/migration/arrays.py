@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxtag.engine.problem import Counts, Parameter, Problem
+from jaxtag.engine.problem import Counts, Derived, Parameter, Problem
 from jaxtag.errors import InputError, suggest
 from jaxtag.models.migration.cohorts import Cohorts, Ints, Mask, arrange, lost_a_tag, obstacles
 from jaxtag.models.migration.completion import ADDED
-from jaxtag.models.migration.equations import MigrationEquations
+from jaxtag.models.migration.equations import BOTH, HIGH, ONE_LEFT, SINGLE, MigrationEquations
 from jaxtag.models.migration.moves import movement_parameter
+from jaxtag.models.migration.paths import paths
 from jaxtag.models.migration.schema import RELEASE, own_columns
 from jaxtag.models.structure import Grid, Variable
 from jaxtag.tables.schema import Fault
@@ -105,8 +106,8 @@ def _exploitation(spec: Any, grid: Grid, fished: Mask) -> Parameter:
     cells, index = grid.distinct(names, fished, fished.shape)
     if spec is not None and len(spec) != len(cells):
         raise InputError(
-            f"u lists {len(spec)} values, but tagged fish meet {len(cells)} fisheries. Give one for "
-            "each row of u in the estimates, with NA for those to estimate."
+            f"u lists {len(spec)} values, but tagged fish meet {len(cells)} fisheries. Give one "
+            "for each row of u in the estimates, with NA for those to estimate."
         )
     keys = {name: grid.at(name, fished.shape, cells) for name in names}
     return Parameter("u", scale="logit", start=0.1, keys=keys, index=index, fixed=spec)
@@ -160,6 +161,17 @@ def _unfished(u: Parameter, cohorts: Cohorts, chosen: Mask) -> Iterator[Fault]:
             yield Fault(row, "returns", "comes from a fishery whose u is fixed at 0. Use `closed`")
 
 
+def _cut_off(given: Mapping[str, float], cohorts: Cohorts, chosen: Mask) -> Iterator[Fault]:
+    """Returns from places that a known rate of 0 or 1 keeps the fish out of."""
+    reach = cohorts.routes.settled(given).reach(cohorts.tagged) & cohorts.catchable
+    for row in np.flatnonzero(chosen & ~cohorts.at_rows(reach) & (cohorts.rows["returns"] > 0)):
+        reason = (
+            "comes from where `movement` lets no fish be. Change that value, or write it in the "
+            "table of moves to have such returns left out"
+        )
+        yield Fault(row, "returns", reason)
+
+
 def _note(left_out: float, returns: float, idle_rates: Any) -> str:
     notes = []
     if left_out:
@@ -182,37 +194,43 @@ def pose(model: Migration, table: Table) -> Problem:
     cohorts = arrange(model, table)
     rows, dated, routes = cohorts.rows, cohorts.dated, cohorts.routes
     possible, (slot, example) = obstacles(model, cohorts) == "", _slots(cohorts)
-    fished, grid = cohorts.catchable.any(axis=1).T, _grid(cohorts)
+    fished, grid = np.asarray(cohorts.catchable.any(axis=1)).T, _grid(cohorts)
+    if not fished.any():
+        raise InputError("`closed` shuts every fishery that tagged fish meet. Leave one open.")
     released = np.where(example >= 0, rows["released"][example], 0.0)
+    states = [rows["tags_returned"] == 2, lost_a_tag(rows), rows["tag"] == "high"]
+    state = np.select(states, [BOTH, ONE_LEFT, HIGH], SINGLE)[example]
     data = _exposure(model, cohorts) | {
         "released": released,
-        "both": (rows["tags_returned"] == 2)[example],
-        "one_left": lost_a_tag(rows)[example],
-        "high": (rows["tag"] == "high")[example],
+        "state": state,
         "tagged": cohorts.tagged * 1.0,
         "fished": fished * 1.0,
         "fixed_moves": routes.fixed,
     }
     counts = {"returns": _counts(cohorts, slot, example, possible & dated, dated=True)}
-    parameters, derived = [_exploitation(model.u, grid, fished)], []
+    parameters = [_exploitation(model.u, grid, fished)]
+    derived: list[Derived] = []
     rows.refuse(_unfished(parameters[0], cohorts, possible))
+    if model.movement:
+        rows.refuse(_cut_off(model.movement, cohorts, possible))
 
     rates = routes.taken(cohorts.reach[: cohorts.last])
     if len(rates):
         movement, derived, arrays = movement_parameter(routes, rates, model.movement or {})
         parameters.append(movement)
         data |= arrays
+        rates = rates if movement.index is None else rates[movement.index]
     about_tags = _tag_parameters(model, rows, grid, fished)
     parameters += about_tags
 
-    in_doubt = ~cohorts.tagged.any(axis=2)[cohorts.seasons - 1 :: cohorts.seasons].T
+    in_doubt = ~np.asarray(cohorts.tagged.any(axis=2))[cohorts.seasons - 1 :: cohorts.seasons].T
     undated = possible & ~dated & in_doubt[cohorts.cohort, cohorts.year]
     if model.undated == 0:
         blamed = np.flatnonzero(undated & (rows["returns"] > 0))
         rows.refuse(Fault(row, "season", "is not allowed where undated = 0") for row in blamed)
     elif rows["returns"][undated].any() or (model.undated is not None and undated.any()):
         counts["undated"] = _counts(cohorts, slot, example, undated, dated=False)
-        used = ~np.isnan(counts["undated"].values).all(axis=(0, 1))
+        used = ~np.asarray(np.isnan(counts["undated"].values).all(axis=(0, 1)))
         spec = "constant" if model.undated is None else model.undated
         parameters.append(
             _grid(cohorts, dated=False).parameter("undated", spec, used, scale="logit", start=0.1)
@@ -223,6 +241,7 @@ def pose(model: Migration, table: Table) -> Problem:
         cohorts.seasons,
         tuple(np.bincount(routes.of_cohort).tolist()),
         all(parameter.is_fixed for parameter in about_tags),
+        paths(cohorts, rates),
     )
     returns = rows["returns"]
     return Problem(
@@ -231,6 +250,6 @@ def pose(model: Migration, table: Table) -> Problem:
         counts=counts,
         data=data,
         derived=derived,
-        released=released[~data["both"]].sum(),
+        released=released[state != BOTH].sum(),
         note=_note(returns[~possible].sum(), returns.sum(), np.delete(routes.names, rates)),
     )

@@ -55,10 +55,13 @@ class Cohorts:
         season = np.nan_to_num(self.rows["season"], nan=1).astype(np.int64)
         return self.year * self.seasons + season - 1
 
+    def yearly(self, places: Mask) -> Mask:
+        """Whether some season of each year is among `places`."""
+        return np.asarray(places.reshape(-1, self.seasons, *places.shape[1:]).any(axis=1))
+
     def at_rows(self, places: Mask) -> Mask:
         """Whether each row's period, or some season of its year, is among `places`."""
-        yearly = places.reshape(-1, self.seasons, *places.shape[1:]).any(axis=1)
-        where = (self.cohort, self.region)
+        yearly, where = self.yearly(places), (self.cohort, self.region)
         return np.where(self.dated, places[self.period, *where], yearly[self.year, *where])
 
 

@@ -10,28 +10,34 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
+from jax import jacfwd, lax
 from jaxtyping import Array, Float
 
 from jaxtag.engine.families import Family, Poisson, observed, xlog
 from jaxtag.engine.problem import Arrays, Equations
+from jaxtag.models.migration.paths import Paths
 
 PerCell = Float[Array, "cohort slot region period"]
 PerPlace = Float[Array, "period cohort region"]
 
-# Rounds of proportional fitting. Each costs a small part of one Newton step.
-START_ROUNDS = 10
+# The paper's tag states, k.
+SINGLE, ONE_LEFT, BOTH, HIGH = 1.0, 2.0, 3.0, 4.0
+# Each round costs a small part of one Newton step.
+START_ROUNDS = 8
+TINY = 1e-300
 
 
 def reportable(p: Arrays, data: Arrays) -> PerCell:
     """The paper's lambda M without fishing or movement: tags left at each period's end."""
     early, late = data["early"], data["at_liberty"] - data["early"]
-    Q = jnp.exp(-p.get("early_shedding", p["shedding"]) * early - p["shedding"] * late)[:, None]
-    both, one_left, high = (data[state][..., None] for state in ("both", "one_left", "high"))
+    p = {"early_shedding": p["shedding"], "double_reporting": p["reporting"]} | p
+    Q = jnp.exp(-p["early_shedding"] * early - p["shedding"] * late)[:, None]
+    both, one_left, high = (data["state"][..., None] == k for k in (BOTH, ONE_LEFT, HIGH))
     retained = jnp.where(both, Q**2, jnp.where(one_left, 2 * Q * (1 - Q), Q))
     alive = data["released"][..., None] * jnp.exp(-p["M"] * data["at_liberty"])[:, None]
-    two_tags = p.get("double_reporting", p["reporting"])
-    reporting = jnp.where(both[..., None], two_tags[None, None], p["reporting"][None, None])
+    one_tag, two_tags = p["reporting"][None, None], p["double_reporting"][None, None]
+    reporting = jnp.where(both[..., None], two_tags, one_tag)
     reporting = jnp.where(high[..., None], p["high_reward_reporting"][None, None], reporting)
     return observed(data["returns"], (alive * retained)[:, :, None] * reporting)
 
@@ -60,6 +66,10 @@ class MigrationEquations(Equations):
     cohorts_by_route: tuple[int, ...]
     #: Whether `reportable` has nothing to estimate, which lets the slots be summed.
     tags_known: bool
+    #: A quicker form of `_caught`, for a small design.
+    paths: Paths | None
+
+    rare = ("u", "undated")
 
     def _years(self, cells: Array) -> Array:
         """The last axis, period, as year by season."""
@@ -74,7 +84,7 @@ class MigrationEquations(Equations):
         return jnp.concatenate(blocks, axis=1)
 
     def _present(self, u: Float[Array, "period region"], p: Arrays, data: Arrays) -> PerPlace:
-        """The chance of being in each region, uncaught, as its fishing starts (equations 1 to 4)."""
+        """The chance of being in each region, uncaught, as fishing starts (equations 1 to 4)."""
         matrices = data["fixed_moves"]
         if "estimated_moves" in data:
             q = movement(p, data)[:, None, None, None, None]
@@ -119,27 +129,50 @@ class MigrationEquations(Equations):
         if "undated" in p:
             in_doubt = data["season_in_doubt"][:, None]
             undated = observed(data["undated"], data["undated"])
-            # Year by slot by cohort by region, with the season before them where it applies.
+            # Slot by year by cohort by region, with the season before them where it applies.
             statistics |= {
-                "undated": undated.transpose(3, 1, 0, 2),
-                "weights": self._years(tags).transpose(4, 3, 1, 0, 2),
+                "undated": undated.transpose(1, 3, 0, 2),
+                "weights": self._years(tags).transpose(4, 1, 3, 0, 2),
                 "all_undated": undated.sum(axis=(0, 1)),
                 "all_dated": (self._years(returns).sum(axis=(1, 4)) * in_doubt).sum(axis=0),
             }
         return statistics
 
-    def summarise(self, p: Arrays, data: Arrays) -> Arrays | None:
-        return self._statistics(p, data) if self.tags_known else None
-
-    def _by_season(self, places: PerPlace) -> Float[Array, "season year cohort region"]:
+    def _by_season(self, places: Array) -> Array:
+        """The first axis, period, as season by year."""
         return places.reshape(-1, self.seasons, *places.shape[1:]).swapaxes(0, 1)
 
+    def _columns(self, values: Float[Array, "... year cohort region"]) -> Array:
+        """The last three axes as one, less the columns that `paths` leaves out."""
+        flat = values.reshape(*values.shape[:-3], -1)
+        if self.paths is None:
+            return flat
+        # As a loop, this compiles several times as fast as slices do, and needs no gather.
+        wanted = np.ravel_multi_index(tuple(np.transpose(self.paths.columns)), values.shape[-3:])
+        return lax.scan(
+            lambda picked, now: (jnp.where(now[0], now[1][..., None], picked), None),
+            jnp.zeros((*flat.shape[:-1], len(wanted))),
+            (np.arange(flat.shape[-1])[:, None] == wanted, jnp.moveaxis(flat, -1, 0)),
+        )[0]
+
+    def summarise(self, p: Arrays, data: Arrays) -> Arrays | None:
+        if not self.tags_known:
+            return None
+        s = self._statistics(p, data)
+        s |= {name: self._columns(self._by_season(s[name])) for name in ("returns", "reportable")}
+        return s | {name: self._columns(s[name]) for name in ("undated", "weights") if name in s}
+
     def fast_loglik(self, p: Arrays, statistics: Arrays) -> Any:
-        s, caught = statistics, self._caught(p, statistics)
+        s = statistics
+        if self.paths is None:
+            caught = self._columns(self._by_season(self._caught(p, s)))
+        else:
+            q = movement(p, s) if "estimated_moves" in s else jnp.zeros(0)
+            caught = self.paths.caught((p["u"] * s["fished"]).T, q)
         loglik = s["constant"] + jnp.sum(xlog(s["returns"], caught) - s["reportable"] * caught)
         if "undated" not in p:
             return loglik
-        whole_year = jnp.sum(s["weights"] * self._by_season(caught)[:, :, None], axis=0)
+        whole_year = jnp.sum(s["weights"] * caught[:, None], axis=0)
         dating = xlog(s["all_undated"], p["undated"]) + xlog(s["all_dated"], 1 - p["undated"])
         return loglik + xlog(s["undated"], whole_year).sum() + dating.sum()
 
@@ -148,45 +181,52 @@ class MigrationEquations(Equations):
         if "undated" not in s:
             return jnp.asarray(s["returns"])
         means = self._by_season(s["reportable"] * caught)
-        spread = s["undated"].sum(axis=1)[None] * means / (means.sum(axis=0) + 1e-300)[None]
+        spread = s["undated"].sum(axis=0)[None] * means / (means.sum(axis=0) + TINY)[None]
         return jnp.asarray(s["returns"] + spread.swapaxes(0, 1).reshape(caught.shape))
 
-    def _odds_ratio(self, returns: PerPlace, means: PerPlace, data: Arrays) -> Array:
-        """For each rate, the surplus of returns where its moves end, over that where they start."""
-        moves = jnp.stack([self._per_cohort(rate) for rate in data["estimated_moves"]])
-        ends = jnp.stack([jnp.maximum(moves, 0).sum(axis=3), jnp.maximum(-moves, 0).sum(axis=3)])
-        # A move at the end of one season shows in the next, among fish that were already out.
-        already_out = 1 - data["tagged"].sum(axis=2, keepdims=True)
-
-        def total(counts: PerPlace) -> Array:
-            after = jnp.roll(self._by_season(counts * already_out).sum(axis=1), -1, axis=0)
-            return jnp.sum(ends * after[None, None], axis=(2, 3, 4)) + 0.5
-
-        arriving, staying = total(returns) / total(means)
-        return arriving / staying
-
     def start(self, p: Arrays, data: Arrays) -> Arrays:
-        """u as returns over tags at risk, in turn with moves that share the returns out."""
+        """u as returns over tags at risk, in turn with a step of Fisher scoring for each move."""
         s = self._statistics(p, data)
-        names = [name for name in ("movement", "movement_share") if name in p]
-        most = data.get("most_movement", 1.0)
+        name = next((name for name in ("movement", "movement_share") if name in p), "")
 
-        def improve(guess: Arrays, _: None) -> tuple[Arrays, None]:
-            present = self._present(guess["u"], guess, data)
-            returns = self._allocated(present * guess["u"][:, None], s)
-            at_risk = s["reportable"] * present
-            u = jnp.minimum(returns.sum(axis=1) / (at_risk.sum(axis=1) + 1e-300), 0.8)
-            better = {"u": u}
-            for name in names:
-                ratio, share = self._odds_ratio(returns, at_risk * u[:, None], data), guess[name]
-                share = share * ratio / (most + share * (ratio - 1))
-                better[name] = most * jnp.clip(share, 0.005, 0.95)
-            return better, None
+        def present(u: Array, logits: Array) -> PerPlace:
+            return self._present(u, {name: rates(logits)}, data)
 
-        first = {"u": 0.1 * data["fished"].T} | {name: 0.3 * most + 0 * p[name] for name in names}
-        start = lax.scan(improve, first, length=START_ROUNDS)[0]
-        start["u"] = jnp.where(data["fished"] > 0, start["u"].T, jnp.nan)
+        def rates(logits: Array) -> Array:
+            if not name:
+                return logits
+            return jnp.where(data["most"] > 0, data["most"] / (1 + jnp.exp(-logits)), p[name])
+
+        def improve(guess: tuple[Array, Array], moving: Any) -> tuple[tuple[Array, Array], None]:
+            u, logits = guess
+            here = present(u, logits)
+            returns = self._allocated(here * u[:, None], s)
+            at_risk = s["reportable"] * here
+            u = jnp.minimum(returns.sum(axis=1) / (at_risk.sum(axis=1) + TINY), 0.8)
+            if name:
+                slopes = jacfwd(present, 1)(guess[0], logits) / (here + TINY)[..., None]
+                logits += moving * _scoring_step(returns, at_risk * u[:, None], slopes)
+            return (u, logits), None
+
+        first = 0.1 * data["fished"].T, jnp.full(len(p.get(name, ())), -0.5)
+        # The last round only brings u into line with the moves.
+        u, logits = lax.scan(improve, first, np.arange(START_ROUNDS)[::-1].clip(max=1.0))[0]
+        start = {"u": jnp.where(data["fished"] > 0, u.T, jnp.nan)}
+        if name:
+            start[name] = rates(jnp.clip(logits, -5, 3))
         if "undated" in p:
             undated, dated = s["all_undated"].sum(), s["all_dated"].sum()
             start["undated"] = jnp.full(p["undated"].shape, undated / (undated + dated))
         return start
+
+
+def _scoring_step(
+    returns: PerPlace, means: PerPlace, slopes: Float[Array, "period cohort region rate"]
+) -> Float[Array, " rate"]:
+    """Each fishery's u absorbs a common change, so only contrasts among cohorts inform."""
+    weights = means[..., None]
+    common = (weights * slopes).sum(axis=1) / (weights.sum(axis=1) + TINY)
+    contrasts = slopes - common[:, None]
+    score = jnp.sum((returns - means)[..., None] * contrasts, axis=(0, 1, 2))
+    information = jnp.sum(weights * contrasts**2, axis=(0, 1, 2))
+    return jnp.clip(score / (information + 0.5), -1.5, 1.5)

@@ -25,17 +25,20 @@ RATE = choice("constant", otherwise=number(0, 20))
 Reporting = Structure | Mapping[str, float]
 
 
-def _rows(schema: Schema) -> Parser:
+def _rows(schema: Schema, name: str) -> Parser:
     """A second table, which may also be a list of dicts, as a study file writes one."""
     checked = options.table(schema)
 
     def parse(value: Any) -> Any:
-        if isinstance(value, list | tuple):
-            import pandas as pd
+        import pandas as pd
 
-            if not all(isinstance(row, Mapping) for row in value):
+        if isinstance(value, list | tuple):
+            if not value or not all(isinstance(row, Mapping) for row in value):
                 raise ValueError("must be a table, or a list with a dict for each row")
             value = pd.DataFrame(value)
+        if isinstance(value, pd.DataFrame) and "source" not in value.attrs:
+            value = value.copy()
+            value.attrs["source"] = name
         return checked(value)
 
     parse.is_table = True  # type: ignore[attr-defined]
@@ -73,7 +76,7 @@ class Migration(Model):
     default_c_hat = "deviance"
 
     moves: Any = option(
-        _rows(MOVES),
+        _rows(MOVES, "the table of moves"),
         "A table of the allowed moves: from, to, and optionally season, release_region, "
         "release_season and movement (a number, a name to share, or blank to estimate).",
     )
@@ -85,7 +88,8 @@ class Migration(Model):
         "Exploitation, such as region or ~ region + year. Default: one for each region and period.",
     )
     closed: Any = option(
-        _rows(CLOSED), "A table of the fisheries that were closed: region, year, season."
+        _rows(CLOSED, "the table of closed fisheries"),
+        "A table of the fisheries that were closed: region, year, season.",
     )
     seasons: Any = option(
         _seasons,
@@ -106,15 +110,15 @@ class Migration(Model):
     )
     reporting: Reporting | None = option(
         _reporting,
-        "Reporting of a fish with one tag: a number, one for each region as in north=0.6,south=0.7, "
-        "or a structure. Default: constant, which needs high-reward tags.",
+        "Reporting of a fish with one tag: a number, one for each region as in "
+        "north=0.6,south=0.7, or a structure. Default: constant, which needs high-reward tags.",
     )
     double_reporting: Reporting | None = option(
         _reporting, "Reporting of a fish with two tags. Default: the same parameter as reporting."
     )
     high_reward_reporting: Reporting = option(_reporting, "Reporting of high-reward tags.", 1.0)
     undated: Structure | None = option(
-        structure(0, 1),
+        structure(0, 0.999),
         "The share of returns whose season is unknown. Default: constant if there are any.",
     )
 

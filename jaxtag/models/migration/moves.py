@@ -1,7 +1,7 @@
 """From the table of allowed moves to transition matrices, and where they can take a fish."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -60,6 +60,14 @@ class Routes:
         for t in range(1, len(reach)):
             reach[t] |= (reach[t - 1, :, :, None] & allowed[(t - 1) % len(allowed)]).any(axis=1)
         return reach
+
+    def settled(self, given: Mapping[str, float]) -> "Routes":
+        """The same routes, had the table itself fixed the rates that are `given`."""
+        known = np.array([*(given.get(name, np.nan) for name in self.names), np.nan])[self.rate]
+        moved = np.nan_to_num(known)
+        fixed = self.fixed + moved - np.eye(moved.shape[3]) * moved.sum(axis=3, keepdims=True)
+        rate = np.where(np.isnan(known), self.rate, -1)
+        return replace(self, fixed=np.where(fixed > ROUNDING, fixed, 0.0), rate=rate)
 
     def taken(self, leaving: NDArray[np.bool_]) -> NDArray[np.int64]:
         """The rates that act on fish in `leaving`, which is period by cohort by region."""
@@ -138,6 +146,7 @@ def movement_parameter(
 
     The solver keeps each parameter in a range of its own. So where several rates leave one region,
     each is estimated as a share of the fish that the earlier ones left, and cannot overdraw them.
+    The data's `most` is the top of each estimated value's range, and 0 for a known one.
     """
     names = found.names[rates]
     known = np.array([given.get(name, np.nan) for name in names])
@@ -145,8 +154,8 @@ def movement_parameter(
     claims = moves.sum(axis=4).reshape(len(rates), -1)
     room = np.diagonal(found.fixed, axis1=2, axis2=3).ravel() - np.nan_to_num(known) @ claims
     claims[~np.isnan(known)] = 0
-    limits = np.unique(np.vstack([room, claims]), axis=1)
-    room, claims = limits[0], limits[1:]
+    distinct = np.unique(np.vstack([room, claims]), axis=1)
+    room, claims = distinct[0], distinct[1:]
     moves -= np.eye(moves.shape[4]) * moves.sum(axis=4, keepdims=True)
     keys = {"move": names}
     if (claims > 0).sum(axis=0).max() <= 1:
@@ -154,15 +163,12 @@ def movement_parameter(
         direct = Parameter(
             "movement", scale="logit", start=0.3 * most, keys=keys, fixed=known, bounds=(0.0, most)
         )
-        return direct, [], {"estimated_moves": moves, "most_movement": most}
+        return direct, [], {"estimated_moves": moves, "most": most * np.isnan(known)}
     # A rate that is shared among regions goes first, so that what is left varies smoothly.
     order = np.argsort(-(claims > 0).sum(axis=1), kind="stable")
     share = Parameter(
         "movement_share", scale="logit", keys=keys, fixed=known, index=order, report=False
     )
     derived = Derived("movement", scale="logit", keys={"move": names[order]})
-    return (
-        share,
-        [derived],
-        {"estimated_moves": moves[order], "room": room, "claims": claims[order]},
-    )
+    limits = {"room": room, "claims": claims[order], "most": np.isnan(known)[order] * 1.0}
+    return share, [derived], {"estimated_moves": moves[order], **limits}

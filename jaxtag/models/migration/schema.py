@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from jaxtag.tables.schema import Column, Fault, Schema
 from jaxtag.tables.table import Table, combine
 
 MAX_SEASONS = 52
+LONGEST_GAP = 30
 TAGS = ("single", "double", "high")
 #: With any columns of the user's own, these tell one release from another.
 RELEASE = ("release_region", "release_year", "release_season", "tag")
@@ -52,7 +54,8 @@ def _release_faults(table: Table) -> Iterator[Fault]:
     repeated = same[cell] != np.arange(len(table))
     for row in np.flatnonzero(repeated):
         line = table.lines[same[cell[row]]]
-        yield Fault(row, "returns", f"is for the same release, place and time as row {line}")
+        reason = f"is for the same release, place and time as row {line}: add them up"
+        yield Fault(row, "returns", reason)
     released = table["released"]
     for row in np.flatnonzero(np.abs(released - released[firsts[release]]) > 0):
         line = table.lines[firsts[release[row]]]
@@ -61,6 +64,20 @@ def _release_faults(table: Table) -> Iterator[Fault]:
     for row in firsts[returned > released[firsts]]:
         reason = f"is fewer than the release's {returned[release[row]]:.0f} returns"
         yield Fault(row, "released", reason)
+
+
+def _year_faults(table: Table) -> Iterator[Fault]:
+    """A mistyped year would add hundreds of parameters, one for each fishery in the gap."""
+    named = {"release_year": table["release_year"], "year": table["year"]}
+    named["year"] = np.where(table["returns"] > 0, named["year"], np.nan)
+    years = np.unique(np.concatenate(list(named.values())))
+    middle = np.median(table["release_year"])
+    for before, after in pairwise(years[~np.isnan(years)]):
+        if after - before > LONGEST_GAP:
+            reason = f"is {after - before:.0f} years from the other years: check it"
+            for name, values in named.items():
+                stray = np.flatnonzero(values == (before if after <= middle else after))
+                yield from (Fault(row, name, reason) for row in stray)
 
 
 def _season_faults(table: Table) -> Iterator[Fault]:
@@ -82,7 +99,7 @@ def is_rate_name(text: str) -> bool:
 def _move_faults(moves: Table) -> Iterator[Fault]:
     for row in np.flatnonzero((moves["from"] == moves["to"]) & (moves["to"] != "")):
         yield Fault(row, "to", "is where the move starts. Fish that make no move stay: remove it")
-    for row, text in enumerate(moves["movement"]):
+    for row, text in zip(np.arange(len(moves)), moves["movement"], strict=True):
         if (rate := fixed_rate(text)) is not None:
             if not 0 <= rate <= 1:
                 yield Fault(row, "movement", "must be between 0 and 1")
@@ -112,7 +129,7 @@ SCHEMA = Schema(
         Column("tags_returned", "count", default=np.nan, blank=True, low=1, high=2),
         Column("returns", "count"),
     ],
-    checks=[_return_faults, _release_faults, _season_faults],
+    checks=[_return_faults, _release_faults, _year_faults, _season_faults],
 )  # fmt: skip
 
 MOVES = Schema(
