@@ -1,7 +1,7 @@
 """Follow single fish through the migration model, and write the bundled example from them.
 
 Nothing here uses jaxtag, so the tests can hold its expected counts against these fish.
-Run ``python scripts/migration_example.py`` to write jaxtag/tables/data/migration.csv again.
+`python scripts/migration_example.py` writes the example, and the releases of sims/migration.toml.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -14,7 +14,9 @@ import pandas as pd
 RELEASE = ["release_region", "release_year", "release_season", "tag", "released"]
 OUTCOME = ["region", "year", "season", "tags_returned"]
 PB, SOUTH, NORTH = REGIONS = ("3Psc", "3L-south", "3KL-north")
-EXAMPLE = Path(__file__).parents[1] / "jaxtag" / "tables" / "data" / "migration.csv"
+ROOT = Path(__file__).parents[1]
+EXAMPLE = ROOT / "jaxtag" / "tables" / "data" / "migration.csv"
+DESIGN = ROOT / "sims" / "migration-releases.csv"
 
 #: Given the region and season of release, the season that is ending and where a fish is, the
 #: chance of its moving to each other region.
@@ -148,5 +150,12 @@ def example() -> pd.DataFrame:
     return simulate(sea, paper_releases(), np.random.default_rng(1999))
 
 
+def design() -> pd.DataFrame:
+    """The paper's releases, watched until the end of 1998, with no returns yet."""
+    table = pd.DataFrame(paper_releases(), columns=RELEASE)
+    return table.assign(region=table["release_region"], year=1998, season=2, returns=0)
+
+
 if __name__ == "__main__":
+    design().to_csv(DESIGN, index=False, lineterminator="\n")
     example().to_csv(EXAMPLE, index=False, lineterminator="\n")
