@@ -11,12 +11,12 @@ from jaxtag.inference.display import Readable, count_statuses
 from jaxtag.inference.frames import STATUSES
 from jaxtag.studies import frames
 from jaxtag.studies.costs import priced
-from jaxtag.studies.measures import Summary
+from jaxtag.studies.measures import Summary, quantile_name
 from jaxtag.studies.notes import about_truth, described
 from jaxtag.studies.plan import Plan
 from jaxtag.studies.study import Study
 
-SHOWN = "truth mean median q025 q975 bias empirical_se model_se rmse coverage".split()
+SHOWN = ("bias", "empirical_se", "model_se", "rmse", "coverage")
 
 
 class Simulation(Readable):
@@ -120,12 +120,13 @@ class Simulation(Readable):
         )
         if "cost" in self.scenarios:
             outcomes = outcomes.merge(self.scenarios[["scenario", "cost"]])
+        shown = ["truth", "mean", "median", *map(quantile_name, self._study.quantiles), *SHOWN]
         # The first table says what each scenario is, which keeps the others narrow.
         return [
             f"{described(self._plans)}: {self.replicates:,} simulated replicates of each, "
             f"with seed {self.seed}",
             outcomes,
-            frames.side_by_side(measures, "measure", "value", SHOWN).drop(columns=varied),
+            frames.side_by_side(measures, "measure", "value", shown).drop(columns=varied),
             power.rename(columns={"value": "power"}).drop(columns=varied),
             "\n".join(self._cautions()),
             self._count(),

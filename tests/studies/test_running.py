@@ -1,0 +1,260 @@
+"""However a study is run, stopped or stored, its measures are the same."""
+
+import errno
+import json
+import shutil
+import subprocess
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxtag as jt
+from jaxtag.engine import compiler
+from jaxtag.studies import folder, pieces, running, workers
+from jaxtag.tables.writing import to_csv
+
+STORED = Path(__file__).parent / "format-1"
+PENS = """\
+replicates = 300_000
+model.kind = "holding"
+design.held = 200
+truth = { tagging_mortality = 0.3, retention = 0.8 }
+vary."truth.retention" = [0.8, 0.99]
+"""
+
+
+def assert_same(result, other):
+    for name, frame in other.frames().items():
+        pd.testing.assert_frame_equal(result.frames()[name], frame, check_exact=True)
+
+
+def contents(path):
+    return {file: file.read_bytes() for file in path.rglob("*") if file.is_file()}
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The pieces that are computed on threads from now on."""
+    calls = []
+
+    def compute(job, start, stop, *rest):
+        calls.append((start, stop))
+        return pieces.compute(job, start, stop, *rest)
+
+    monkeypatch.setattr(workers, "compute", compute)
+    return calls
+
+
+@pytest.fixture
+def small(trout, monkeypatch):
+    """Ten pieces, some of them binned, and the result of one plain thread."""
+    monkeypatch.setattr(running, "piece_size", lambda job: 200)
+    monkeypatch.setattr(pieces, "EXACT_REPLICATES", 400)
+    study = trout(vary={"design.high_reward_fraction": [0.01, 0.05]}, replicates=900)
+    return study, jt.simulate(study, threads=1)
+
+
+@pytest.fixture(scope="module")
+def long_run(tmp_path_factory):
+    file = tmp_path_factory.mktemp("study") / "pens.toml"
+    file.write_text(PENS)
+    return file, jt.simulate(file, threads=1)
+
+
+def test_threads_change_nothing(small):
+    assert_same(jt.simulate(small[0], threads=2), small[1])
+
+
+def test_shards_are_gathered_and_a_missing_one_is_named(small, tmp_path, computed, capsys):
+    study, plain = small
+    assert [jt.simulate(study, out=tmp_path, shard=own) for own in ("3/3", (1, 3))] == [None] * 2
+    assert len(computed) == 7
+    assert_same(jt.simulate(study, out=tmp_path), plain)
+    assert len(computed) == 10 and "computes: 2/3." in capsys.readouterr().err
+    assert_same(jt.simulate(study, out=tmp_path), plain)
+    assert len(computed) == 10 and not capsys.readouterr().err
+
+
+def test_more_replicates_extend_a_run(small, tmp_path, computed):
+    study, plain = small
+    short = jt.simulate(study, out=tmp_path, replicates=500)
+    computed.clear()
+    assert_same(jt.simulate(study, out=tmp_path), plain)
+    assert sorted(set(computed)) == [(400, 600), (600, 800), (800, 900)]
+    assert_same(jt.simulate(study, out=tmp_path, replicates=500), short)
+
+
+def test_estimates_can_be_asked_for_later(small, tmp_path):
+    jt.simulate(small[0], out=tmp_path)
+    kept = jt.simulate(small[0], out=tmp_path, estimates=True)
+    assert_same(kept, small[1])
+    assert_same(jt.simulate(small[0], out=tmp_path, estimates=True), kept)
+    assert len(kept.estimates) == 2 * 5 * 900
+
+
+def test_damaged_pieces_are_recomputed(small, tmp_path, computed):
+    jt.simulate(small[0], out=tmp_path)
+    files = sorted(tmp_path.glob("pieces/*/*.npz"))
+    for file in files:
+        with np.load(file, allow_pickle=False) as arrays:
+            assert all(arrays[name].dtype != object for name in arrays)
+    flipped = bytearray(files[0].read_bytes())
+    flipped[len(flipped) // 2] ^= 1
+    files[0].write_bytes(flipped)
+    files[1].write_bytes(files[1].read_bytes()[:-100])
+    files[2].write_bytes(b"")
+    files[3].write_bytes(files[8].read_bytes())
+    computed.clear()
+    assert_same(jt.simulate(small[0], out=tmp_path), small[1])
+    assert len(computed) == 4
+
+
+def test_a_full_disk_loses_nothing(small, tmp_path, monkeypatch, computed):
+    write = folder.write_atomically
+
+    def write_a_few(path, content):
+        if len(list(tmp_path.glob("pieces/*/*"))) == 4:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write(path, content)
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr(folder, "write_atomically", write_a_few)
+        jt.simulate(small[0], out=tmp_path)
+    computed.clear()
+    assert_same(jt.simulate(small[0], out=tmp_path), small[1])
+    assert len(computed) == 6
+
+
+def test_another_studys_folder_is_refused_and_untouched(pens, tmp_path):
+    jt.simulate(pens(replicates=50), out=tmp_path)
+    before = contents(tmp_path)
+    others = [pens(seed=1), pens(held=201), pens(mortality=0.31), pens(level=0.9)]
+    others += [pens(vary={"seed": [0, 1]}), pens(model=jt.Holding(retention=0.8))]
+    for other in others:
+        with pytest.raises(jt.InputError, match="different study"):
+            jt.simulate(other, out=tmp_path)
+    assert contents(tmp_path) == before
+    jt.simulate(replace(pens(replicates=50), model=jt.Holding()), out=tmp_path)
+    for text, message in (("{", "damaged"), ("[]", "damaged"), ('{"format": 2}', "Upgrade")):
+        (tmp_path / "manifest.json").write_text(text)
+        with pytest.raises(jt.InputError, match=message):
+            jt.simulate(pens(), out=tmp_path)
+
+
+def test_an_edited_table_is_a_different_study(pens, tmp_path):
+    table = tmp_path / "pens.csv"
+    table.write_text("held,died,shed\n200,0,0\n")
+    jt.simulate(pens(design={"table": table}, replicates=10), out=tmp_path)
+    table.write_text("held,died,shed\n300,0,0\n")
+    with pytest.raises(jt.InputError, match="different study"):
+        jt.simulate(pens(design={"table": table}), out=tmp_path)
+
+
+def test_a_label_never_becomes_a_path(pens, tmp_path):
+    jt.simulate(pens(scenarios=[{"name": "../../escape"}], replicates=10), out=tmp_path / "a/b")
+    assert len(contents(tmp_path)) == 2 and not list(tmp_path.rglob("*escape*"))
+
+
+def test_a_folder_of_format_1_still_opens(tmp_path, computed):
+    """Never regenerate the stored folder: users have folders like it."""
+    shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
+    result = jt.simulate(tmp_path / "study.toml", out=tmp_path / "run")
+    assert not computed and json.loads((STORED / "run/manifest.json").read_text())["format"] == 1
+    expected = pd.read_csv(STORED / "measures.csv")
+    for again in (result, jt.simulate(tmp_path / "study.toml")):
+        found = again.measures.merge(expected[["scenario", "parameter", "measure"]])
+        np.testing.assert_allclose(found["value"], expected["value"], rtol=1e-5, atol=1e-7)
+
+
+def test_a_killed_command_resumes(long_run, tmp_path, cli):
+    file, plain = long_run
+    arguments = ["simulate", str(file), "--out", str(tmp_path), "--format", "csv"]
+    longer = [sys.executable, "-m", "jaxtag", *arguments, "--replicates", "1000000000"]
+    with subprocess.Popen(longer, cwd=Path(__file__).parents[2]) as process:
+        while process.poll() is None and len(list(tmp_path.glob("pieces/*/*.npz"))) < 3:
+            time.sleep(0.02)
+        assert process.poll() is None
+        process.kill()
+    done = cli(*arguments)
+    assert done.code == 0 and done.out == (tmp_path / "measures.csv").read_text()
+    assert done.out == to_csv(plain.measures)
+
+
+def test_dask_gives_the_same_though_a_worker_dies(long_run, tmp_path, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    file, plain = long_run
+    write, killed = folder.Folder.write, []
+    with distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        worker_dashboard_address="127.0.0.1:0",
+    ) as cluster:
+
+        def write_and_kill(self, piece, tally):
+            if not killed:
+                killed.append(cluster.workers[0].process.process)
+                cluster.sync(killed[0].kill)
+            write(self, piece, tally)
+
+        monkeypatch.setattr(folder.Folder, "write", write_and_kill)
+        assert_same(jt.simulate(file, scheduler=cluster.scheduler_address, out=tmp_path), plain)
+        assert killed[0].exitcode == -9
+        with distributed.Client(cluster) as client:
+            few = jt.simulate(file, scheduler=client, replicates=100)
+            assert client.status == "running"
+    assert_same(few, jt.simulate(file, replicates=100))
+
+
+def test_a_grid_of_values_compiles_once(pens, monkeypatch):
+    jt.simulate(pens(replicates=20))
+    built, build = [], compiler._build
+    monkeypatch.setattr(compiler, "_build", lambda kernel: built.append(kernel) or build(kernel))
+    monkeypatch.setattr(compiler.disk, "_folder", None)
+    vary = {"design.held": range(200, 210), "truth.retention": np.linspace(0.5, 0.8, 10)}
+    assert len(jt.simulate(pens(vary=vary, replicates=20)).scenarios) == 100
+    assert not built
+
+
+def test_the_progress_bar_goes_to_standard_error(cli):
+    done = cli("simulate", "example:high-reward", "--replicates", 25, "--progress")
+    assert "100 of 100 replicates, time left" in done.err and "time left" not in done.out
+
+
+def test_the_command_shards_saves_and_replays(cli, tmp_path):
+    study = ("simulate", "example:high-reward", "--replicates", 10)
+    shard = cli(*study, "--shard", "1/2", "--out", tmp_path, "--estimates")
+    assert (shard.code, shard.out) == (0, "") and "Shard 1/2 is done" in shard.err
+    whole = cli(*study, "--out", tmp_path, "--estimates", "--format", "json")
+    assert "2/2" in whole.err and len(pd.read_csv(tmp_path / "estimates.csv")) == 4 * 5 * 10
+    saved = [
+        r for r in json.loads(whole.out)["estimates"] if (r["scenario"], r["replicate"]) == (3, 4)
+    ]
+    replay = json.loads(cli(*study, "--replay", 4, "--scenario", 3, "--format", "json").out)
+    assert replay["estimates"][0]["estimate"] == pytest.approx(saved[0]["estimate"])
+    assert len(replay["table"]) == 6
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--shard", "1/2"], "give `out`"),
+        (["--shard", "0/2"], "I from 1 to N"),
+        (["--shard", "3/2"], "I from 1 to N"),
+        (["--shard", "two"], "I from 1 to N"),
+        (["--replicates", "0"], "replicates"),
+        (["--replicates", "10000000", "--estimates", "--format", "json"], "limit"),
+        (["--estimates"], "--out"),
+        (["--scenario", "1"], "--replay"),
+        (["--replay", "1", "--scenario", "9"], "no scenario"),
+    ],
+)
+def test_bad_options_exit_2(cli, arguments, message):
+    done = cli("simulate", "example:high-reward", *arguments)
+    assert (done.code, done.out) == (2, "") and message in done.err
