@@ -21,16 +21,20 @@ app = new_app(
 )
 
 
-def _model(kind: type[Model], shared: dict[str, Any], text: str) -> Model:
-    """A model from text such as ``F=~ year + group M=constant``."""
+def _own_options(text: str) -> dict[str, str]:
+    """The options in text such as ``F=~ year + group M=constant``."""
     stray, *pieces = re.split(r"(?:^|\s)([A-Za-z][\w-]*)=", text.strip())
     if stray or not pieces:
         raise InputError(f"Write --model {text!r} as options, such as --model 'F=year M=constant'.")
-    own = {n.replace("-", "_"): v.strip() for n, v in zip(pieces[::2], pieces[1::2], strict=True)}
+    return {n.replace("-", "_"): v.strip() for n, v in zip(pieces[::2], pieces[1::2], strict=True)}
+
+
+def _model(kind: type[Model], shared: dict[str, Any], text: str, reading: Reading) -> Model:
+    own = _own_options(text)
     if "kind" in own:
         kind = model_class(own.pop("kind"))
         shared = {name: value for name, value in shared.items() if name in options_of(kind)}
-    return build(kind, shared | own)
+    return build(kind, shared | reading.with_tables(kind, own))
 
 
 def compare(
@@ -55,11 +59,12 @@ def compare(
 
     if len(set(model)) < 2:
         raise InputError("Give --model twice or more, with different options.")
-    models = {text: _model(kind, options, text) for text in model}
+    shared = reading.with_tables(kind, options)
+    models = {text: _model(kind, shared, text, reading) for text in model}
     table = reading.read(file)
     fits = {name: jt.fit(each, table, **fitting.arguments()) for name, each in models.items()}
-    tables = [getattr(getattr(m, n), "source", "") for m in models.values() for n in options_of(m)]
-    output.deliver(jt.compare(fits), "models", [file, *tables])
+    named = [str(value) for own in (options, *map(_own_options, model)) for value in own.values()]
+    output.deliver(jt.compare(fits), "models", [file, *named])
 
 
 add_kinds(app, compare, lambda model: EXAMPLE)

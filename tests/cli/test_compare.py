@@ -54,3 +54,11 @@ def test_models_may_be_of_another_kind(cli):
 def test_bad_models_exit_2(cli, models, message):
     code, out, err = cli(*TROUT, *(word for model in models for word in ("--model", model)))
     assert (code, out) == (2, "") and message in err
+
+
+def test_out_never_replaces_a_models_own_table(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (path := tmp_path / "models.csv").write_text(text := "year,depth\n1960,1\n1961,2\n1962,4\n")
+    models = ("--model", "F=year covariates=models.csv", "--model", "F=constant")
+    code, _, err = cli(*TROUT, *models, "--out", ".")
+    assert code == 2 and "is an input" in err and path.read_text() == text
