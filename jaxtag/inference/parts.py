@@ -30,7 +30,7 @@ class Settings:
     replicates: int
     seed: int
     threads: int | None
-    c_hat_block: tuple[str, int] | None = None
+    c_hat_block: tuple[str, int | None] | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,7 +32,8 @@ class Uncertainty:
         own, counts = spans(batch.layout.counts)[name], np.full(batch.counts.shape, np.nan)
         counts[:, own] = batch.counts[:, own]
         found = replace(part, batch=batch.with_counts(counts, batch.design_of)).discrepancy
-        return found, np.where(part.solution.answered, found.cells - k, np.nan)
+        df = found.cells - (part.solution.k if k is None else k)
+        return found, np.where(part.solution.answered, df, np.nan)
 
     def c_hat(self, method: str) -> Floats:
         """One estimate of the overdispersion, or NaN without degrees of freedom."""

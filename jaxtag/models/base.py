@@ -40,8 +40,8 @@ class Model:
     splits: ClassVar[tuple[str, ...]] = ()
     #: The estimate of c-hat that scales errors and profiles unless the user chooses another.
     default_c_hat: ClassVar[str | None] = None
-    #: The block of counts that alone estimates c-hat, and the parameters that it pays for.
-    c_hat_block: ClassVar[tuple[str, int] | None] = None
+    #: The block of counts that alone estimates c-hat, and the parameters it pays for (None: all).
+    c_hat_block: ClassVar[tuple[str, int | None] | None] = None
 
     def __post_init__(self) -> None:
         given = {
