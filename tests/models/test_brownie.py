@@ -94,6 +94,7 @@ def test_sebers_form_is_the_same_model(trout):
     assert_allclose(rows(fit, "f")[["estimate", "se"]].T, closed["f"], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_sebers_constant_reporting_is_recovered():
     Z = np.array([0.3, 0.9, 0.5, 0.7])
     table, at_truth = Fishery(F=Z, M=0.0, reporting=0.25).simulate(50_000)

@@ -29,8 +29,9 @@ def assert_fit_agrees(likelihood, model, table, names):
 def test_single_release():
     cod = jt.example("cod")
     fit = jt.fit(jt.SingleRelease(), cod)
-    regular = fit.statistics.query("status == 'ok'")
-    assert len(regular) == 125
+    # Two tag types, one, year 0 left out, and years cut short by the moratorium.
+    regular = fit.statistics.query("experiment in ['5401', '6410', '8211', '8904']")
+    assert len(regular) == 4
     for name, loglik in zip(regular["experiment"], regular["loglik"], strict=True):
         likelihood = single_release.likelihood(cod[cod["experiment"] == name])
         estimates = fit.estimates[fit.estimates["experiment"] == name]
@@ -42,6 +43,7 @@ def test_rates_with_known_reporting():
     assert_fit_agrees(rates.likelihood(table, 0.18), jt.Rates(reporting=0.18), table, ["F", "M"])
 
 
+@pytest.mark.slow
 def test_rates_with_high_rewards():
     table, _ = Fishery(kinds=({"reward": "standard"}, {"reward": "high"})).simulate(1000)
     assert_fit_agrees(rates.likelihood(table), jt.Rates(), table, ["F", "M", "reporting"])

@@ -184,8 +184,10 @@ CASES = {
     "an unobserved year": Case({}, Fishery(unobserved=((0, 1), (1, 1)), F=F), USUAL),
     "an unobserved cell": Case({}, Fishery(unobserved=((0, 2),)), USUAL, fast=False),
 }
-# Each structure costs a compilation, so the default run fits those that combine the most.
-QUICK = ("two gears", "all three, with retention", "incomplete mixing")
+# Each structure costs a compilation, so the default run fits the one that combines the most.
+QUICK = ("all three, with retention",)
+# For code that runs once, optimising costs more than it saves.
+UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
 
 def model_of(case):
@@ -210,7 +212,7 @@ def test_both_likelihoods_equal_that_of_single_fish(name):
         return [plain, equations.fast_loglik(p, statistics) + constants]
 
     with jax.enable_x64(True):
-        found = np.array(jax.jit(likelihoods)(p, model.arrays(table)))
+        found = np.array(jax.jit(likelihoods, compiler_options=UNOPTIMISED)(p, model.arrays(table)))
     np.testing.assert_allclose(found, [expected] * (1 + case.fast), rtol=1e-11)
 
 

@@ -103,6 +103,7 @@ def test_year_0_is_left_out_where_nothing_came_after_the_date(fit):
     assert only(fit.cells, "8211")["year"].min() == 1
 
 
+@pytest.mark.slow
 def test_estimating_a_keeps_year_0(cod):
     fit = jt.fit(jt.SingleRelease(a="estimate"), only(cod, "8211", "8404", "8406"))
     assert values(fit, "F").round(2).tolist() == [0.94, 0.71, 0.89]
@@ -165,6 +166,7 @@ def test_all_142_printed_experiments_get_a_truthful_status():
         assert only(fit.statistics, name)["loglik"].item() == pytest.approx(best[1], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_log_linear_check_equals_a_poisson_glm(cod):
     import statsmodels.api as sm
 
