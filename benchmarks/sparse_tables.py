@@ -59,7 +59,9 @@ def single_releases(stream: Stream, n: int) -> Awkward:
     counts = {f"y{y}": returns[:, y] for y in year}
     fixed = {"date": "1980-06-15", "shedding": 0.09, "relative_theta": 1.0, "last_year": 1992}
     table = _frame((n,), experiment="1", released=released, before=before, after=dated - before)
-    return Awkward(jt.SingleRelease(M=0.2), table.assign(**fixed, **counts), single_release.likelihood)
+    return Awkward(
+        jt.SingleRelease(M=0.2), table.assign(**fixed, **counts), single_release.likelihood
+    )
 
 
 def _cohorts(stream: Stream, n: int, years: int, high_reward: bool, known: float | None) -> Any:
@@ -69,7 +71,9 @@ def _cohorts(stream: Stream, n: int, years: int, high_reward: bool, known: float
     released = _between(stream, 15, 1500, n, 1, 1) * stream.uniform(0.5, 1.5, (n, 1, years))
     if high_reward:
         reporting = np.concatenate([reporting, np.ones((n, 1, 1, 1))], axis=1)
-        released = np.concatenate([released, 1 + released * _between(stream, 0.002, 0.05, n, 1, 1)], 1)
+        released = np.concatenate(
+            [released, 1 + released * _between(stream, 0.002, 0.05, n, 1, 1)], 1
+        )
     cohort, Z = np.arange(years), F + M
     at_liberty = cohort >= cohort[:, None]
     alive = np.exp(-(np.cumsum(Z * at_liberty, axis=-1) - Z)) * at_liberty
@@ -77,7 +81,9 @@ def _cohorts(stream: Stream, n: int, years: int, high_reward: bool, known: float
     returns = np.where(at_liberty, returns, np.nan)
     columns = {str(2000 + year): returns[..., year] for year in cohort}
     columns |= {"reward": np.array([["standard"], ["high"]])} if high_reward else {}
-    return _frame(released.shape, release_year=2000 + cohort, released=released.astype(int), **columns)
+    return _frame(
+        released.shape, release_year=2000 + cohort, released=released.astype(int), **columns
+    )
 
 
 def high_reward_rates(stream: Stream, n: int) -> Awkward:
@@ -114,7 +120,9 @@ def selectivities(stream: Stream, n: int) -> Awkward:
 
 def tag_losses(stream: Stream, n: int) -> Awkward:
     time = np.array([0.05, 0.2, 0.5, 1, 2, 4])
-    on = np.minimum(stream.uniform(0.6, 1.2, (n, 1)), 1) * np.exp(-_between(stream, 0.005, 2, n, 1) * time)
+    on = np.minimum(stream.uniform(0.6, 1.2, (n, 1)), 1) * np.exp(
+        -_between(stream, 0.005, 2, n, 1) * time
+    )
     returned = stream.poisson(_between(stream, 0.5, 30, n, 1) * np.exp(-0.4 * time))
     two = stream.binomial(returned, on / (2 - on))
     table = _frame((n, 6), time=time, one_tag=returned - two, two_tags=two)

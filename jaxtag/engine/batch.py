@@ -45,7 +45,7 @@ class Batch:
 
     def field(self, name: str) -> Floats:
         """A flat field of the design, with a row for each data set."""
-        return self.designs[:, spans(self.layout.design)[name]][self.design_of]
+        return self.designs[:, spans(self.layout.design)[name]].T.take(self.design_of, axis=1).T
 
     def blocks(self) -> Arrays:
         """The counts by block, with the data sets on the first axis."""

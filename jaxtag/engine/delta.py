@@ -20,6 +20,7 @@ class Fitted(NamedTuple):
     iterations: Any
     estimated: Any  # how many parameters were free, bounds included
     on_bound: Any  # whether any of those is on its bound
+    variance: Any  # of x
     values: Any
     se: Any  # 0 for a value that is fixed, and NaN for one that rests on bounds alone
 
@@ -42,7 +43,9 @@ def with_errors(batch: Batch, maximum: Maximum) -> Fitted:
         variance[(variance == 0) & (slopes[size] != 0)] = np.nan
         np.sqrt(variance, out=se[:, span])
     solver = maximum.loglik, maximum.converged, maximum.regular, maximum.iterations
-    return Fitted(x.T, *solver, free.sum(axis=0), on_bound.any(axis=0), values.T, se.T)
+    counted = free.sum(axis=0), on_bound.any(axis=0)
+    variance = np.einsum("ijn,ijn->jn", directions[:size], directions[:size])
+    return Fitted(x.T, *solver, *counted, variance.T, values.T, se.T)
 
 
 def linearised(batch: Batch, x: Floats) -> tuple[Floats, Floats]:

@@ -26,6 +26,7 @@ MAX_INFLATION = 1e6
 LEAST_INFORMATION = 1e-2
 SMALLEST_PIVOT = 1e-12
 LONGEST_STEP = 1.5
+PATIENCE = 20
 
 
 class Box(NamedTuple):
@@ -93,6 +94,7 @@ def _reach(xp: Any, x: Any, box: Box) -> Any:
 class _Newton(NamedTuple):
     direction: Any
     decrement: Any  # the squared distance to the maximum, in standard errors
+    slope: Any  # the same, if no parameter were correlated with another
     root: Any
     regular: Any
 
@@ -105,7 +107,8 @@ def _solve(xp: Any, x: Any, gradient: Any, hessian: Any, scale: Any, damping: An
     unsound = total(xp.where(free & ~(scale < np.inf), np.nan, 0.0))
     scale = xp.where(scale < np.inf, scale, 1.0)
     # Damping that fades with the gradient tames a flat ridge and keeps convergence quadratic.
-    fading = 1e-4 * xp.minimum(xp.sqrt(total(pull**2 / scale)), 1.0)
+    slope = total(pull**2 / scale)
+    fading = 1e-4 * xp.minimum(xp.sqrt(slope), 1.0)
     # The curvature that a step along a ratio adds, rather than along a straight line.
     bend = xp.maximum(xp.where(box.lower > -np.inf, -pull / reach, 0.0), -0.5 * scale)
     extra = xp.where(free, (damping + fading)[None] * scale + bend, scale)
@@ -119,7 +122,8 @@ def _solve(xp: Any, x: Any, gradient: Any, hessian: Any, scale: Any, damping: An
     loose = (box.lower < box.upper) & (gradient**2 < SLIGHT_PULL**2 * scale)
     inflated = ~(total(root**2) * scale < MAX_INFLATION)
     doubts = total(xp.where((inside & inflated) | (~inside & (loose | free)), 1.0, 0.0))
-    return _Newton(direction, total(whitened**2) + unsound, root, definite & (doubts == 0))
+    regular = definite & (doubts == 0) & (damping == 0)
+    return _Newton(direction, total(whitened**2) + unsound, slope, root, regular)
 
 
 def _advance(xp: Any, x: Any, direction: Any, length: Any, box: Box) -> tuple[Any, Any]:
@@ -149,11 +153,14 @@ def iterate(xp: Any, trial: Any, packed: Any, bounds: Any, derivatives: Any) -> 
     stiffened = xp.maximum(10 * state.damping, 1e-3)
     eased = xp.where(state.damping > 1e-6, state.damping / 30, 0.0)
     damping = xp.where(state.length < 0.3, stiffened, eased)
+    damping = xp.where(state.converged > 0, state.damping, damping)
     newton = _solve(xp, trial, gradient, hessian, scale, damping, box)
 
     finite = xp.abs(loglik + newton.decrement) < np.inf
     better = finite & (loglik >= state.loglik - 1e-9 - 1e-13 * xp.abs(state.loglik))
-    converged = better & (damping == 0) & (newton.decrement < state.tolerance)
+    # A bent ridge that is level to rounding has no summit to reach, and the diagnosis takes over.
+    level = (state.iterations > PATIENCE) & (newton.slope < 1e-3 * state.tolerance)
+    converged = better & (level | ((damping == 0) & (newton.decrement < state.tolerance)))
     # A step that was bent by a bound is tried again straight, as far as that bound.
     bent = finite & (state.length > state.to_bound)
     shorter = xp.where(bent, state.to_bound, 0.4 * xp.minimum(state.length, state.to_bound))

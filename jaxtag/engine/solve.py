@@ -13,16 +13,14 @@ from jaxtag.engine.chunks import in_threads, pieces
 from jaxtag.engine.climb import climb, kernels_for
 from jaxtag.engine.delta import Fitted, with_errors
 from jaxtag.engine.diagnosis import diagnose
+from jaxtag.engine.doubt import is_doubtful
 from jaxtag.engine.kernels import Linearise, Predict
 from jaxtag.engine.layout import spans
 from jaxtag.engine.slabs import compile_together, run
-from jaxtag.engine.starts import other_start
+from jaxtag.engine.starts import MIXES, other_start, rival_starts
 
-# Other starts for a fit that may be a local maximum, and for one that has failed.
-CHECKS = 3
-RETRIES = 8
-# A fit is checked from other starts if some standard error is this many times its parameter.
-VAGUE = 1.0
+# Random starts for a fit that has failed from all the regular ones.
+RETRIES = 4
 # On a link scale a bound is never reached. A level this close to it is reported on it.
 SATURATED = 1e-9
 
@@ -129,25 +127,21 @@ def _judge(batch: Batch, fitted: Fitted) -> Solution:
     return Solution(fitted.x, fitted.loglik, status, k, iterations, values, se, flags)
 
 
-def _is_vague(batch: Batch, solution: Solution) -> NDArray[np.bool_]:
-    where = spans(batch.layout.quantities)
-    vague = np.zeros(len(batch), dtype=bool)
-    for wire in (wire for wire in batch.layout.wiring if wire.size):
-        se, values = solution.se[:, where[wire.name]], solution.values[:, where[wire.name]]
-        size = np.abs(values) if wire.scale != "plain" else np.abs(values) + 1
-        for column in (se > VAGUE * size).T:
-            vague |= column
-    return vague
+def _random_starts(batch: Batch, _: Floats) -> list[Floats]:
+    return [other_start(batch, MIXES + attempt) for attempt in range(RETRIES)]
 
 
-def _try_again(batch: Batch, best: Solution, rows: Any, attempts: range, solver: Solver) -> None:
-    """Refit `rows` from other starts, as one batch, and keep the highest maximum in `best`."""
+def _try_again(
+    batch: Batch, best: Solution, chosen: Any, starts: Callable[..., list[Floats]], solver: Solver
+) -> None:
+    """Refit the chosen from other starts, as one batch, and keep the highest maximum in `best`."""
+    rows = np.flatnonzero(chosen)
     if not rows.size:
         return
     few = batch.take(rows)
-    many = few.take(np.tile(np.arange(len(rows)), len(attempts)))
-    fitted = solver(many, np.concatenate([other_start(few, attempt) for attempt in attempts]))
-    for turn in np.arange(len(many)).reshape(len(attempts), -1):
+    points = starts(few, best.x[rows])
+    fitted = solver(few.take(np.tile(np.arange(len(rows)), len(points))), np.concatenate(points))
+    for turn in np.arange(len(fitted.x)).reshape(len(points), -1):
         # A failure that climbed higher shows that the best so far is only a local maximum.
         gain = np.where(np.isfinite(fitted.loglik[turn]), fitted.loglik[turn], -1e300)
         gain = gain - best.loglik[rows]
@@ -165,13 +159,11 @@ def _is_empty(batch: Batch) -> NDArray[np.bool_]:
 
 @np.errstate(all="ignore")
 def _solve_piece(batch: Batch, solver: Solver) -> Solution:
-    best = _judge(batch, solver(batch, np.broadcast_to(np.nan, (len(batch), batch.layout.size))))
-    empty = _is_empty(batch)
-    doubtful = ~best.answered
-    if batch.layout.equations.multimodal:
-        doubtful |= (best.status != Status.ok) | _is_vague(batch, best)
-    _try_again(batch, best, np.flatnonzero(doubtful & ~empty), range(CHECKS), solver)
-    _try_again(batch, best, np.flatnonzero(~best.answered & ~empty), range(CHECKS, RETRIES), solver)
+    fitted = solver(batch, np.broadcast_to(np.nan, (len(batch), batch.layout.size)))
+    doubtful = batch.layout.equations.multimodal and is_doubtful(batch, fitted)
+    best, empty = _judge(batch, fitted), _is_empty(batch)
+    _try_again(batch, best, (doubtful | ~best.answered) & ~empty, rival_starts, solver)
+    _try_again(batch, best, ~best.answered & ~empty, _random_starts, solver)
 
     best.status[empty] = Status.no_data
     failed = np.flatnonzero(~best.answered)
