@@ -89,12 +89,15 @@ def test_only_the_returns_estimate_the_overdispersion(joint):
     fit = jt.fit(joint, RETURNS)
     residuals = fit.cells.query("counts == 'returns'")["deviance_residual"]
     assert statistic(fit, "c_hat") == pytest.approx((residuals**2).sum() / 13)
-    known = jt.fit(jt.StockSize(catch=CATCH, **{n: values(fit, n).item() for n in RATES}), RETURNS)
+    losses = {name: values(fit, name).item() for name in RATES[1:]}
+    table = RETURNS.assign(reporting=values(fit, "reporting").item())
+    known = jt.fit(jt.StockSize(catch=CATCH, **losses), table)
     assert values(fit, "N0", "se") / values(fit, "N0") > 1.3 * values(known, "N0", "se") / values(
         known, "N0"
     )
 
 
+@pytest.mark.slow
 def test_joint_exploitation_agrees_with_numpy():
     fit = jt.fit(jt.Exploitation(double_tags=DOUBLES, holding=PEN), REWARDS)
     assert_agrees_with_numpy(fit, "u", exploitation_loglik)

@@ -1,7 +1,4 @@
-"""A design study runs for selectivity and for each Placentia Bay model.
-
-The designs have the shapes of the tables in the other tests, whose compiled code they share.
-"""
+"""A design study runs for selectivity and for each Placentia Bay model."""
 
 import numpy as np
 import pytest
@@ -40,6 +37,7 @@ STUDIES = {
         {"N0": 25e6},
     ),
 }
+QUICK = ("selectivity", "stock-size")
 
 
 def measured(model, design, truth, **settings):
@@ -50,7 +48,9 @@ def measured(model, design, truth, **settings):
     return {name: values[found["empirical_se"] > 0] for name, values in found.items()}
 
 
-@pytest.mark.parametrize("kind", STUDIES)
+@pytest.mark.parametrize(
+    "kind", [pytest.param(k, marks=[] if k in QUICK else pytest.mark.slow) for k in STUDIES]
+)
 def test_a_study_recovers_its_truth_and_covers_it(kind):
     found = measured(*STUDIES[kind])
     assert len(found["mean"])

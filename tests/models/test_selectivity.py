@@ -161,7 +161,11 @@ def test_one_experiment_a_period_gives_the_g_test_and_the_test_of_change():
     ("curve", "shape"),
     [
         ("logistic", lambda L50, width: 1 / (1 + 9 ** ((L50 - LENGTHS) / width))),
-        ("dome", lambda peak, spread: np.exp(-((LENGTHS - peak) ** 2) / (2 * spread**2))),
+        pytest.param(
+            "dome",
+            lambda peak, spread: np.exp(-((LENGTHS - peak) ** 2) / (2 * spread**2)),
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_smooth_curves_agree_with_numpy(curve, shape):

@@ -82,7 +82,7 @@ def test_table_7b(paper):
     # The printed means of 9701 are lower than its printed inputs give.
     assert ratio[first].between(1.04, 1.07).all()
     for name in ("deviance_residual", "pearson_residual"):
-        assert_allclose(paper.cells[name][~first], printed[name][~first], atol=0.06)
+        assert_allclose(paper.cells[name][~first], printed[name][~first], 0.015, 0.02)
 
 
 @pytest.mark.parametrize("availability", [1.0, [0.9, 0.5, 0.7]])

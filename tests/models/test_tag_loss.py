@@ -119,6 +119,7 @@ def test_dates_days_and_years_give_the_same_fit():
         assert "a row for each fish" in statistic(fit, "note")
 
 
+@pytest.mark.slow
 def test_a_column_gives_each_kind_of_tag_its_own_rate(doubles):
     other = doubles.assign(time=doubles["time"] * 2, tag_type="disc")
     table = pd.concat([doubles.assign(tag_type="anchor"), other])

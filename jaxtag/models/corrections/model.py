@@ -81,7 +81,8 @@ class CorrectedModel(Model):
 
     def _corrections(self, experiments: Table) -> Corrections:
         """The losses of the experiments, which have a row each."""
-        counts, data, fish = {}, {}, 0.0
+        data: dict[str, Any] = {}
+        counts, fish = {}, 0.0
         if self.double_tags is not None:
             block, known = double_tag_block(self.double_tags, self.retention, self.shedding)
             counts["double_tags"] = replace(block, table="double_tags")

@@ -50,10 +50,11 @@ def in_classes(
         return table
     order = np.argsort(firsts)
     merged = rows.take(firsts[order])
-    totals = {name: np.bincount(codes, rows[name])[order] for name in SUMMED}
+    totals: dict[str, Any] = {name: np.bincount(codes, rows[name])[order] for name in SUMMED}
     totals |= {"length": length[firsts[order]], "mean_length": mean_lengths(rows, codes)[order]}
     parts: dict[str, Any] = {field.name: getattr(merged, field.name) for field in fields(Table)}
-    return Binned(**parts | {"columns": merged.columns | totals}, unbinned=table)
+    parts["columns"] = merged.columns | totals
+    return Binned(**parts, unbinned=table)
 
 
 def experiments_of(rows: Table) -> tuple[dict[str, NDArray[Any]], NDArray[np.int64]]:
