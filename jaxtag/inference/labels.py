@@ -32,6 +32,20 @@ def key_frame(records: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
     return pd.DataFrame(columns, index=range(len(records)))
 
 
+def merged_order(orders: Iterable[Iterable[str]]) -> list[str]:
+    """Every name once, keeping to each of the orders unless they contradict one another.
+
+    Rows ascend by their own keys, so the key columns must stand in the same order.
+    """
+    left = [list(order) for order in dict.fromkeys(map(tuple, orders))]
+    merged = []
+    while heads := [order[0] for order in left if order]:
+        free = (head for head in heads if not any(head in order[1:] for order in left))
+        merged.append(next(free, heads[0]))
+        left = [[name for name in order if name != merged[-1]] for order in left]
+    return merged
+
+
 def words(vocabulary: Iterable[str], codes: Any) -> Any:
     """A text column from codes. Much faster than making a million strings."""
     return pd.Series(list(vocabulary)).array.take(codes)
@@ -93,6 +107,7 @@ def _label(fields: Sequence[Field], entries: Iterable[tuple[int, str, Keys, Any]
     where, shapes = spans(fields), {name: shape or (1,) for name, shape, _ in fields}
     designs, columns = [], [np.zeros(0, dtype=np.int64)]
     names: list[str] = []
+    orders = []
     keys: dict[str, list[Any]] = {}
     for design, name, own_keys, mask in entries:
         positions, labels = elements(own_keys, mask)
@@ -101,10 +116,14 @@ def _label(fields: Sequence[Field], entries: Iterable[tuple[int, str, Keys, Any]
         for key, values in labels.items():
             keys.setdefault(key, []).extend([None] * (len(names) - len(keys[key])))
             keys[key] += values.tolist()
+        orders.append(tuple(labels))
         designs += [design] * count
         names += [name] * count
         columns.append(where[name].start + np.ravel_multi_index(positions, shapes[name]))
-    frame = {k: key_column(v + [None] * (len(names) - len(v))) for k, v in keys.items()}
+    frame = {
+        key: key_column(keys[key] + [None] * (len(names) - len(keys[key])))
+        for key in merged_order(orders)
+    }
     return Labels(
         np.array(designs, dtype=np.int64),
         np.concatenate(columns),

@@ -13,7 +13,15 @@ from jaxtag.engine.batch import Batch
 from jaxtag.engine.chunks import in_threads, join, pieces
 from jaxtag.engine.discrepancy import Discrepancy, discrepancy
 from jaxtag.engine.solve import Solution
-from jaxtag.inference.labels import Ints, Labels, beside, cell_labels, key_frame, quantity_labels
+from jaxtag.inference.labels import (
+    Ints,
+    Labels,
+    beside,
+    cell_labels,
+    key_frame,
+    merged_order,
+    quantity_labels,
+)
 
 
 @dataclass(frozen=True)
@@ -105,6 +113,6 @@ def gather(frames: Sequence[pd.DataFrame], first_value: str) -> pd.DataFrame:
     whole = {name for frame in frames for name in frame if frame[name].dtype.kind == "i"}
     joined = pd.concat(frames).sort_index(kind="stable").reset_index(drop=True)
     values = list(frames[0].columns[list(frames[0].columns).index(first_value) :])
-    keys = [name for name in joined if name not in values]
+    keys = merged_order([name for name in frame if name not in values] for frame in frames)
     nullable = {name: "Int64" for name in keys if name in whole and joined[name].hasnans}
     return joined[[*keys, *values]].astype(nullable)

@@ -6,6 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxtag as jt
+from jaxtag.engine.batch import group
+from jaxtag.inference.labels import quantity_labels
+from jaxtag.models.base import pose
 from tests.models.oracles import rows, statistic, values
 
 NUMBERS = ["estimate", "se", "lower", "upper"]
@@ -20,6 +23,16 @@ def test_frames_have_their_columns_with_keys_first(fit_trout, trout):
     assert list(fit.cells)[:6] == [*keys, "cohort", "year", "observed", "expected"]
     assert fit.statistics["reporting"].tolist() == [0.18, 0.2]
     assert rows(fit, "M")["year"].isna().tolist() == [True, True]
+
+
+def test_rows_ascend_by_the_key_columns_in_their_order(trout):
+    model = jt.Brownie(S="year", f="~ group * year")
+    table = model.table(pd.concat(trout.assign(group=name) for name in ("b", "a")))
+    ((batch, _),) = group(pose(model, table))
+    labels = quantity_labels(batch)
+    assert list(labels.keys) == ["group", "year"]
+    f = labels.names(np.flatnonzero(labels.name == "f"))
+    assert f == [f"f[{name}, {year}]" for name in "ab" for year in (1960, 1961, 1962)]
 
 
 def test_a_data_set_without_returns_changes_no_neighbour(fit, fit_trout, trout):

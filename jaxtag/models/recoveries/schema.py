@@ -38,7 +38,7 @@ def _cohort_faults(table: Table) -> Iterator[Fault]:
     yield from repeats
     planted = table["source"] == "planted"
     firsts, cohort = combine([*(table[name] for name in names), planted], len(table))
-    counted = ~np.isin(np.arange(len(table)), [fault.row for fault in repeats])
+    counted = ~np.isin(np.arange(len(table)), [int(fault.row) for fault in repeats])
     released = table["released"]
     for row in np.flatnonzero((np.abs(released - released[firsts[cohort]]) > 0) & counted):
         line = table.lines[firsts[cohort[row]]]
