@@ -176,7 +176,7 @@ def test_overdispersion_scales_the_errors_by_default(fit):
     table = fit.simulate(1, seed=3, dispersion=4).table(1)
     scaled, unscaled = (jt.fit(paper_model(), table, c_hat=c_hat) for c_hat in (None, 1))
     cells, (k, c_hat, note) = scaled.cells, scaled.statistics.loc[0, ["k", "c_hat", "note"]]
-    dated = cells
+    dated = cells[cells["season"].notna()]
     assert c_hat == pytest.approx(np.sum(dated["deviance_residual"] ** 2) / (len(dated) - k))
     assert c_hat > 1.5 and "scaled by c_hat" in note
     ratio = (scaled.estimates["se"] / unscaled.estimates["se"]).dropna()
@@ -302,7 +302,6 @@ def test_intervals_cover_for_single_fish(intervals):
     coverage = np.mean((lower <= truth) & (truth <= upper), axis=0)
     # The fisheries that expect over 15 returns, but for 3L-south in late 1998, and q21.
     informed = coverage[[3, 5, 8, 9, 10, 11, 13]]
-    print(intervals, coverage)
     assert np.abs(informed - 0.95).max() < 3.3 * np.sqrt(0.95 * 0.05 / n)
     assert informed.mean() == pytest.approx(0.95, abs=0.015)
 

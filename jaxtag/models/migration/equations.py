@@ -69,8 +69,6 @@ class MigrationEquations(Equations):
     #: A quicker form of `_caught`, for a small design.
     paths: Paths | None
 
-    rare = ("u", "undated")
-
     def _years(self, cells: Array) -> Array:
         """The last axis, period, as year by season."""
         return cells.reshape(*cells.shape[:-1], -1, self.seasons)

@@ -74,6 +74,8 @@ class Migration(Model):
     )
     schema = SCHEMA
     default_c_hat = "deviance"
+    # The undated cells are nearly all empty, and would dilute the deviance.
+    c_hat_block = ("returns", None)
 
     moves: Any = option(
         _rows(MOVES, "the table of moves"),
