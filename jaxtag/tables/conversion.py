@@ -1,5 +1,6 @@
 """One column of a frame to the values that its declaration asks for."""
 
+import re
 import unicodedata
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,12 +14,17 @@ from jaxtag.tables.dates import read_dates
 from jaxtag.tables.headers import first_year, is_identifier
 from jaxtag.tables.numerals import AMBIGUOUS, Marks, Numerals, is_number
 from jaxtag.tables.schema import Column
+from jaxtag.tables.totals import PLAIN_LABEL
 
 MAX_COUNT = 1e12
 #: A column with more labels than this holds identifiers, which are not searched for near twins.
 MAX_COMPARED = 5000
 NEGATIVE = "is negative"
 NOT_BLANK = "is not allowed here: fill it in"
+
+#: pandas saves 5401 so when its column has a blank, and it must still match 5401 in another table.
+_SAVED_AS_FLOAT = re.compile(r"[0-9]+\.0")
+_DRESSED_NUMBER = re.compile(r"\(?[\d.,]+ ?[)%-]")
 
 
 @dataclass
@@ -44,6 +50,10 @@ def _text(column: Column, cells: Cells) -> Converted:
     if not column.blank:
         wrong[NOT_BLANK] = cells.words == ""
         wrong["marks a missing value: fill it in, or rename the label"] = words != cells.words
+    if 1 < len(words) <= MAX_COMPARED and any(totals := [*map(PLAIN_LABEL.fullmatch, words)]):
+        wrong["marks a row of totals: remove the row, or rename the label"] = np.array(totals, bool)
+    if all(not word or _SAVED_AS_FLOAT.fullmatch(word) for word in words):
+        words = np.array([word[:-2] for word in words], dtype=object)
     if column.choices:
         spelt = {choice.lower(): choice for choice in column.choices}
         words = np.array([spelt.get(word.lower(), word) for word in words], dtype=object)
@@ -64,7 +74,7 @@ def _dates(column: Column, cells: Cells, order: str) -> Converted:
     if dates.doubt:
         word, reason = dates.doubt
         wrong[reason] = np.arange(len(values)) == np.argmax(cells.codes == word)
-        values[:] = np.datetime64("NaT")
+        values[:] = np.datetime64("NaT", "D")
     return Converted(values, wrong, dates.assumed)
 
 
@@ -126,6 +136,9 @@ def convert_own(name: str, series: "pd.Series[Any]") -> Converted:
     if not is_identifier(name) and len(cells.words) <= MAX_COMPARED:
         words = [word for word in cells.words if word not in BLANKS]
         strays = [word for word in words if not is_number(word)]
-        if 0 < len(strays) <= len(words) / 3:
+        if strays and (len(strays) <= len(words) / 3 or _DRESSED_NUMBER.fullmatch(strays[0])):
             converted.remark = f"{strays[0][:60]!r} is not a number, so the column holds labels"
+        elif not strays and (twofold := Numerals.of(words).twofold()).any():
+            word = words[np.argmax(twofold)]
+            converted.remark = f"it holds labels, because {word!r} {AMBIGUOUS}"
     return converted

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxtag.errors import InputError
-from jaxtag.tables.cells import Cells, has_letter, name_rows, spell
+from jaxtag.tables.cells import BLANKS, Cells, has_letter, name_rows, spell
 from jaxtag.tables.headers import is_familiar, key, series_number
 from jaxtag.tables.numerals import is_number
 
@@ -73,9 +73,10 @@ def _find_header(grid: Grid, rows: NDArray[np.intp], expected: Collection[str]) 
     return best
 
 
-def _is_row_numbers(cells: Cells) -> bool:
+def _is_row_numbers(cells: Cells, *, first: bool = True) -> bool:
+    """Away from the first column, a few counts of 1, 2, 3 could be returns."""
     count = len(cells.codes)
-    if not count or len(cells.words) != count or cells.at(0) not in ("0", "1"):
+    if count < (1 if first else 5) or len(cells.words) != count or cells.at(0) not in ("0", "1"):
         return False
     return cells.text().tolist() == list(
         map(str, range(int(cells.at(0)), int(cells.at(0)) + count))
@@ -103,6 +104,16 @@ def _ragged(grid: Grid, top: int, rows: NDArray[np.intp], named: int) -> Iterato
 def _is_remark(row: NDArray[np.object_]) -> bool:
     first, *rest = (word for word in map(spell, row) if word)
     return not rest and ((" " in first and has_letter(first)) or first.startswith(("#", "```")))
+
+
+def _without_blank_rows(body: Body) -> Body:
+    """R writes an empty row as NA throughout, and a row of units may be all dashes."""
+    blank = np.arange(len(body.lines))
+    for cells in reversed(body.columns.values()):
+        if not len(blank := blank[cells.take(blank).where(BLANKS.__contains__)]):
+            return body
+    kept = np.delete(np.arange(len(body.lines)), blank)
+    return Body({name: cells.take(kept) for name, cells in body.columns.items()}, body.lines[kept])
 
 
 def find_table(grid: Grid, expected: Collection[str], notes: list[str]) -> Body:
@@ -137,7 +148,7 @@ def find_table(grid: Grid, expected: Collection[str], notes: list[str]) -> Body:
 
     kept: list[tuple[str, Cells]] = []
     for place, (header, cells) in enumerate(zip(headers, columns, strict=True)):
-        if not header and (not (cells.words != "").any() or (not kept and _is_row_numbers(cells))):
+        if not header and (not (cells.words != "").any() or _is_row_numbers(cells, first=not kept)):
             continue
         # A header that is merged over two rows has its text in the upper one.
         header = header or " ".join(upper[place].split())
@@ -159,4 +170,4 @@ def find_table(grid: Grid, expected: Collection[str], notes: list[str]) -> Body:
     ]
     if problems:
         raise InputError(problems)
-    return Body(dict(kept), grid.lines[rows])
+    return _without_blank_rows(Body(dict(kept), grid.lines[rows]))

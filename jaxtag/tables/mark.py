@@ -91,14 +91,15 @@ def _history_fault(history: str, length: int) -> str:
     if len(history) % 2:
         return "has an odd length, and needs two characters a year: released, then recovered"
     if len(history) != length:
-        return f"has {len(history)} characters, and most have {length}. Were leading zeros lost?"
+        return f"has {len(history)} characters, and most have {length}: leading zeros may be lost"
     if releases.count("1") > 1:
         return "has two releases. Those are live recaptures, which recovery models do not take"
     if "1" not in releases:
         return "has no release"
     if recoveries.count("1") > 1:
         return "has two recoveries of one fish"
-    return "has a recovery before its release" * (0 <= recoveries.find("1") < releases.index("1"))
+    early = 0 <= recoveries.find("1") < releases.index("1")
+    return "has a recovery before its release" if early else ""
 
 
 def _usual_years(histories: Collection[str]) -> int:
@@ -207,8 +208,8 @@ def _histories(
     table.span(_usual_years([each.words[0] for each in statements]))
     for line, (history, *numbers) in statements:
         if len(numbers) != width:
-            reason = f"has {len(numbers)} numbers after it, and most have {width}. Is a ';' missing"
-            table.fault(line, "history", history, reason + " or astray")
+            reason = f"has {len(numbers)} numbers after it, and most have {width}: check each ';'"
+            table.fault(line, "history", history, reason)
             continue
         counts: dict[tuple[str, ...], int] = {
             (label,): table.count(line, f"group {label}", word)

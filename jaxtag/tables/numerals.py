@@ -83,6 +83,10 @@ class Numerals(NamedTuple):
         only = {"point": no_comma & ~no_point, "comma": no_point & ~no_comma}
         return {mark for mark, words in only.items() if words.any()}
 
+    def twofold(self) -> NDArray[np.bool_]:
+        """The words with two readings, as 1,048 and 1.048 have."""
+        return np.abs(self.point - self.comma) > 0
+
     def resolve(
         self, marks: Marks, *, whole: bool | None
     ) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
@@ -91,8 +95,7 @@ class Numerals(NamedTuple):
         if marks.stated or self.point is self.comma:
             return getattr(self, marks.stated or "point").copy(), settled
         values = np.where(np.isnan(self.point), self.comma, self.point)
-        twofold = np.abs(self.point - self.comma) > 0  # as 1,048 and 1.048 are
-        if not twofold.any():
+        if not (twofold := self.twofold()).any():
             return values, settled
         shown = self.shown() or {marks.shown} - {""}
         if len(shown) == 1:

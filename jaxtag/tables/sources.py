@@ -70,7 +70,8 @@ def fetch(source: Any) -> Source:
         stream = getattr(sys.stdin, "buffer", sys.stdin)
         return Source("standard input", _drain(stream, "standard input"))
     if not (hasattr(source, "read") or isinstance(source, str | os.PathLike)):
-        raise InputError(f"A table is a DataFrame or a file, not {type(source).__name__}.")
+        hint = " Give its .table." * hasattr(source, "table")
+        raise InputError(f"A table is a DataFrame or a file, not {type(source).__name__}.{hint}")
     name = str(getattr(source, "name", "the stream") if hasattr(source, "read") else source)
     try:
         if hasattr(source, "read"):

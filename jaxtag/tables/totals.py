@@ -10,7 +10,7 @@ from jaxtag.tables.cells import BLANKS, Cells, name_rows
 from jaxtag.tables.numerals import Numerals, is_number, readings
 
 _WORD = r"(?:sub-?)?(?:total[ste]?|totaux|sum|sums|summe|somme|i alt)"
-_PLAIN_LABEL = re.compile(r"(?:grand |sub-?)?(?:total[st]?|totaux|i alt)\W*", re.IGNORECASE)
+PLAIN_LABEL = re.compile(r"(?:grand |sub-?)?(?:total[st]?|totaux|i alt)\W*", re.IGNORECASE)
 _LONGER_LABEL = re.compile(rf"{_WORD}\b.*|.*\b{_WORD}\W*", re.IGNORECASE)
 _HINT = re.compile(r"(?:all|alle|tous|toutes|overall|pooled|combined|both)\b.*", re.IGNORECASE)
 
@@ -73,7 +73,7 @@ def _by_label(columns: Sequence[Cells], size: int) -> NDArray[np.bool_]:
     for cells, label in zip(columns, labels, strict=True):
         if label.any():
             leading |= label & ~earlier
-            totals |= label & ~earlier & cells.where(_PLAIN_LABEL.fullmatch)
+            totals |= label & ~earlier & cells.where(PLAIN_LABEL.fullmatch)
         earlier |= (cells.words != "")[cells.codes]
     # "Total length unknown" in a column of remarks is no total, nor is the river Somme.
     # So other labels need support.

@@ -40,7 +40,7 @@ class Batches:
 
     def total(self, values: NDArray[Any]) -> NDArray[np.float64]:
         """The sum over each batch of a value that every release has."""
-        return np.bincount(self.codes, values[self.rows])
+        return np.asarray(np.bincount(self.codes, values[self.rows]), dtype=float)
 
     def median_date(self) -> NDArray[Any]:
         """The earlier of the middle two, so that it is a day on which fish were released."""

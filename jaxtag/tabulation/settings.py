@@ -15,6 +15,7 @@ from jaxtag.tables.dates import read_dates
 
 MAX_CELLS = 20_000_000
 MAX_PULSES = 1000
+DAY, MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,13 +46,13 @@ class Settings:
         """Years since `first_year` opened: day 102 of a year of 365 is at 102 / 365."""
         years = self.years(dates)
         opening, following = self.opening(years), self.opening(years + 1)
-        return np.asarray(years - first_year + (dates - opening + 1) / (following - opening))
+        return np.asarray(years - first_year + (dates - opening + DAY) / (following - opening))
 
     def seasons_of(self, dates: NDArray[Any]) -> NDArray[np.int64]:
         """Shares of the year are measured in months, so that quarters start on the 1st."""
         dates = np.where(np.isnat(dates), np.datetime64(0, "D"), dates)
         month = dates.astype("datetime64[M]")
-        first, following = month.astype(dates.dtype), (month + 1).astype(dates.dtype)
+        first, following = month.astype(dates.dtype), (month + MONTH).astype(dates.dtype)
         months = (month.astype(np.int64) - (self.year_start - 1)) % 12
         edges = np.cumsum(self.seasons)[:-1] / sum(self.seasons) * 12
         if (np.abs(edges - np.round(edges)) < 0.125).all():  # 0.33 stands for four months

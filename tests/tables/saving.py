@@ -165,6 +165,9 @@ WAYS = {
     "thousands points": lambda rows: text(grouped(rows, ".", ","), ";"),
     "thousands commas": lambda rows: text(grouped(rows, ",", ".")),
     "counts as 72.0": lambda rows: text(changed(rows, lambda c: f"{float(c)}", is_number)),
+    "everything as floats": lambda rows: text(
+        changed(rows, "{}.0".format, lambda n, c: c.isdigit() and n != "movement")
+    ),
     "untidy": lambda rows: text(untidy(rows)),
     "totals": lambda rows: text(with_totals(rows)),
     "totals in norwegian": lambda rows: text(with_totals(rows, "I alt"), ";"),
@@ -172,6 +175,7 @@ WAYS = {
     "synonyms": lambda rows: text([[SYNONYMS.get(n, n) for n in rows[0]], *rows[1:]]),
     "shuffled": lambda rows: text(shuffled(rows)),
     "write.csv": as_r_writes,
+    "write.csv with an empty row": lambda rows: as_r_writes([*rows, [""] * len(rows[0])]),
     "write.csv2": lambda rows: as_r_writes(rows, ";", ","),
     "write.table": lambda rows: as_r_writes(rows, " ").removeprefix('"" '),
     "dashes": lambda rows: text(gaps(rows, "-")),

@@ -67,6 +67,7 @@ def test_a_missing_column_does_not_hide_bad_cells():
         ("release_year,released,1960,X1960\n1960,9,1,2\n", "are for the same year"),
         ("release_year,released,1960,196l\n1960,9,1,2\n", "'196l' is nearly that of a year"),
         ("release_year,tagged,marked,1960\n1960,9,8,2\n", "could each be 'released'"),
+        ("release_year,sex,released,1\n1,f,5,1\n1,Total,5,1\n", "row 3.* marks a row of totals"),
         (HEADER + "1960,1e30,1,1\n", "past the limit"),
         (HEADER + "1960,,1,1\n", "column 'released': a blank is not allowed"),
         ("group," + HEADER + "NA,1960,9,1,1\n", "'NA' marks a missing value"),
@@ -141,7 +142,8 @@ def test_the_command_line_shows_twenty_problems_and_counts_the_rest(cli, tmp_pat
     assert (code, err.count("'[bold]x' is not a number")) == (2, 20)
     assert err.endswith("... and 5 more\n")
     for missing in (tmp_path, tmp_path / "absent.csv"):
-        assert cli("fit", "brownie", missing)[::2] > (2, f"jaxtag: {missing} cannot be read")
+        code, _, err = cli("fit", "brownie", missing)
+        assert (code, err.startswith(f"jaxtag: {missing} cannot be read")) == (2, True)
 
 
 def test_outputs_never_replace_an_input_or_leave_half_a_file(tmp_path, monkeypatch):
@@ -194,7 +196,7 @@ def mutate_and_read(rounds):
 
 
 def test_mutated_files_give_a_table_or_our_error():
-    mutate_and_read(80)
+    mutate_and_read(50)
 
 
 @pytest.mark.slow

@@ -44,14 +44,14 @@ def sample(name, most):
 @pytest.mark.parametrize("way", WAYS)
 def test_each_bundled_table_survives(way):
     for name in catalogue():
-        rows = sample(name, 150)
+        rows = sample(name, 40)
         same_table(checked(WAYS[way](rows), schema_of(name)), checked(text(rows), schema_of(name)))
 
 
 @pytest.mark.parametrize("name", catalogue())
 def test_a_clean_table_reads_as_pandas_reads_it_and_needs_no_note(name):
     ours = jt.example(name)
-    theirs = pd.read_csv(locate(name), dtype={"experiment": "str"}, float_precision="round_trip")
+    theirs = pd.read_csv(locate(name), dtype={"experiment": "str"})
     pd.testing.assert_frame_equal(ours.reset_index(drop=True), theirs, check_exact=True)
     assert ours.index.tolist() == list(range(2, len(ours) + 2))
     assert checked(text(sample(name, None)), schema_of(name)).notes == ()

@@ -127,8 +127,8 @@ def test_accents_are_one_label_however_they_are_stored():
 
 
 def test_encodings():
-    content = "group,release_year,released,1\nНиво,1,5,1\n".encode("cp1251")
-    assert checked(content, RECOVERIES, encoding="cp1251")["group"] == ["Ниво"]
+    content = "group,release_year,released,1\nЛиж,1,5,1\n".encode("cp1251")
+    assert checked(content, RECOVERIES, encoding="cp1251")["group"] == ["Лиж"]
     assert "--encoding" in checked(content, RECOVERIES).notes[0]
     with pytest.raises(jt.InputError, match="row 3 is not UTF-8, though"):
         checked("a,b\né,1\n".encode() + "é,2\n".encode("cp1252"), RECOVERIES)
@@ -193,6 +193,8 @@ def test_a_remark_that_says_total_is_no_total():
         ("y3", ["1"] * 3, "no column for y2: unobserved"),
         ("y2", ["1", "-", "1"], "dashes are read as blanks, not as 0"),
         ("depth", ["10", "ca. 20", "30"], "'ca. 20' is not a number"),
+        ("depth", ["(10)", "(20)", "(30)"], "'(10)' is not a number"),
+        ("depth", ['"1,125"'] * 3, "--decimal"),
         ("tag", ["disc", "Disc", "disc"], "'disc' and 'Disc' are read as different labels"),
     ],
 )

@@ -1,12 +1,18 @@
 """Every row is counted, or listed with its reason."""
 
+import contextlib
 import io
 import json
+import random
 
 import pandas as pd
 import pytest
 
 import jaxtag as jt
+from jaxtag.tabulation.tabulating import RECIPES
+from tests.tables.saving import text
+from tests.tables.test_bad_input import mutated
+from tests.tabulation.fish import records, simulate
 
 RELEASES = """tag_number,release_date
 001,2001-05-01
@@ -162,6 +168,21 @@ def test_dated_pulses_and_a_lone_late_year():
 def test_refusals(kind, releases, options, message):
     with pytest.raises(jt.InputError, match=message):
         tabulate(kind, releases, ONE, **options)
+
+
+def test_mutated_records_give_full_accounts_or_our_error():
+    rng, accepted = random.Random(0), 0
+    files = [text(rows).encode() for rows in records(simulate(0, 12))]
+    landings = pd.DataFrame({"date": ["1996-01-01", "1997-12-01"], "catch": [900, 800]})
+    for kind in [*RECIPES] * 12:
+        options = {"landings": landings} if kind == "stock-size" else {}
+        with contextlib.suppress(jt.InputError):
+            damaged = [mutated(file, rng) if rng.random() < 0.5 else file for file in files]
+            result = jt.tabulate(kind, *map(io.BytesIO, damaged), **options)
+            totals = result.accounts.groupby("table")["rows"].sum()
+            assert totals["releases"] == len(jt.read(io.BytesIO(damaged[0])))
+            accepted += 1
+    assert accepted > 0
 
 
 def test_the_command_line(cli, tmp_path):

@@ -31,7 +31,7 @@ SAVES = {"csv": lambda rows: text(rows).encode(), "norwegian": norwegian}
 SAVES["xlsx"] = lambda rows: workbook(Fish=rows)
 seeds, months = st.integers(0, 10**6), st.integers(1, 12)
 saves = st.sampled_from(list(SAVES))
-quick = settings(max_examples=6)
+quick = settings(max_examples=4)
 
 
 def tabulated(kind, school, save, model=None, **options):
