@@ -150,7 +150,7 @@ def test_a_free_M_is_not_bounded_by_a_cohort_that_all_came_back(three):
     high[["1960", "1961", "1962"]] = [[24, 12, 4], [np.nan, 28, 9], [np.nan, np.nan, 24]]
     table, model = pd.concat([three.assign(reward="standard"), high]), jt.Rates(negative_M=True)
     fit, likelihood = jt.fit(model, table), rates.likelihood(table)
-    free = likelihood._replace(bounds=[(0.6, 3)] * 3 + [(-0.5, 1), (0.01, 1)])
+    free = likelihood._replace(bounds=[(0.5, 3)] * 3 + [(-0.45, 1), (0.01, 1)])
     x, best = optimise.climb(free, np.array([0.9, 0.9, 0.9, -0.1, 0.1]), 1e-15)
     assert statistic(fit, "status") == "ok"
     assert fit.cells.query("reward == 'high' and cohort == 1960")["expected"].sum() > 40
