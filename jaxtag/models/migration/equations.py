@@ -25,7 +25,7 @@ PerPlace = Float[Array, "period cohort region"]
 SINGLE, ONE_LEFT, BOTH, HIGH = 1.0, 2.0, 3.0, 4.0
 # Each round costs a small part of one Newton step.
 START_ROUNDS = 8
-TINY = 1e-300
+NEGLIGIBLE, TINY = 1e-9, 1e-300
 
 
 def reportable(p: Arrays, data: Arrays) -> PerCell:
@@ -178,7 +178,9 @@ class MigrationEquations(Equations):
         """The returns, with the undated ones spread over their year as `caught` expects."""
         if "undated" not in s:
             return jnp.asarray(s["returns"])
-        means = self._by_season(s["reportable"] * caught)
+        # A fishery with no dated return gets none that another can take: its u is likely to be 0.
+        has_dated = jnp.where(s["returns"].sum(axis=1, keepdims=True) > 0, 1.0, NEGLIGIBLE**2)
+        means = self._by_season(s["reportable"] * caught * has_dated)
         spread = s["undated"].sum(axis=0)[None] * means / (means.sum(axis=0) + TINY)[None]
         return jnp.asarray(s["returns"] + spread.swapaxes(0, 1).reshape(caught.shape))
 
@@ -209,7 +211,7 @@ class MigrationEquations(Equations):
         first = 0.1 * data["fished"].T, jnp.full(len(p.get(name, ())), -0.5)
         # The last round only brings u into line with the moves.
         u, logits = lax.scan(improve, first, np.arange(START_ROUNDS)[::-1].clip(max=1.0))[0]
-        start = {"u": jnp.where(data["fished"] > 0, u.T, jnp.nan)}
+        start = {"u": jnp.where(data["fished"] > 0, (u * (u > NEGLIGIBLE)).T, jnp.nan)}
         if name:
             start[name] = rates(jnp.clip(logits, -5, 3))
         if "undated" in p:
