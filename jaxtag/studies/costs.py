@@ -2,47 +2,58 @@
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from jaxtag.studies.plan import Plan
 from jaxtag.studies.programme import RELEASES, count_columns
 
-#: Rows that differ only in these columns hold returns from the same release.
-RECAPTURE = ("fate", "source", "pulse", "region", "year", "season", "tags_returned")
+Mask = NDArray[np.bool_]
+
+#: Some tables repeat a release in several rows. By a column that tells such a table, these are the
+#: columns in which those rows differ.
+REPEATED = {
+    "release_region": ("region", "year", "season", "tags_returned"),
+    "release_time": ("pulse",),
+    "release_year": ("fate", "source"),
+}
 #: The columns in which `high` marks a row of high-reward tags.
 REWARD = ("reward", "tag")
 
 
+def _new_releases(plan: Plan) -> Mask:
+    """A row for each release that the design adds to those observed."""
+    table, observed = plan.truth.programme.table, plan.truth.programme.observed
+    new = ~np.isin(table.rows, [row for row, _ in observed])
+    if not (outcomes := next((v for name, v in REPEATED.items() if name in table), ())):
+        return new
+    ignored = {*count_columns(table, plan.truth.problems), *outcomes}
+    releases = pd.DataFrame({name: table[name] for name in table.columns if name not in ignored})
+    planted = table["source"] == "planted" if "source" in table else False
+    return np.asarray(new & ~releases.assign(planted=planted).duplicated().to_numpy())
+
+
 def amounts(plan: Plan) -> dict[str, float]:
-    """The tags that the design adds to those observed, and their expected returns."""
+    """The tags that the design adds to those observed, and the returns that it expects to draw."""
     table, source = plan.truth.programme.table, plan.job.source
     high = np.zeros(len(table), dtype=bool)
     for name in (name for name in REWARD if name in table):
         high |= table[name] == "high"
-    place = {row: position for position, row in enumerate(table.rows.tolist())}
-    returns = [0.0, 0.0]
+    found = dict.fromkeys(("tags", "high_reward_tags", "returns", "high_reward_returns"), 0.0)
+
+    new, columns = _new_releases(plan), [name for name in RELEASES if name in table]
+    for name in columns:
+        is_high = high | name.startswith("high_reward")
+        found["tags"] += table[name][new & ~is_high].sum()
+        found["high_reward_tags"] += table[name][new & is_high].sum()
+    if not columns:
+        found["tags"] = sum(problem.released or 0.0 for problem in plan.truth.problems)
+
+    high_rows = set(table.rows[high].tolist())
     for (option, row, column, _), at in source.columns.items():
         if not option and at not in source.held:
-            returns[bool(column.startswith("high_reward") or (row >= 0 and high[place[row]]))] += (
-                source.means[at]
-            )
-
-    ignored = count_columns(table, plan.truth.problems) | set(RECAPTURE)
-    releases = pd.DataFrame({name: table[name] for name in table.columns if name not in ignored})
-    new = ~np.isin(table.rows, [row for row, _ in plan.truth.programme.observed])
-    if any(name in table for name in ("release_year", "release_time")):
-        planted = table["source"] == "planted" if "source" in table else False
-        new &= ~releases.assign(planted=planted).duplicated().to_numpy()
-    tags = [0.0, 0.0]
-    for name in (name for name in RELEASES if name in table):
-        is_high = high | name.startswith("high_reward")
-        tags = [
-            tags[0] + table[name][new & ~is_high].sum(),
-            tags[1] + table[name][new & is_high].sum(),
-        ]
-    if not any(name in table for name in RELEASES):
-        tags[0] = sum(problem.released or 0.0 for problem in plan.truth.problems)
-    names = ("tags", "high_reward_tags", "returns", "high_reward_returns")
-    return dict(zip(names, map(float, (*tags, *returns)), strict=True))
+            rewarded = column.startswith("high_reward") or row in high_rows
+            found["high_reward_returns" if rewarded else "returns"] += source.means[at]
+    return found
 
 
 def priced(plan: Plan) -> dict[str, float]:

@@ -221,7 +221,7 @@ def design(
     study = overridden(study, replicates, seed)
     scenarios = study._expand()
     if not any(scenario["search"] for scenario in scenarios):
-        return Design(study, plans_of(scenarios))
+        return Design(study, plans_of(scenarios, progress=run.progress))
     fits: Fits = {}
     found = _searched(scenarios, fits, run.progress)
     plans = plans_of([search.scenario_at(chosen.point) for search, chosen, _ in found], fits)

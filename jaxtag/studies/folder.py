@@ -7,19 +7,19 @@ import zipfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 import jaxtag
 from jaxtag.errors import InputError
 from jaxtag.studies.identity import digest, is_ours
-from jaxtag.studies.pieces import SIZES, Piece, Tally
+from jaxtag.studies.pieces import Piece, Tally
 from jaxtag.studies.plan import Plan
 from jaxtag.tables.writing import write_atomically
 
 FORMAT = 1
 MANIFEST = "manifest.json"
+SHORT = 16  # the digits of a fingerprint that name its folder
 #: The settings that decide a piece, beside the models and the design.
 DECISIVE = ("seed", "parameters", "derive", "tests", "intervals", "level", "c_hat", "by")
 
@@ -40,25 +40,29 @@ def fingerprint(plan: Plan) -> str:
     )
 
 
-def _read_manifest(path: Path) -> dict[str, Any]:
+def _piece_sizes(path: Path) -> dict[str, int] | None:
+    """A manifest's piece sizes by fingerprint, or None if it is absent or damaged."""
     try:
         manifest = json.loads(path.read_bytes())
-        if manifest["format"] > FORMAT:
-            raise InputError(
-                f"{path.parent} has format {manifest['format']}, and this release reads up to "
-                f"{FORMAT}. Upgrade jaxtag."
-            )
-        sizes = {entry["fingerprint"]: entry["piece_size"] for entry in manifest["scenarios"]}
-        if all(type(size) is int and size in SIZES for size in sizes.values()):
-            return sizes
-    except InputError:
-        raise
-    except (ValueError, KeyError, TypeError, RecursionError):
-        pass
-    raise InputError(
-        f"{path} is damaged, or is not a study's. Choose another folder, or delete that file to "
-        "go on: the pieces that belong to this study will be kept."
-    )
+        is_newer = manifest["format"] > FORMAT
+        entries = () if is_newer else manifest["scenarios"]
+        sizes = {entry["fingerprint"]: entry["piece_size"] for entry in entries}
+    except (FileNotFoundError, ValueError, KeyError, TypeError, RecursionError):
+        return None
+    if is_newer:
+        raise InputError(
+            f"{path.parent} has format {manifest['format']}, and this release reads up to "
+            f"{FORMAT}. Upgrade jaxtag."
+        )
+    return sizes if all(type(size) is int and size > 0 for size in sizes.values()) else None
+
+
+def _is_foreign(path: Path, prints: Sequence[str]) -> bool:
+    """Without a sound manifest, the pieces show whose folder it is."""
+    present = {own.name for own in path.glob("pieces/*") if own.is_dir()}
+    if not present:
+        return (path / MANIFEST).exists()
+    return not present <= {own[:SHORT] for own in prints}
 
 
 @dataclass(frozen=True)
@@ -74,13 +78,14 @@ class Folder:
         if path.exists() and not path.is_dir():
             raise InputError(f"out names a folder, and {path} is a file.")
         prints = [fingerprint(plan) for plan in plans]
-        if (path / MANIFEST).exists():
-            stored = _read_manifest(path / MANIFEST)
-            if set(stored) != set(prints):
-                raise InputError(
-                    f"{path} holds a different study, and was left as it is. Only the number of "
-                    "replicates may change. Choose another folder."
-                )
+        # Another shard may be starting the folder just now, so look for strangers first.
+        is_foreign, stored = _is_foreign(path, prints), _piece_sizes(path / MANIFEST)
+        if is_foreign if stored is None else set(stored) != set(prints):
+            raise InputError(
+                f"{path} holds a different study, and was left as it is. Only the number of "
+                "replicates may change. Choose another folder."
+            )
+        if stored is not None:
             sizes = [stored[own] for own in prints]
         else:
             scenarios = [
@@ -94,7 +99,7 @@ class Folder:
         return cls(path, prints, contents, sizes)
 
     def file(self, piece: Piece) -> Path:
-        own = self.path / "pieces" / self.fingerprints[piece.scenario][:16]
+        own = self.path / "pieces" / self.fingerprints[piece.scenario][:SHORT]
         return own / f"{piece.start + 1}-{piece.stop}.npz"
 
     def _identity(self, piece: Piece) -> str:

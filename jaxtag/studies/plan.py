@@ -16,13 +16,17 @@ from jaxtag.inference.labels import shown
 from jaxtag.models.base import Model
 from jaxtag.studies.analysis import Analysis, analysis_of
 from jaxtag.studies.hypotheses import Hypothesis, ModelTest, Test, ValueTest, hypothesis
-from jaxtag.studies.programme import problems_for
+from jaxtag.studies.programme import as_read_by, problems_for
+from jaxtag.studies.progress import progress_bar
 from jaxtag.studies.rows import rows_of
 from jaxtag.studies.scenarios import Scenario
 from jaxtag.studies.source import Source, source_of, with_usable
 from jaxtag.studies.truth import Fits, Truth, truth_of
 
 MAX_ROWS = 20_000
+MAX_VALUES = 200_000
+# Checking this many scenarios takes long enough to deserve a progress bar.
+MANY = 200
 # A deviance below this shows that a model has reproduced the expected counts.
 REPRODUCED = 1e-6
 RESERVED = "scenario model test parameter measure value mcse replicates replicate count".split()
@@ -88,9 +92,8 @@ class Plan:
 
 
 def _posed(model: Model, truth: Truth, scenario: Scenario) -> list[Problem]:
-    table = truth.programme.table
-    alike = getattr(model, "schema", None) is getattr(truth.model, "schema", None)
-    return problems_for(model, model.table(table if alike else table.to_frame()), scenario["by"])
+    table = as_read_by(model, truth.programme.table, truth.model)
+    return problems_for(model, table, scenario["by"])
 
 
 def _usual(problem: Problem, scenario: Scenario) -> list[str]:
@@ -223,23 +226,43 @@ def plan_of(scenario: Scenario, fits: Fits) -> Plan:
     return Plan(scenario, truth, Job(source, fittings, scenario["intervals"], scenario["level"]))
 
 
-def plans_of(scenarios: Sequence[Scenario], fits: Fits | None = None) -> list[Plan]:
-    """Every scenario's plan. Raises one error for all that are wrong, before any is run."""
-    plans, fits = [], {} if fits is None else fits
+def _novel(scenarios: Sequence[Scenario]) -> list[int]:
+    """The positions of the scenarios that are the first to have some value of a setting."""
+    firsts: dict[Any, int] = {}
+    for position, scenario in reversed(list(enumerate(scenarios))):
+        firsts |= dict.fromkeys([None, *scenario.varied.items()], position)
+    return sorted(set(firsts.values()))
+
+
+def plans_of(
+    scenarios: Sequence[Scenario], fits: Fits | None = None, progress: bool | None = False
+) -> list[Plan]:
+    """Every scenario's plan. A wrong value is met early, without a walk through the whole grid."""
+    fits, novel = {} if fits is None else fits, _novel(scenarios)
+    plans: dict[int, Plan] = {}
     wrong: dict[str, list[Scenario]] = {}
-    failures = 0
-    for scenario in scenarios:
-        try:
-            plans.append(plan_of(scenario, fits))
-        except InputError as error:
-            for problem in error.problems:
-                wrong.setdefault(problem, []).append(scenario)
-            if (failures := failures + 1) >= SHOWN_PROBLEMS:
+    tried = 0
+    bar = progress if len(scenarios) >= MANY else False
+    with progress_bar(len(scenarios), 0, bar, "scenarios checked") as advance:
+        for position in dict.fromkeys([*novel, *range(len(scenarios))]):
+            if wrong and (tried >= len(novel) or tried - len(plans) >= SHOWN_PROBLEMS):
                 break
+            tried += 1
+            try:
+                plans[position] = plan = plan_of(scenarios[position], fits)
+            except InputError as error:
+                for problem in error.problems:
+                    wrong.setdefault(problem, []).append(scenarios[position])
+                continue
+            if (values := len(plan.job.truths) * len(scenarios)) > MAX_VALUES:
+                raise InputError(
+                    f"The study would measure {values:,} values, and the limit is {MAX_VALUES:,}. "
+                    "Use fewer scenarios, or choose fewer values with `parameters`."
+                )
+            advance(1)
     if wrong:
-        everywhere = len(plans) + failures
         raise InputError(
-            problem if len(where) == everywhere else f"Scenario {where[0].label}: {problem}"
+            problem if len(where) == tried else f"Scenario {where[0].label}: {problem}"
             for problem, where in wrong.items()
         )
-    return plans
+    return [plans[position] for position in sorted(plans)]

@@ -42,6 +42,20 @@ def problems_for(model: Model, table: Table, by: Sequence[str]) -> list[Problem]
     return [p for p in problems if all(block.table in tables for block in p.counts.values())]
 
 
+def as_read_by(model: Model, table: Table, reader: Model) -> Table:
+    """The table that `reader` checked, for another model. Their rows must mean the same."""
+    alike = getattr(model, "schema", None) is getattr(reader, "schema", None)
+    own = model.table(table if alike else table.to_frame())
+    _, theirs, ours = np.intersect1d(table.rows, own.rows, return_indices=True)
+    for name in (name for name in RELEASES if name in table and name in own):
+        if not np.array_equal(table[name][theirs], own[name][ours], equal_nan=True):
+            raise InputError(
+                "A fitted model groups the releases differently from the truth. Give both the "
+                "same classes."
+            )
+    return own
+
+
 def count_columns(table: Table, problems: Iterable[Problem]) -> set[str]:
     blocks = [block for p in problems for block in p.counts.values() if not block.table]
     named = {name for b in blocks for name in (*np.ravel(b.columns).tolist(), b.complement)}
@@ -69,7 +83,9 @@ def _scaled(model: Model, table: Table, scale: float, by: Sequence[str]) -> Tabl
         raise InputError(f"design.scale needs a column of releases: {', '.join(RELEASES)}.")
     columns = {name: table[name] * 0 for name in counts}
     columns |= {name: np.floor(table[name] * scale + 0.5) for name in releases}
-    return replace(table, columns=table.columns | columns)
+    frame = replace(table, columns=table.columns | columns).to_frame()
+    frame.attrs["source"] = f"{table.source}, scaled"
+    return model.table(frame)
 
 
 def _joined(model: Model, planned: Table, observed: Table, by: Sequence[str]) -> Programme:

@@ -230,4 +230,4 @@ def simulate(  # type: ignore[misc]
         progress=progress,
     )
     study = overridden(study, replicates, seed)
-    return execute(study, plans_of(study._expand()), run)
+    return execute(study, plans_of(study._expand(), progress=run.progress), run)

@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from time import monotonic
@@ -47,10 +47,17 @@ def on_threads(
     jobs: Sequence[Job], estimates: bool, threads: int, pieces: int
 ) -> Iterator[Workers]:
     each = max(1, threads // max(pieces, 1))
+    compiled: set[Any] = set()
     with ThreadPoolExecutor(threads) as pool:
 
         def submit(piece: Piece) -> "Future[Tally]":
-            return pool.submit(compute, jobs[piece.scenario], *piece[1:], estimates, each)
+            job = jobs[piece.scenario]
+            for analysis in (fitting.analysis for fitting in job.fittings):
+                # One fit here compiles on all the threads. In the pool, all but one would wait.
+                if not (layouts := {share.batch.layout for share in analysis.shares}) <= compiled:
+                    analysis.fit(job.source.draw(piece.start, piece.start + 1), threads)
+                    compiled.update(layouts)
+            return pool.submit(compute, job, piece.start, piece.stop, estimates, each)
 
         yield Workers(submit, lambda: 2 * threads)
 
@@ -87,6 +94,7 @@ def on_cluster(jobs: Sequence[Job], estimates: bool, scheduler: Any) -> Iterator
         )
         executor = client.get_executor(pure=False)
         import cloudpickle  # type: ignore[import-untyped]
+        from distributed import KilledWorker
 
         # Each task carries its own job, so that losing a worker loses nothing that others need.
         packed = lru_cache(maxsize=2)(lambda scenario: cloudpickle.dumps(jobs[scenario]))
@@ -94,8 +102,14 @@ def on_cluster(jobs: Sequence[Job], estimates: bool, scheduler: Any) -> Iterator
         def submit(piece: Piece) -> Any:
             return executor.submit(_compute_packed, packed(piece.scenario), *piece[1:], estimates)
 
-        def room() -> int:
+        @lru_cache(maxsize=1)
+        def room(period: float) -> int:
             return BACKLOG + 2 * int(client.scheduler_info().get("total_threads", 0))
 
-        known = lru_cache(maxsize=1)(lambda period: room())
-        yield Workers(submit, lambda: known(monotonic() // 5))
+        try:
+            yield Workers(submit, lambda: room(monotonic() // 5))
+        except (KilledWorker, CancelledError, ImportError) as error:
+            raise InputError(
+                f"The cluster could not finish a piece ({error!r:.300}). Each worker needs this "
+                "release of jaxtag and about 2 GB of memory. With `out`, the same command resumes."
+            ) from None

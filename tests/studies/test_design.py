@@ -63,7 +63,7 @@ def test_the_approximation_is_the_inverse_expected_information(priced, pick):
     assert pick(result.approximation, parameter="M")["cv"] == pytest.approx(cv, rel=1e-5)
     assert result.scenarios["cost"][0] == pytest.approx(cost)
     assert list(result.frames()) == ["approximation", "scenarios"]
-    with pytest.raises(jt.InputError, match="no .search"):
+    with pytest.raises(jt.InputError, match="no design was chosen"):
         _ = result.best
 
 

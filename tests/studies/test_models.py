@@ -49,7 +49,19 @@ STUDIES = {
         {"u": [0.2, 0.1], "movement": 0.2},
     ),
 }
-QUICK = ("single-release", "rates", "holding", "stock-size")
+TAGS = {
+    "single-release": 5000,
+    "rates": 29_700,
+    "brownie": 15_000,
+    "selectivity": 12_000,
+    "reporting": 12_000,
+    "tag-loss": 6000,
+    "holding": 2000,
+    "exploitation": 12_000,
+    "stock-size": 18_000,
+    "migration": 20_000,
+}
+QUICK = ("single-release", "rates", "holding")
 
 
 class Decline(jt.Equations):
@@ -80,13 +92,14 @@ def test_each_kind_recovers_its_truth_and_replays(kind):
     options, design, truth = STUDIES[kind]
     study = jt.Study(model={"kind": kind, **options}, design=design, truth=truth, replicates=600)
     result = jt.simulate(study, estimates=True)
-    found = {name: rows for name, rows in result.measures.groupby("measure")}
+    found = dict(iter(result.measures.groupby("measure")))
     assert found["truth"]["value"].notna().all()
     for name in set(truth) & set(found["truth"]["parameter"]):
         stated = found["truth"].query("parameter == @name")["value"]
         np.testing.assert_allclose(stated, np.resize(truth[name], len(stated)), rtol=1e-9)
     assert (found["relative_bias"]["value"].abs() < 0.04).all()
     assert found["coverage"]["value"].dropna().between(0.915, 0.985).all()
+    assert result.scenarios[["tags", "high_reward_tags"]].to_numpy().sum() == TAGS[kind]
     approximate = jt.design(study).approximation["se"].fillna(0)
     np.testing.assert_allclose(approximate, found["empirical_se"]["value"], rtol=0.12)
 
@@ -110,6 +123,15 @@ def test_a_users_model_gets_its_information_and_its_data_sets(pick):
     assert pick(result.outcomes, status="ok")["count"] == 2000
     with pytest.raises(jt.InputError, match=r"design\.table"):
         jt.simulate(replace(study, design={"released": 5}))
+
+
+def test_classes_that_differ_from_the_truths_are_refused():
+    _, design, truth = STUDIES["selectivity"]
+    study = jt.Study(
+        model=jt.Selectivity(), models={"wide": {"width": 20}}, design=design, truth=truth
+    )
+    with pytest.raises(jt.InputError, match="same classes"):
+        jt.simulate(study)
 
 
 def test_an_infinite_estimate_spoils_the_mean_and_not_the_median(pick):

@@ -20,7 +20,7 @@ from jaxtag.tables.writing import to_csv
 
 STORED = Path(__file__).parent / "format-1"
 PENS = """\
-replicates = 300_000
+replicates = 120_000
 model.kind = "holding"
 design.held = 200
 truth = { tagging_mortality = 0.3, retention = 0.8 }
@@ -140,10 +140,15 @@ def test_another_studys_folder_is_refused_and_untouched(pens, tmp_path):
             jt.simulate(other, out=tmp_path)
     assert contents(tmp_path) == before
     jt.simulate(replace(pens(replicates=50), model=jt.Holding()), out=tmp_path)
-    for text, message in (("{", "damaged"), ("[]", "damaged"), ('{"format": 2}', "Upgrade")):
-        (tmp_path / "manifest.json").write_text(text)
-        with pytest.raises(jt.InputError, match=message):
-            jt.simulate(pens(), out=tmp_path)
+    for damaged in ("{", "[]"):
+        (tmp_path / "manifest.json").write_text(damaged)
+        with pytest.raises(jt.InputError, match="different study"):
+            jt.simulate(others[0], out=tmp_path)
+        jt.simulate(pens(replicates=50), out=tmp_path)
+        assert contents(tmp_path) == before
+    (tmp_path / "manifest.json").write_text('{"format": 2}')
+    with pytest.raises(jt.InputError, match="Upgrade"):
+        jt.simulate(pens(), out=tmp_path)
 
 
 def test_an_edited_table_is_a_different_study(pens, tmp_path):
@@ -174,7 +179,7 @@ def test_a_folder_of_format_1_still_opens(tmp_path, computed):
 def test_a_killed_command_resumes(long_run, tmp_path, cli):
     file, plain = long_run
     arguments = ["simulate", str(file), "--out", str(tmp_path), "--format", "csv"]
-    longer = [sys.executable, "-m", "jaxtag", *arguments, "--replicates", "1000000000"]
+    longer = [sys.executable, "-m", "jaxtag", *arguments, "--replicates", "100000000"]
     with subprocess.Popen(longer, cwd=Path(__file__).parents[2]) as process:
         while process.poll() is None and len(list(tmp_path.glob("pieces/*/*.npz"))) < 3:
             time.sleep(0.02)

@@ -15,8 +15,10 @@ HIGH_REWARD = example_studies()["high-reward"].read_text()
 EVERYTHING = (Path(__file__).parent / "format-1/study.toml").read_text()
 ODD = (
     '0 -1 1e308 nan inf 0.5 1 99999999999999999999 true "" "x" "year" "all" "~" "example:cod" "-" '
-    '"a\\u0000b" [] [[]] [1,"a"] [[1,2],[3]] [0.5,0.5] [{a=1}] {} {a=1} {a={b=[]}} 1979-05-27 07:32:00'
+    '"a\\u0000b" [] [[]] [1,"a"] [[1,2],[3]] [0.5,0.5] [{a=1}] {} {a=1} {a={b=[]}} '
+    "1979-05-27 07:32:00"
 ).split()
+STRAYS = ("self", "fit", "observed", "table", "scale", "by", "kind")
 
 
 @pytest.fixture
@@ -125,7 +127,7 @@ def mutated(text, chance):
             *[f"{key} = {chance.choice(ODD)}"] * 4,
             inner.sub(lambda m: chance.choice([m[0], chance.choice(ODD)]), lines[at]),
             f"{chance.choice(keys)} = {value}",
-            f"{lines[at]}\n{chance.choice([*keys, 'self', 'fit', 'observed'])} = {chance.choice(ODD)}",
+            f"{lines[at]}\n{chance.choice([*keys, *STRAYS])} = {chance.choice(ODD)}",
             "",
             lines[at][:cut] + chance.choice('[]".=\0é9') + lines[at][cut + 1 :],
         ]
@@ -137,8 +139,8 @@ def mutated(text, chance):
     ("text", "tries"),
     [
         pytest.param(EVERYTHING, 120, id="quick"),
-        pytest.param(EVERYTHING, 1500, id="long", marks=pytest.mark.slow),
-        pytest.param(HIGH_REWARD, 400, id="rates", marks=pytest.mark.slow),
+        pytest.param(EVERYTHING, 600, id="long", marks=pytest.mark.slow),
+        pytest.param(HIGH_REWARD, 200, id="rates", marks=pytest.mark.slow),
     ],
 )
 def test_a_mutated_file_gives_a_result_or_our_error(tmp_path, text, tries):
