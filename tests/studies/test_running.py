@@ -204,6 +204,7 @@ def test_dask_gives_the_same_though_a_worker_dies(long_run, tmp_path, monkeypatc
 
         def write_and_kill(self, piece, tally):
             if not killed:
+                cluster.workers[0].auto_restart = False
                 killed.append(cluster.workers[0].process.process)
                 cluster.sync(killed[0].kill)
             write(self, piece, tally)

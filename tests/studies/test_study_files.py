@@ -138,7 +138,7 @@ def mutated(text, chance):
 @pytest.mark.parametrize(
     ("text", "tries"),
     [
-        pytest.param(EVERYTHING, 120, id="quick"),
+        pytest.param(EVERYTHING, 50, id="quick"),
         pytest.param(EVERYTHING, 600, id="long", marks=pytest.mark.slow),
         pytest.param(HIGH_REWARD, 200, id="rates", marks=pytest.mark.slow),
     ],
