@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import jaxtag as jt
-from benchmarks.reference import brownie, rates, selectivity, single_release, stock_size, tag_loss
+from benchmarks.reference import brownie, migration, rates, selectivity, single_release, stock_size, tag_loss
 from benchmarks.reference.optimise import Floats, Likelihood
 
 Stream = np.random.Generator
@@ -19,7 +19,7 @@ Stream = np.random.Generator
 
 class Awkward(NamedTuple):
     model: jt.Model
-    table: pd.DataFrame
+    data: pd.DataFrame | jt.Draws
     reference: Callable[[pd.DataFrame], Likelihood]
 
 
@@ -139,6 +139,17 @@ def stock_sizes(stream: Stream, n: int) -> Awkward:
     return Awkward(jt.StockSize(catch=catch), table, partial(stock_size.likelihood, catch=catch))
 
 
+def migrations(stream: Stream, n: int) -> Awkward:
+    """A fifth of the example's tags. These are replicates, since a table's rows follow its returns."""
+    known = {"shedding": 0.1, "early_shedding": 0.45, "reporting": 0.7, "double_reporting": 0.8}
+    known |= {"moves": jt.example("migration-moves")}
+    table = jt.example("migration")
+    table = table.assign(released=table["released"] // 5 + 1)
+    table["returns"] = stream.binomial(table["returns"], 0.2)
+    draws = jt.fit(jt.Migration(**known), table).simulate(n, dispersion=1.5)
+    return Awkward(jt.Migration(**known), draws, partial(migration.likelihood, **known))
+
+
 FAMILIES: dict[str, Callable[[Stream, int], Awkward]] = {
     "single release": single_releases,
     "rates, few high-reward tags": high_reward_rates,
@@ -148,4 +159,5 @@ FAMILIES: dict[str, Callable[[Stream, int], Awkward]] = {
     "selectivity": selectivities,
     "tag loss": tag_losses,
     "stock size": stock_sizes,
+    "migration": migrations,
 }

@@ -1,0 +1,36 @@
+"""Time jaxtag beside SciPy, jaxopt and TMB, on the same data sets, and check that they agree.
+
+It needs Linux and a machine with nothing else running.
+"""
+
+import argparse
+import platform
+import tempfile
+from importlib.metadata import version
+from pathlib import Path
+
+from benchmarks.processes import ROOT
+from benchmarks.sections import SECTIONS
+from scripts.markdown import replace_block, table
+
+PAGE = ROOT / "docs/performance.md"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
+    parser.add_argument("--write", action="store_true", help="put the tables in docs/performance.md")
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"there is no section {unknown.pop()!r}")
+    python = ".".join(platform.python_version_tuple()[:2])
+    print(f"Python {python}, JAX {version('jax')}, SciPy {version('scipy')}\n")
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in options.sections or SECTIONS:
+            text = table(list(SECTIONS[name](Path(scratch))))
+            print(f"{name}\n\n{text}\n", flush=True)
+            if options.write and not replace_block(PAGE, f"{name}, Python {python}", text):
+                print(f"{PAGE.name} has no place for this table on Python {python}.\n")
+
+
+main()
