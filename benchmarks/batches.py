@@ -31,10 +31,7 @@ class Case(NamedTuple):
 
 
 def _selectivity(experiments: int, replicates: int, checked: int) -> Case:
-    table = jt.example("selectivity")
-    table = table[(table["gear"] == "trawl") & (table["period"] == table["period"].iloc[0])]
-    if experiments == 137:
-        table = jt.example("selectivity").query("gear == 'trawl'").drop(columns="period")
+    table = jt.example("selectivity").query("gear == 'otter'").drop(columns=["gear", "period"])
     table = table[table["experiment"].isin(table["experiment"].unique()[:experiments])]
     return Case(jt.Selectivity(), table, selectivity.likelihood, replicates, checked)
 
@@ -54,7 +51,12 @@ def _migration() -> Case:
 
 CASES: dict[str, Callable[[], Case]] = {
     "single release": lambda: Case(
-        jt.SingleRelease(M=0.2), jt.example("cod"), single_release.likelihood, 7937, 4, ["theta", "u"]
+        jt.SingleRelease(M=0.2),
+        jt.example("cod"),
+        single_release.likelihood,
+        7937,
+        4,
+        ["theta", "u"],
     ),
     "Brownie": lambda: Case(
         jt.Brownie(), jt.example("lake-trout"), brownie.likelihood, 20_000, 40, ["S", "f"]
@@ -78,7 +80,10 @@ def _as_rows(fit: jt.Fit, parameters: Sequence[str]) -> Any:
     """The fits by replicate and then by data set, laid out for `check_agreement`."""
     order = np.argsort(fit.statistics["replicate"].to_numpy(), kind="stable")
     own = fit.estimates[fit.estimates["parameter"].isin(parameters)]
-    columns = [own[name].to_numpy().reshape(len(order), len(own) // len(order)) for name in ("estimate", "se")]
+    columns = [
+        own[name].to_numpy().reshape(len(order), len(own) // len(order))
+        for name in ("estimate", "se")
+    ]
     return np.column_stack([fit.statistics["loglik"], *columns])[order]
 
 
@@ -89,7 +94,12 @@ def measure(name: str, with_scipy: str = "") -> dict[str, float]:
     draws, fits = fitted.simulate(case.replicates), case.replicates * len(fitted.statistics)
     seconds = median_time(lambda: jt.fit(case.model, draws, c_hat=1))
     framed, estimates = timed(lambda: jt.fit(case.model, draws, c_hat=1).estimates)
-    figures = {"fits": fits, "each": seconds / fits, "framed": framed / fits, "compiling": compiling}
+    figures = {
+        "fits": fits,
+        "each": seconds / fits,
+        "framed": framed / fits,
+        "compiling": compiling,
+    }
     figures["parameters"] = int(fitted.statistics["k"].max())
     del draws, estimates
     if with_scipy:

@@ -91,7 +91,9 @@ def _peer_pace(scratch: Path, name: str, years: int) -> float | None:
 @cache
 def _study(years: int, fraction: float = 0.05, one_core: bool = False) -> Any:
     replicates = {3: 1_000_000, 5: 200_000, 10: 100_000}.get(years, 10_000)
-    measured = python("benchmarks.studies", "measure", years, replicates, fraction, one_core=one_core)
+    measured = python(
+        "benchmarks.studies", "measure", years, replicates, fraction, one_core=one_core
+    )
     return measured.figures
 
 
@@ -103,7 +105,10 @@ def studies(scratch: Path) -> Iterator[Row]:
         for name, pace in paces.items():
             target = (targets | {"jaxtag, one core": 1.7}).get(name)
             row = {"years": years, "program": name, "µs a fit": micro(pace)}
-            yield row | {"× jaxtag's time": number(pace / ours), "target": target and number(target)}
+            yield row | {
+                "× jaxtag's time": number(pace / ours),
+                "target": target and number(target),
+            }
 
 
 def batches(scratch: Path) -> Iterator[Row]:
@@ -147,12 +152,17 @@ def sizes(scratch: Path) -> Iterator[Row]:
         for n, done in zip(counts, own, strict=True):
             projected = f"({number(own[0].seconds + n * pace)} s)"
             row[f"{n:,}"] = f"{done.seconds:.1f} s, {done.megabytes:.0f} MB" if done else projected
-        compiling = {"TMB": _tmb_compile_time(scratch), "jaxtag, cold cache": _study(3)["compiling"]}
+        compiling = {
+            "TMB": _tmb_compile_time(scratch),
+            "jaxtag, cold cache": _study(3)["compiling"],
+        }
         compiling["jaxopt"] = own[1].figures["compiling"] if name == "jaxopt" else None
         row["compile s"] = compiling.get(name) and f"{compiling[name]:.1f}"
         if name not in PEERS:
             behind = own[0].seconds - runs["SciPy"][0].seconds
-            row["beats SciPy from"] = f"{behind / (_peer_pace(scratch, 'SciPy', 3) - pace):,.0f} fits"
+            row["beats SciPy from"] = (
+                f"{behind / (_peer_pace(scratch, 'SciPy', 3) - pace):,.0f} fits"
+            )
         yield row
 
 
@@ -192,7 +202,11 @@ def startup(scratch: Path) -> Iterator[Row]:
     def row(name: str, ours: Callable[[], Run], theirs: Callable[[], Run], target: str) -> Row:
         pairs = [(ours().seconds, theirs().seconds) for _ in range(6)][1:]
         own, other = map(median, zip(*pairs, strict=True))
-        times = {"jaxtag s": f"{own:.2f}", "script s": f"{other:.2f}", "ratio": f"{own / other:.2f}"}
+        times = {
+            "jaxtag s": f"{own:.2f}",
+            "script s": f"{other:.2f}",
+            "ratio": f"{own / other:.2f}",
+        }
         return {"command": name, **times, "target": target}
 
     def cod_script() -> Run:

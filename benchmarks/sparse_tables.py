@@ -11,7 +11,15 @@ import numpy as np
 import pandas as pd
 
 import jaxtag as jt
-from benchmarks.reference import brownie, migration, rates, selectivity, single_release, stock_size, tag_loss
+from benchmarks.reference import (
+    brownie,
+    migration,
+    rates,
+    selectivity,
+    single_release,
+    stock_size,
+    tag_loss,
+)
 from benchmarks.reference.optimise import Floats, Likelihood
 
 Stream = np.random.Generator

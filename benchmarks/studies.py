@@ -33,7 +33,9 @@ def measure(years: str, replicates: str, fraction: str = "0.05") -> dict[str, fl
     compiling = compile_time(lambda: once(years, "2", fraction))
     seconds = median_time(lambda: once(years, replicates, fraction))
     outcomes = jt.simulate(study(years, str(min(int(replicates), 20_000)), fraction)).outcomes
-    bounded = outcomes.loc[outcomes["status"] == "boundary", "count"].sum() / outcomes["count"].sum()
+    bounded = (
+        outcomes.loc[outcomes["status"] == "boundary", "count"].sum() / outcomes["count"].sum()
+    )
     return {"each": seconds / int(replicates), "compiling": compiling, "boundary": bounded}
 
 

@@ -86,6 +86,8 @@ def _signature(problem: Problem) -> Hashable:
             (p.name, p.scale, p.is_fixed, p.basis is None, form(_index(p).shape), form(p.shape))
             for p in problem.parameters
         ),
+        # Padding one kind of level to another's shape would give it the wrong meaning.
+        tuple(tuple(p.keys) for p in problem.parameters),
         tuple((d.name, d.scale, d.via, form(d.shape)) for d in problem.derived),
         tuple((name, form(np.shape(value))) for name, value in problem.data.items()),
         tuple((name, form(block.values.shape)) for name, block in problem.counts.items()),

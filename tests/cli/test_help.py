@@ -1,0 +1,34 @@
+import subprocess
+import sys
+
+import pytest
+
+from jaxtag.cli.app import COMMANDS
+from jaxtag.models.registry import KINDS
+
+LINES = [[], *([command] for command in COMMANDS), *(["fit", kind] for kind in KINDS)]
+
+
+@pytest.mark.parametrize("words", LINES, ids=" ".join)
+def test_every_help_ends_with_an_example(cli, words):
+    done = cli(*words, "--help")
+    assert done.code == 0
+    assert " ".join(["jaxtag", *words]) in done.out.rpartition("Example")[2]
+
+
+def test_help_imports_neither_jax_nor_pandas():
+    program = (
+        "import sys; from jaxtag.cli.app import execute\n"
+        f"codes = [execute([*words, '--help']) for words in {LINES}]\n"
+        "print(max(codes), sorted({'jax', 'pandas', 'matplotlib'} & set(sys.modules)))"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, check=True
+    )
+    assert done.stdout.splitlines()[-1] == "0 []"
+
+
+def test_a_misspelt_command_or_kind_gets_the_nearest(cli):
+    assert "Did you mean 'simulate'?" in cli("simulat").err
+    done = cli("fit", "browny", "example:cod")
+    assert done.code == 2 and "Did you mean 'brownie'?" in done.err
