@@ -37,7 +37,6 @@ STUDIES = {
         {"N0": 25e6},
     ),
 }
-QUICK = ("selectivity", "stock-size")
 
 
 def measured(model, design, truth, **settings):
@@ -49,7 +48,7 @@ def measured(model, design, truth, **settings):
 
 
 @pytest.mark.parametrize(
-    "kind", [pytest.param(k, marks=[] if k in QUICK else pytest.mark.slow) for k in STUDIES]
+    "kind", [pytest.param(k, marks=[] if k == "stock-size" else pytest.mark.slow) for k in STUDIES]
 )
 def test_a_study_recovers_its_truth_and_covers_it(kind):
     found = measured(*STUDIES[kind])
