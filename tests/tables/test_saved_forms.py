@@ -2,6 +2,7 @@
 
 import io
 import sys
+import tomllib
 
 import pandas as pd
 import pytest
@@ -55,6 +56,15 @@ def test_a_clean_table_reads_as_pandas_reads_it_and_needs_no_note(name):
     pd.testing.assert_frame_equal(ours.reset_index(drop=True), theirs, check_exact=True)
     assert ours.index.tolist() == list(range(2, len(ours) + 2))
     assert checked(text(sample(name, None)), schema_of(name)).notes == ()
+
+
+def test_the_example_command_lists_and_prints_tables_and_studies(cli):
+    listed = cli("example", "--").out
+    assert "cod (single-release)" in listed
+    assert "high-reward (study)" in listed
+    assert cli("example", "cod").out == locate("cod").read_text(encoding="utf-8")
+    assert tomllib.loads(cli("example", "high-reward").out)
+    assert "Did you mean 'high-reward'?" in cli("example", "high-rewards").err
 
 
 def assert_fits_alike(name, ways):
