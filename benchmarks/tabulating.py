@@ -93,6 +93,8 @@ def main() -> None:
             rates.append([(cost - base) / (size - SMALLEST) * 1e6 for cost, base in pairs])
             (seconds, peak), (pace, weight) = costs[kind, size], rates[-1]
             print(f"{kind:<16}{size:>10,}{seconds:>8.1f}{peak:>8.0f}{pace:>12.2f}{weight:>12.0f}")
+        if min(rates[0]) <= 0:
+            sys.exit("The costs are lost in the noise. Give more --releases, on a quiet machine.")
         worst = max(worst, *(last / first for first, last in zip(rates[0], rates[-1], strict=True)))
     print(f"At four times the size, a release costs at most {worst:.2f} times as much.")
     sys.exit(worst > ALLOWED_GROWTH)

@@ -44,6 +44,12 @@ def _separator(content: bytes) -> str:
 
 def _shape(content: bytes, separator: str, name: str) -> tuple[NDArray[Any], NDArray[Any]]:
     """Each record's number of cells and its last line, which pandas does not tell."""
+    if b'"' not in content and separator != " ":
+        raw = np.frombuffer(content, dtype=np.uint8)
+        line_ends, marks = (np.flatnonzero(raw == ord(mark)) for mark in ("\n", separator))
+        counts = np.diff(np.searchsorted(marks, line_ends), prepend=0)
+        is_empty = np.diff(line_ends, prepend=-1) == 1
+        return counts + ~is_empty, np.arange(len(line_ends)) + 1
     stream = io.TextIOWrapper(io.BytesIO(content), encoding="utf-8")
     records = csv.reader(stream, delimiter=separator, skipinitialspace=True, strict=True)
     widths, ends = array("q"), array("q")

@@ -68,6 +68,7 @@ def test_a_missing_column_does_not_hide_bad_cells():
         ("release_year,released,1960,196l\n1960,9,1,2\n", "'196l' is nearly that of a year"),
         ("release_year,tagged,marked,1960\n1960,9,8,2\n", "could each be 'released'"),
         ("release_year,sex,released,1\n1,f,5,1\n1,Total,5,1\n", "row 3.* marks a row of totals"),
+        (HEADER + "1960," + "x" * 200_000 + ",1,1\n", "row 2, column 'released': 'xxx"),
         (HEADER + "1960,1e30,1,1\n", "past the limit"),
         (HEADER + "1960,,1,1\n", "column 'released': a blank is not allowed"),
         ("group," + HEADER + "NA,1960,9,1,1\n", "'NA' marks a missing value"),
