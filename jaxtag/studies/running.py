@@ -41,6 +41,12 @@ def _shard(value: Any) -> tuple[int, int]:
     return own, shards
 
 
+def _folder(value: Any) -> Path:
+    if not isinstance(value, str | os.PathLike):
+        raise ValueError("must be the path of a folder")
+    return Path(value)
+
+
 def _scheduler(value: Any) -> Any:
     if not (isinstance(value, str) and value.strip()) and not hasattr(value, "get_executor"):
         raise ValueError("must be the address of a Dask scheduler, or a dask.distributed.Client")
@@ -61,7 +67,7 @@ class Run:
     @classmethod
     def of(cls, **given: Any) -> "Run":
         parsers: dict[str, Any] = {
-            "out": Path,
+            "out": _folder,
             "shard": _shard,
             "scheduler": _scheduler,
             "threads": number(1, 1024, whole=True),

@@ -1,6 +1,7 @@
 """The form of each of a study's settings. What depends on the model is checked in its plan."""
 
 from collections.abc import Iterable, Mapping
+from os import PathLike
 from typing import Any
 
 from jaxtag.errors import InputError, suggest
@@ -56,6 +57,11 @@ def _each(name: str, parse: Parser) -> Parser:
     return parse_entries
 
 
+def _design(value: Any) -> dict[str, Any]:
+    is_table = isinstance(value, str | PathLike) or hasattr(value, "columns")
+    return {"table": value} if is_table else section(value)
+
+
 def _truth(value: Any) -> dict[str, Any]:
     if value is None or isinstance(value, Mapping | Model):
         return _model(value)
@@ -98,7 +104,7 @@ def _scenarios(value: Any) -> list[dict[str, Any]]:
 PARSERS: dict[str, Parser] = {
     "model": _model,
     "models": _each("models", _model),
-    "design": section,
+    "design": _design,
     "truth": _truth,
     "vary": _dotted,
     "scenarios": _scenarios,

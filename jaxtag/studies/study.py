@@ -73,7 +73,7 @@ class Study:
         The model to fit. As a dict it holds `kind` and the model's options.
     models : dict, optional
         Several models to fit to the same draws, by name. Each is a model, or changes to `model`.
-    design : dict
+    design : dict, DataFrame or path
         The model's design numbers, such as ``released``, or a ``table`` with an optional
         ``scale``. The returns in a table ``observed`` are held fixed.
     truth : dict, Fit or Model
@@ -101,7 +101,7 @@ class Study:
 
     model: Model | Mapping[str, Any] | None = None
     models: Mapping[str, Any] | None = None
-    design: Mapping[str, Any] | None = None
+    design: Mapping[str, Any] | pd.DataFrame | str | os.PathLike[str] | None = None
     truth: Mapping[str, Any] | Fit | Model | None = None
     vary: Mapping[str, Sequence[Any]] | None = None
     scenarios: Sequence[Mapping[str, Any]] | None = None

@@ -76,13 +76,17 @@ def _connect(address: str) -> Any:
         from distributed import Client
     except ImportError:
         raise InputError('A scheduler needs Dask: pip install "jaxtag[dask]".') from None
+    # A client that fails to start must still be closed, or it stalls Python's exit.
+    client = Client.__new__(Client)
     try:
-        return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        client.__init__(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
+        client.close()
         raise InputError(
             f"No Dask scheduler answers at {address!r} ({error}). Give the address that "
             "`dask scheduler` prints, as in tcp://HOST:8786."
         ) from None
+    return client
 
 
 @contextmanager

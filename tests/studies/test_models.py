@@ -113,7 +113,7 @@ def test_each_kind_recovers_its_truth_and_replays(kind):
 def test_a_users_model_gets_its_information_and_its_data_sets(pick):
     table = pd.DataFrame({"site": ["a", "a", "b", "b"], "time": [0, 2, 0, 1], "returns": 0})
     truth = {"first": 400, "Z": [0.5, 1.0]}
-    study = jt.Study(model=ReturnCurve(), design={"table": table}, truth=truth, by="site")
+    study = jt.Study(model=ReturnCurve(), design=table, truth=truth, by="site")
     result, approximation = jt.simulate(study), jt.design(study).approximation
     for site, time in (("a", 2), ("b", 1)):
         se = np.sqrt((1 + np.e) / 400) / time

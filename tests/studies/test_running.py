@@ -3,6 +3,7 @@
 import errno
 import json
 import shutil
+import socket
 import subprocess
 import sys
 import time
@@ -216,6 +217,14 @@ def test_dask_gives_the_same_though_a_worker_dies(long_run, tmp_path, monkeypatc
             few = jt.simulate(file, scheduler=client, replicates=100)
             assert client.status == "running"
     assert_same(few, jt.simulate(file, replicates=100))
+
+
+def test_a_scheduler_that_does_not_answer_is_named(pens, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(workers, "CONNECT_SECONDS", 0.2)
+    with socket.socket() as silent, pytest.raises(jt.InputError, match="No Dask scheduler"):
+        silent.bind(("127.0.0.1", 0))
+        jt.simulate(pens(), scheduler=f"tcp://127.0.0.1:{silent.getsockname()[1]}")
 
 
 def test_a_grid_of_values_compiles_once(pens, monkeypatch):
