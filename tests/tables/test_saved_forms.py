@@ -59,7 +59,7 @@ def test_a_clean_table_reads_as_pandas_reads_it_and_needs_no_note(name):
 
 
 def test_the_example_command_lists_and_prints_tables_and_studies(cli):
-    listed = cli("example", "--").out
+    listed = cli("example").out
     assert "cod (single-release)" in listed
     assert "high-reward (study)" in listed
     assert cli("example", "cod").out == locate("cod").read_text(encoding="utf-8")
