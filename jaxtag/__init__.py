@@ -32,6 +32,8 @@ if TYPE_CHECKING:
     from jaxtag.models.single_release.model import SingleRelease as SingleRelease
     from jaxtag.models.stock_size.model import StockSize as StockSize
     from jaxtag.models.tag_loss.model import TagLoss as TagLoss
+    from jaxtag.report.folder import write_report as write_report
+    from jaxtag.report.plotting import plot as plot
     from jaxtag.studies.designing import Design as Design
     from jaxtag.studies.designing import design as design
     from jaxtag.studies.result import Simulation as Simulation
@@ -49,6 +51,8 @@ _HOMES = {
     "compare": "inference.comparison",
     "simulate": "studies.running",
     "design": "studies.designing",
+    "plot": "report.plotting",
+    "write_report": "report.folder",
     "Study": "studies.study",
     "read": "tables.reader",
     "tabulate": "tabulation.tabulating",

@@ -14,7 +14,7 @@ from jaxtag.cli.parsing import command_line
 from jaxtag.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxtag.inference.display import Readable
+    from jaxtag.report.methods import Result
 
 
 @Parameter(name="*")
@@ -35,14 +35,14 @@ class Output:
         if self.out is not None and self.out.exists() and not self.out.is_dir():
             raise InputError(f"--out names a folder, and {self.out} is a file.")
 
-    def deliver(self, result: Readable, main: str, inputs: Sequence[str]) -> None:
+    def deliver(self, result: Result, main: str, inputs: Sequence[str]) -> None:
         """`main` names the frame that CSV prints. `inputs` are files that must not be replaced."""
         from jaxtag.tables.writing import to_csv, to_json
 
         if self.out is not None:
             from jaxtag.report.folder import write_folder
 
-            write_folder(result, self.out, command=command_line.get(), inputs=inputs)
+            write_folder(result, self.out, command=command_line.get(), protected=inputs)
         if self.format == "table":
             print(result.summary())
             return

@@ -1,18 +1,76 @@
-"""Write a result into the folder that `--out` names."""
+"""Write a result into a folder: its frames, its figures and its report."""
 
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from jaxtag.inference.display import Readable
+from jaxtag.errors import InputError
+from jaxtag.report.methods import Result, call, inputs
+from jaxtag.report.page import Image, page
 from jaxtag.tables.writing import protect_inputs, to_csv, write_atomically
+
+REPORT = "report.html"
+
+
+def _file_names(names: Iterable[str]) -> list[str]:
+    """A user's own model names its own frames, and such a name must not choose a place."""
+    files: list[str] = []
+    for name in names:
+        stem = re.sub(r"[^a-z0-9_]+", "-", str(name).lower())[:60].strip("-") or "frame"
+        while f"{stem}.csv" in files:
+            stem += "_"
+        files.append(f"{stem}.csv")
+    return files
 
 
 def write_folder(
-    result: Readable, folder: Path, *, command: str, inputs: Sequence[str | os.PathLike[str]]
-) -> None:
-    files = {folder / f"{name}.csv": to_csv(frame) for name, frame in result.frames().items()}
-    protect_inputs(files, inputs)
-    folder.mkdir(parents=True, exist_ok=True)
-    for path, content in files.items():
-        write_atomically(path, content)
+    result: Result, folder: Path, *, command: str, protected: Sequence[str | os.PathLike[str]]
+) -> Path:
+    from jaxtag.report.catalogue import draw, figures_of
+    from jaxtag.report.style import png
+    from jaxtag.report.view import View
+
+    found = result.frames()
+    frames = dict(zip(_file_names(found), found.values(), strict=True))
+    makers = {f"figures/{name}.png": maker for name, maker in figures_of(result).items()}
+    protect_inputs([folder / name for name in (*frames, *makers, REPORT)], protected)
+    for place in (folder, folder / "figures"):
+        if place.exists() and not place.is_dir():
+            raise InputError(f"{place} is a file, and must be a folder. Choose another folder.")
+    (folder / "figures").mkdir(parents=True, exist_ok=True)
+    # The numbers go first, so that nothing that befalls a figure can lose them.
+    for name, frame in frames.items():
+        write_atomically(folder / name, to_csv(frame))
+    images = {}
+    for name, maker in makers.items():
+        figure = draw(maker, View())
+        images[name] = Image(str(figure.get_label()), png(figure))
+        write_atomically(folder / name, images[name].png)
+    content = page(result, images, frames, command)
+    write_atomically(folder / REPORT, content.encode(errors="backslashreplace"))
+    return folder / REPORT
+
+
+def write_report(result: Result, out: str | os.PathLike[str]) -> Path:
+    """Write what ``--out`` writes: each frame as CSV, the figures, and ``report.html``.
+
+    Parameters
+    ----------
+    result : Fit, Comparison, Simulation or Design
+    out : path
+        The folder, which is made if need be. Earlier files of the same names are replaced,
+        unless the result was read from them.
+
+    Returns
+    -------
+    Path
+        The report, which holds its figures and can be sent on alone.
+    """
+    if not isinstance(result, Result):
+        raise InputError("write_report needs the result of fit, compare, simulate or design.")
+    if not isinstance(out, str | os.PathLike) or os.fspath(out).lower().endswith(".html"):
+        raise InputError('`out` names a folder, as in "results". The report.html goes inside it.')
+    return write_folder(
+        result, Path(out).expanduser(), command=call(result), protected=inputs(result)
+    )

@@ -1,0 +1,113 @@
+"""Which figures each result has, with its default first."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from jaxtag.errors import InputError
+from jaxtag.inference.comparison import Comparison
+from jaxtag.inference.result import Fit
+from jaxtag.report import comparisons, estimates, measures, profiles, replicates, residuals
+from jaxtag.report.frontier import frontier
+from jaxtag.report.ridges import MAX_ROWS, MAX_VALUES
+from jaxtag.report.sheet import Sheet
+from jaxtag.report.style import styled
+from jaxtag.report.view import View, count
+from jaxtag.report.wording import described
+from jaxtag.studies.designing import Design
+from jaxtag.studies.result import Simulation
+from jaxtag.studies.scenarios import label_of
+
+Maker = Callable[[View], Sheet]
+Makers = dict[str, Maker]
+
+
+def _bound(result: Any, *makers: Callable[[Any, View], Sheet]) -> Makers:
+    return {maker.__name__: partial(maker, result) for maker in makers}
+
+
+def _led_by(name: str, makers: Makers) -> Makers:
+    return {name: makers[name]} | makers
+
+
+def _of_fit(fit: Fit) -> Makers:
+    if fit._is_of_draws:
+        makers = _bound(fit, replicates.histograms, replicates.estimates)
+        sets = sum(len(part.batch.problems) for part in fit._parts)
+        return _led_by("estimates", makers) if sets > MAX_ROWS else makers
+    makers, varied = _bound(fit, estimates.estimates), list(fit._settings.vary)
+    if count(fit.statistics, varied) > 1:
+        makers |= _bound(fit, estimates.assumptions)
+        if count(fit.statistics, [key for key in fit._keys if key not in varied]) > MAX_ROWS:
+            makers = _led_by("assumptions", makers)
+    curves = fit.details.get("profile")
+    if curves is not None and is_profile(curves):
+        makers |= _bound(curves, profiles.profile)
+    return makers | (_bound(fit, residuals.residuals, residuals.expected) if len(fit.cells) else {})
+
+
+def _of_simulation(result: Simulation) -> Makers:
+    frame = result.measures
+    known = set(frame["measure"][frame["value"].notna()])
+    makers = _bound(result, measures.power) if "power" in known else {}
+    spreads = _bound(result, measures.histograms, measures.estimates)
+    rows = max(len(plan.job.row_keys) / len(plan.job.fittings) for plan in result._plans)
+    if len(result._plans) > MAX_ROWS or rows > MAX_VALUES:
+        spreads = _led_by("estimates", spreads)
+    if rows:
+        makers |= spreads | _bound(result, measures.precision)
+    makers |= _bound(
+        result, *(m for m in (measures.bias, measures.coverage) if m.__name__ in known)
+    )
+    if rows and "cost" in result.scenarios:
+        makers |= _bound(result, measures.cost)
+    troubled = result.outcomes["count"][result.outcomes["status"] != "ok"].any()
+    return makers | _bound(result, *[measures.outcomes] * bool(troubled))
+
+
+def _of_design(design: Design) -> Makers:
+    if design._found:
+        return {"cost": partial(frontier, design)} | {
+            name: maker
+            for name, maker in _of_simulation(design.simulation).items()
+            if name != "cost"
+        }
+    makers = _bound(design, measures.power) if "test" in design.approximation else {}
+    if any(plan.job.row_keys for plan in design._plans):
+        priced = "cost" in design.scenarios
+        makers |= _bound(design, measures.precision, *[measures.cost] * priced)
+    return makers
+
+
+def is_profile(frame: pd.DataFrame) -> bool:
+    return set(profiles.COLUMNS) <= set(frame)
+
+
+def figures_of(result: Any) -> Makers:
+    if isinstance(result, Fit):
+        return _of_fit(result)
+    if isinstance(result, Comparison):
+        return _bound(result, comparisons.estimates, comparisons.weights)
+    if isinstance(result, Simulation):
+        return _of_simulation(result)
+    if isinstance(result, Design):
+        return _of_design(result)
+    if isinstance(result, pd.DataFrame) and is_profile(result):
+        return _bound(result, profiles.profile)
+    raise InputError(
+        f"A {type(result).__name__} cannot be plotted. Give the whole result of fit, compare, "
+        "simulate or design, or the frame from fit.profile."
+    )
+
+
+def draw(maker: Maker, view: View) -> Figure:
+    with styled():
+        sheet = maker(view)
+        if view.where:
+            sheet.notes.append(
+                f"Only {described({k: label_of(v) for k, v in view.where.items()})}."
+            )
+        return sheet.figure()

@@ -1,0 +1,248 @@
+"""Figures of a study: its simulated measures, or their approximations."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxtag.report.dots import Dots, add_charts
+from jaxtag.report.estimates import by_parameter
+from jaxtag.report.replicates import row_name, share_marks
+from jaxtag.report.ridges import Ridge, add_ridges, evenly, first_values
+from jaxtag.report.sheet import Sheet
+from jaxtag.report.view import (
+    MAX_COLOURS,
+    MAX_SHADES,
+    View,
+    assign_roles,
+    count,
+    groups,
+    is_number,
+    keys_before,
+    varying,
+)
+from jaxtag.report.wording import described, is_built_in, quantity, shortened
+from jaxtag.studies import notes
+from jaxtag.studies.designing import Design
+from jaxtag.studies.measures import Z
+from jaxtag.studies.result import Simulation
+
+Result = Simulation | Design
+SHARE = (-0.05, 1.05)
+RANGES = {"power": (0, 1), "coverage": (0, 1), "empirical_se": (0, None), "cv": (0, None)}
+MONTE_CARLO = "Bands and bars are 95% Monte Carlo intervals."
+
+
+def study_sheet(result: Result, title: str, about: str = MONTE_CARLO) -> Sheet:
+    plans, study = result._plans, result.study
+    if isinstance(result, Design):
+        lines = [f"{notes.described(plans)}: approximated from the expected information"]
+    else:
+        drawn = f"{study.replicates:,} simulated replicates of each, with seed {study.seed}"
+        lines = [f"{notes.described(plans)}: {drawn}", f"{about} {result._count()}.".strip()]
+    models = (fitting.analysis.model for plan in plans for fitting in plan.job.fittings)
+    return Sheet(title, lines, all(map(is_built_in, models)))
+
+
+def settings_of(result: Result) -> list[str]:
+    """The keys that tell scenarios apart, once `renamed` has run."""
+    study = result.study
+    return [*["scenario"] * bool(study.scenarios or not study.vary), *(study.vary or ())]
+
+
+def renamed(result: Result, frame: pd.DataFrame) -> pd.DataFrame:
+    """A named scenario keeps its plain name at every point of the grid, so it makes one curve."""
+    if not (result.study.scenarios and result.study.vary):
+        return frame
+    return frame.assign(scenario=frame["scenario"].str.rpartition(" ")[0])
+
+
+def _inner_keys(result: Result, frame: pd.DataFrame, first_value: str) -> list[str]:
+    outer = {"parameter", *result._plans[0].keys}
+    return [name for name in keys_before(frame, first_value) if name not in outer]
+
+
+def _outcomes(simulation: Simulation) -> tuple[pd.DataFrame, list[str]]:
+    """The outcomes with each status's share as `_y`, and the keys within which they add to 1."""
+    frame = simulation.outcomes
+    keys = [name for name in ("scenario", "model") if name in frame]
+    total = frame.groupby(keys, dropna=False)["count"].transform("sum")
+    return frame.assign(_y=frame["count"] / total), keys
+
+
+def _shares(simulation: Simulation) -> pd.DataFrame:
+    """By scenario and model, the shares of fits that are on a bound and that failed."""
+    frame, keys = _outcomes(simulation)
+    shares = {
+        "_boundary": frame["_y"] * (frame["status"] == "boundary"),
+        "_failed": frame["_y"] * ~frame["status"].isin(["ok", "boundary"]),
+    }
+    by_fit = frame.assign(**shares).groupby(keys, sort=False, dropna=False)
+    return by_fit[list(shares)].sum().reset_index()
+
+
+def _measure(result: Result, measure: str) -> tuple[pd.DataFrame, list[str]]:
+    """One measure with the columns that charts draw, and its keys within a scenario."""
+    if isinstance(result, Design):
+        frame, column = result.approximation, "se" if measure == "empirical_se" else measure
+        keys = _inner_keys(result, frame, "truth")
+        is_test = frame["test"].notna() if "test" in frame else pd.Series(False, frame.index)
+        frame = frame[is_test == (measure == "power")]
+        marks = frame["flag"].astype(object)
+        frame = frame.assign(_y=frame[column], _low=np.nan, _high=np.nan, _mark=marks)
+        return frame.drop(columns="flag"), keys
+    keys = _inner_keys(result, result.measures, "measure")
+    frame = result.measures[result.measures["measure"] == measure].merge(_shares(result))
+    value, error = frame["value"], Z * frame["mcse"]
+    marks = share_marks(frame["_boundary"], frame["_failed"])
+    low, high = (end.clip(*RANGES.get(measure, ())) for end in (value - error, value + error))
+    return frame.assign(_y=value, _low=low, _high=high, _mark=marks), keys
+
+
+def _chart(
+    result: Result, rows: pd.DataFrame, keys: Sequence[str], view: View, label: str, **look: Any
+) -> Dots:
+    settings, rows = settings_of(result), renamed(result, rows)
+    numbers = [name for name in settings if name != "scenario" and is_number(rows[name])]
+    # The size of the design is what a planner chooses, so it goes along the axis.
+    numbers.sort(key=lambda name: (not name.startswith("design."), -rows[name].nunique()))
+    along = [*numbers, *settings]
+    if count(rows, settings) <= MAX_COLOURS:
+        along = [name for name in keys if rows[name].nunique() > MAX_SHADES] + along
+    elif view.x == "cost" and numbers:
+        # Too many designs to name: the cost stands for their size, along a curve.
+        settings.remove(numbers[0])
+    contrast = ["test", "model", "status", *settings]
+    ordered = dict.fromkeys([*(name for name in contrast if name in (*keys, *settings)), *keys])
+    roles = assign_roles(rows, list(ordered), view, along=along, contrast=contrast)
+    return Dots(rows, roles, label, **{"bands": True, **look})
+
+
+def _by_parameter(
+    result: Result, view: View, sheet: Sheet, measure: str, name: str, **look: Any
+) -> Sheet:
+    frame, keys = _measure(result, measure)
+    if "cost" in result.scenarios:
+        frame = frame.merge(result.scenarios[["scenario", "cost"]])
+    has_unit = measure in ("bias", "empirical_se")
+    charts = (
+        _chart(result, rows, keys, view, quantity(own, sheet.built_in and has_unit, name), **look)
+        for own, rows in by_parameter(sheet, view.select(frame), view)
+    )
+    add_charts(sheet, charts)
+    return sheet
+
+
+def precision(result: Result, view: View) -> Sheet:
+    sheet = study_sheet(result, "Precision")
+    return _by_parameter(result, view, sheet, "empirical_se", "Standard error of", from_zero=True)
+
+
+def cost(result: Result, view: View) -> Sheet:
+    sheet = study_sheet(result, "Cost against precision")
+    return _by_parameter(
+        result, replace(view, x=view.x or "cost"), sheet, "cv", "CV of", from_zero=True
+    )
+
+
+def bias(result: Simulation, view: View) -> Sheet:
+    sheet = study_sheet(result, "Bias")
+    return _by_parameter(result, view, sheet, "bias", "Bias of", rule=(0, "no bias"))
+
+
+def coverage(result: Simulation, view: View) -> Sheet:
+    levels = {plan.scenario["level"] for plan in result._plans}
+    rule = (min(levels), f"nominal {100 * min(levels):g}%") if len(levels) == 1 else None
+    sheet = study_sheet(result, "Coverage of the intervals")
+    return _by_parameter(result, view, sheet, "coverage", "Coverage (share) of", rule=rule)
+
+
+def power(result: Result, view: View) -> Sheet:
+    sheet, (frame, keys) = study_sheet(result, "Power"), _measure(result, "power")
+    label = "Power\n(share of tests that reject)"
+    look = {"limits": SHARE, "rule": (0.8, "power of 0.8")}
+    frame = view.select(frame)
+    if frame["test"].nunique() == 1:
+        sheet.title += f" of the test {shortened(frame['test'].iloc[0])}"
+    add_charts(sheet, [_chart(result, frame, keys, view, label, **look)])
+    return sheet
+
+
+def outcomes(result: Simulation, view: View) -> Sheet:
+    sheet, frame = (
+        study_sheet(result, "Outcomes of the fits", ""),
+        view.select(_outcomes(result)[0]),
+    )
+    seen = frame[frame.groupby("status")["count"].transform("sum") > 0]
+    frame = seen if len(seen) else frame
+    keys = [name for name in ("status", "model") if name in frame]
+    frame = frame.assign(_low=np.nan, _high=np.nan, _mark="")
+    chart = _chart(result, frame, keys, view, "Share of fits", limits=SHARE)
+    if frame["status"].nunique() == 1:
+        chart.label += f" that are {frame['status'].iloc[0]}"
+    add_charts(sheet, [chart])
+    return sheet
+
+
+def _values_of(result: Simulation, frame: pd.DataFrame, keys: Sequence[str], name: str) -> Any:
+    own = result.measures[result.measures["measure"] == name]
+    on = ["scenario", "parameter", *keys]
+    return frame[on].merge(own[[*on, "value"]], how="left")["value"].to_numpy()
+
+
+def estimates(result: Simulation, view: View) -> Sheet:
+    frame, keys = _measure(result, "median")
+    found = result.measures["measure"].unique()
+    ends = sorted((name for name in found if name[0] == "q"), key=lambda n: float(f".{n[1:]}"))
+    about = "Points are medians."
+    frame = frame.assign(_truth=_values_of(result, frame, keys, "truth"), _low=np.nan, _high=np.nan)
+    if len(ends) > 1:
+        low, high = (f"{100 * float(f'.{name[1:]}'):g}%" for name in (ends[0], ends[-1]))
+        about = f"Medians, with bars from the {low} to the {high} quantile."
+        frame["_low"], frame["_high"] = (_values_of(result, frame, keys, ends[i]) for i in (0, -1))
+    sheet = study_sheet(result, "Simulated estimates against the truth", about)
+    charts = (
+        _chart(result, rows, keys, view, quantity(name, sheet.built_in), bands=False)
+        for name, rows in by_parameter(sheet, view.select(frame), view)
+    )
+    add_charts(sheet, charts)
+    return sheet
+
+
+def histograms(result: Simulation, view: View) -> Sheet:
+    view.refuse_layout("histograms")
+    sheet, frame = study_sheet(result, "Simulated estimates", ""), view.select(result.histograms)
+    inner = _inner_keys(result, result.measures, "measure")
+    truths, _ = _measure(result, "truth")
+    truths = view.select(truths)
+    sets = groups(truths, ["scenario", *["model"] * ("model" in inner)])
+    sets = [sets[at] for at in evenly(sheet, len(sets), "scenarios")]
+    truths = pd.concat([rows.assign(_row=at) for at, (_, rows) in enumerate(sets)])
+    inner = [name for name in inner if name in frame]
+    found = [
+        (name, level, rows)
+        for name, own in by_parameter(sheet, truths, view)
+        for level, rows in groups(own, varying(own, (k for k in inner if k != "model")))
+    ]
+    values = []
+    for name, level, rows in first_values(sheet, found):
+        on = ["scenario", "parameter", *inner]
+        bins = rows[[*on, "_row"]].merge(frame[[*on, "lower", "upper", "count"]])
+        ridges = []
+        for row, truth in zip(rows["_row"], rows["value"], strict=True):
+            own = bins[bins["_row"] == row]
+            edges = np.append(own["lower"].to_numpy()[:1], own["upper"])
+            ridges.append(Ridge(row, edges, own["count"].to_numpy(), truth))
+        values.append((described(level), quantity(name, sheet.built_in), ridges))
+    shown = varying(
+        renamed(result, truths), [*settings_of(result), *["model"] * ("model" in inner)]
+    )
+    names = []
+    for _, rows in sets:
+        first = renamed(result, rows).iloc[0]
+        level = {shortened(name.removeprefix("design.")): first[name] for name in shown}
+        names.append(row_name(level, first["_boundary"], first["_failed"]))
+    add_ridges(sheet, names, values)
+    return sheet

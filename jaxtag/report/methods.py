@@ -1,0 +1,165 @@
+"""What was fitted and assumed, and how to do it again."""
+
+import inspect
+import platform
+from collections.abc import Iterator, Mapping
+from dataclasses import fields
+from importlib.metadata import version
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+import jaxtag
+from jaxtag.inference.comparison import Comparison
+from jaxtag.inference.fitting import fit as fit_function
+from jaxtag.inference.result import Fit
+from jaxtag.models.base import Model, options_of
+from jaxtag.report.wording import shortened
+from jaxtag.studies.designing import Design
+from jaxtag.studies.result import Simulation
+from jaxtag.studies.scenarios import label_of
+from jaxtag.studies.study import Study
+from jaxtag.tables.table import Table
+
+Result = Fit | Comparison | Simulation | Design
+Section: TypeAlias = str | pd.DataFrame
+LIBRARIES = ("jax", "jaxlib", "numpy", "pandas", "scipy", "matplotlib")
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, Fit):
+        return f"the fit of {value.model!r} to {value._table.source}"
+    return shortened(label_of(value), 1000)
+
+
+def _table(settings: Mapping[str, Any]) -> pd.DataFrame:
+    given = {name: value for name, value in settings.items() if value is not None}
+    rows = [(name, text) for name, value in given.items() if (text := _text(value))]
+    return pd.DataFrame(rows, columns=["setting", "value"])
+
+
+def _model(model: Model, varied: Mapping[str, Any], name: str = "") -> Iterator[Section]:
+    """Every option, as the defaults are assumptions too."""
+    about = " ".join(inspect.cleandoc(vars(type(model)).get("__doc__") or "").split())
+    yield f"{name}: " * bool(name) + f"{type(model).__name__}. {about}"
+    rows = [
+        (
+            option,
+            "varied: " + "; ".join(map(_text, varied[option]))
+            if option in varied
+            else _text(value),
+            field.metadata.get("help", ""),
+        )
+        for option, field in options_of(model).items()
+        if (value := getattr(model, option)) is not None or option in varied
+    ]
+    yield pd.DataFrame(rows, columns=["option", "value", "meaning"])
+
+
+def _is_random(fit: Fit) -> bool:
+    return "bootstrap" in (fit._settings.intervals, fit._settings.c_hat)
+
+
+def _varied(fit: Fit) -> dict[str, list[Any]]:
+    return {name: fit.statistics[name].unique().tolist() for name in fit._settings.vary}
+
+
+def _fitting(fit: Fit) -> pd.DataFrame:
+    settings = fit._settings
+    names = ["by", "derive", "intervals", "level", "solver", *["replicates"] * _is_random(fit)]
+    drawn = "simulated replicates of " * fit._is_of_draws
+    return _table(
+        {"data": f"{drawn}{fit._table.source}, {len(fit._table):,} rows"}
+        | {name: getattr(settings, name) for name in names}
+        | {"c_hat": settings.c_hat or "none, so errors are not scaled for overdispersion"}
+    )
+
+
+def _flat(value: Any, name: str) -> Iterator[tuple[str, Any]]:
+    """Nested settings under their dotted names, as a study file's [vary] writes them."""
+    if isinstance(value, Mapping):
+        for key, inner in value.items():
+            yield from _flat(inner, f"{name}.{key}")
+    elif name == "scenarios":
+        for number, inner in enumerate(value or (), 1):
+            yield from _flat(inner, f"scenarios.{number}")
+    else:
+        yield name, value
+
+
+def assumed(result: Result) -> Iterator[Section]:
+    if isinstance(result, Fit):
+        yield from _model(result.model, _varied(result))
+        yield _fitting(result)
+    elif isinstance(result, Comparison):
+        for name, fit in result.fits.items():
+            yield from _model(fit.model, _varied(fit), name)
+            yield _fitting(fit)
+    else:
+        yield "The study's settings. No result below is an estimate from real returns alone."
+        names = [field.name for field in fields(Study) if not field.name.startswith("_")]
+        yield _table(dict(pair for n in names for pair in _flat(getattr(result.study, n), n)))
+        first = result._plans[0]
+        varied = {
+            name.removeprefix("model."): result.scenarios[name].unique()
+            for name in first.scenario.varied
+            if name.startswith("model.")
+        }
+        for fitting in first.job.fittings:
+            yield from _model(fitting.analysis.model, varied, fitting.analysis.name)
+
+
+def subject(result: Result) -> str:
+    if isinstance(result, Fit):
+        return f"{type(result.model).__name__} fitted to {result._table.source}"
+    if isinstance(result, Comparison):
+        return f"Models of {next(iter(result.fits.values()))._table.source}"
+    kind, file = type(result).__name__, result.study._file
+    return kind if file is None else f"{kind} of {file.name}"
+
+
+def _seed(result: Result) -> str:
+    if isinstance(result, Fit | Comparison):
+        fits = [result] if isinstance(result, Fit) else list(result.fits.values())
+        resampled = isinstance(result, Comparison) and result._c_hat == "bootstrap"
+        seeds = dict.fromkeys(str(f._settings.seed) for f in fits if resampled or _is_random(f))
+        drawn = "the one given to fit.simulate" * any(fit._is_of_draws for fit in fits)
+        return ", ".join(filter(None, [*seeds, drawn])) or "none: no random numbers were used"
+    return str(result.seed)
+
+
+def versions(result: Result) -> pd.DataFrame:
+    return _table(
+        {"seed": _seed(result), "jaxtag": jaxtag.__version__, "Python": platform.python_version()}
+        | {name: version(name) for name in LIBRARIES}
+    )
+
+
+def call(result: Result) -> str:
+    """The Python that makes the result again, from the user's `table` or `study`."""
+    if isinstance(result, Comparison):
+        fits = "".join(f"    {name!r}: {call(fit)},\n" for name, fit in result.fits.items())
+        return f"jt.compare({{\n{fits}}}, c_hat={result._c_hat!r})"
+    if isinstance(result, Fit):
+        defaults = inspect.signature(fit_function).parameters
+        given = (vars(result._settings) | {"vary": _varied(result), "threads": None}).items()
+        options = [
+            f"{n}={v!r}" for n, v in given if n in defaults and v and v != defaults[n].default
+        ]
+        model = "jt." * (type(result.model).__name__ in jaxtag.__all__) + repr(result.model)
+        return (
+            f"jt.fit({', '.join([model, 'draws' if result._is_of_draws else 'table', *options])})"
+        )
+    study, verb = result.study, "design" if isinstance(result, Design) else "simulate"
+    source = "study" if study._file is None else repr(str(study._file))
+    return f"jt.{verb}({source}, replicates={study.replicates}, seed={study.seed})"
+
+
+def inputs(result: Result) -> list[str]:
+    """The names of everything that the result may have been read from."""
+    if isinstance(result, Comparison):
+        return [name for fit in result.fits.values() for name in inputs(fit)]
+    if isinstance(result, Fit):
+        options = (getattr(result.model, name) for name in options_of(result.model))
+        return [result._table.source, *(own.source for own in options if isinstance(own, Table))]
+    return [file for plan in result._plans for file in plan.scenario.files()]

@@ -1,0 +1,86 @@
+"""The words on figures: what each quantity is, its unit, and users' labels cut to fit."""
+
+import textwrap
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from jaxtag.inference.display import CONTROL
+from jaxtag.models.base import Model
+
+#: The meaning and the unit of the built-in models' parameters.
+QUANTITIES = {
+    "F": ("Fishing mortality", "per year"),
+    "FA": ("Capture and release", "per year"),
+    "M": ("Natural mortality", "per year"),
+    "Z": ("Total mortality", "per year"),
+    "S": ("Survival", "share"),
+    "u": ("Exploitation", "share"),
+    "f": ("Recovery rate", "share"),
+    "r": ("Reporting rate", "share"),
+    "a": ("Returns before the date", "share"),
+    "theta": ("Recoverable tags", "share"),
+    "N0": ("Initial stock", "fish"),
+    "N": ("Stock", "fish"),
+    "biomass": ("", "units of the weights"),
+    "selectivity": ("", "largest = 1"),
+    "slope": ("", "per unit of length"),
+    "movement": ("", "share of fish"),
+    "undated": ("", "share of returns"),
+    **dict.fromkeys(["shedding", "early_shedding"], ("", "per year")),
+    **dict.fromkeys(
+        "reporting double_reporting high_reward_reporting reporting_released retention "
+        "tagging_mortality hooking_mortality".split(),
+        ("", "share"),
+    ),
+}
+AXES = {
+    "date": "date of release",
+    "window": "window (years of data)",
+    "length": "length at release (the table's units)",
+    "time": "time at liberty (years)",
+    "cohort": "cohort (year of release)",
+    "cost": "cost (units of the prices)",
+}
+
+
+def is_built_in(model: Model) -> bool:
+    """In a user's own model, a familiar name may mean something else."""
+    return model.kind != Model.kind
+
+
+def quantity(name: str, built_in: bool, measure: str = "") -> str:
+    """An axis label for a parameter, or for a `measure` of it that has the same unit."""
+    meaning, unit = QUANTITIES.get(name, ("", "")) if built_in else ("", "")
+    named = shortened(name) + f" ({unit})" * bool(unit)
+    lines = list(filter(None, [measure or meaning, named]))
+    return (" " if measure and len(measure + named) < 22 else "\n").join(lines)
+
+
+def axis(name: str, built_in: bool) -> str:
+    return AXES[name] if built_in and name in AXES else shortened(name, 48)
+
+
+def shortened(value: Any, most: int = 28) -> str:
+    """A value as one line. Long labels often differ only at an end, so the middle goes."""
+    text = CONTROL.sub(" ", f"{value:.10g}" if isinstance(value, float) else str(value))
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+
+
+def described(keys: Mapping[str, Any], most: int = 40) -> str:
+    """For instance "gear: trap, M = 0.2". The names of models and scenarios stand alone."""
+    parts = []
+    for name, value in keys.items():
+        if pd.isna(value):
+            continue
+        if isinstance(value, str) and name in ("scenario", "status"):
+            parts.append(shortened(value, 2 * most))
+        else:
+            sign = ": " if isinstance(value, str) else " = "
+            parts.append(shortened(name, most) + sign + shortened(value, 2 * most))
+    return ", ".join(parts)
+
+
+def wrapped(text: str, width: int, lines: int = 3) -> str:
+    return textwrap.fill(CONTROL.sub(" ", text), width, max_lines=lines, placeholder=" …")
