@@ -140,7 +140,7 @@ def assumptions(fit: Fit, view: View) -> Sheet:
         for _, other in groups(others, varied):
             # A constant pairs with each year of a rate that goes by year.
             on = [k for k in keys if other[k].notna().any() and reference[k].notna().any()]
-            if not (other.duplicated(on).any() and reference.duplicated(on).any()):
+            if on and not (other.duplicated(on).any() and reference.duplicated(on).any()):
                 pieces.append(
                     other.merge(reference[[*on, "_y", "_mark"]], on=on, suffixes=("", "0"))
                 )

@@ -29,6 +29,8 @@ LIBRARIES = ("jax", "jaxlib", "numpy", "pandas", "scipy", "matplotlib")
 def _text(value: Any) -> str:
     if isinstance(value, Fit):
         return f"the fit of {value.model!r} to {value._table.source}"
+    if isinstance(value, Table):
+        return f"{value.source}, {len(value):,} rows"
     return shortened(label_of(value), 1000)
 
 
@@ -56,6 +58,11 @@ def _model(model: Model, varied: Mapping[str, Any], name: str = "") -> Iterator[
     yield pd.DataFrame(rows, columns=["option", "value", "meaning"])
 
 
+def _tables(model: Model) -> list[Table]:
+    values = (getattr(model, name) for name in options_of(model))
+    return [value for value in values if isinstance(value, Table)]
+
+
 def _is_random(fit: Fit) -> bool:
     return "bootstrap" in (fit._settings.intervals, fit._settings.c_hat)
 
@@ -69,7 +76,7 @@ def _fitting(fit: Fit) -> pd.DataFrame:
     names = ["by", "derive", "intervals", "level", "solver", *["replicates"] * _is_random(fit)]
     drawn = "simulated replicates of " * fit._is_of_draws
     return _table(
-        {"data": f"{drawn}{fit._table.source}, {len(fit._table):,} rows"}
+        {"data": drawn + _text(fit._table)}
         | {name: getattr(settings, name) for name in names}
         | {"c_hat": settings.c_hat or "none, so errors are not scaled for overdispersion"}
     )
@@ -96,7 +103,7 @@ def assumed(result: Result) -> Iterator[Section]:
             yield from _model(fit.model, _varied(fit), name)
             yield _fitting(fit)
     else:
-        yield "The study's settings. No result below is an estimate from real returns alone."
+        yield "The results describe data simulated from these settings, or expected under them."
         names = [field.name for field in fields(Study) if not field.name.startswith("_")]
         yield _table(dict(pair for n in names for pair in _flat(getattr(result.study, n), n)))
         first = result._plans[0]
@@ -147,6 +154,8 @@ def call(result: Result) -> str:
             f"{n}={v!r}" for n, v in given if n in defaults and v and v != defaults[n].default
         ]
         model = "jt." * (type(result.model).__name__ in jaxtag.__all__) + repr(result.model)
+        for table in _tables(result.model):
+            model = model.replace(repr(table), repr(table.source.removesuffix(" (simulated data)")))
         return (
             f"jt.fit({', '.join([model, 'draws' if result._is_of_draws else 'table', *options])})"
         )
@@ -160,6 +169,5 @@ def inputs(result: Result) -> list[str]:
     if isinstance(result, Comparison):
         return [name for fit in result.fits.values() for name in inputs(fit)]
     if isinstance(result, Fit):
-        options = (getattr(result.model, name) for name in options_of(result.model))
-        return [result._table.source, *(own.source for own in options if isinstance(own, Table))]
+        return [table.source for table in (result._table, *_tables(result.model))]
     return [file for plan in result._plans for file in plan.scenario.files()]

@@ -10,7 +10,7 @@ from jaxtag.inference.display import html_table
 from jaxtag.report import methods
 from jaxtag.report.methods import Result, Section
 
-MAX_ROWS = 500
+MAX_ROWS, UNSCROLLED_ROWS = 500, 30
 # Labels are escaped. Should one ever slip through, the browser still runs and fetches nothing.
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 PAGE = """\
@@ -44,8 +44,9 @@ def _blocks(sections: Iterable[Section], look: str = "") -> Iterator[str]:
         if isinstance(section, str):
             yield f"<p>{escape(section).replace(chr(10), '<br>')}</p>"
             continue
-        yield f'<div class="table {look}" tabindex="0">{html_table(section, MAX_ROWS)}</div>'
-        if len(section) > 15 and not look:
+        own = look or "long" * (len(section) > UNSCROLLED_ROWS)
+        yield f'<div class="table {own}" tabindex="0">{html_table(section, MAX_ROWS)}</div>'
+        if own == "long":
             cut = f"The first {MAX_ROWS} of " * (len(section) > MAX_ROWS)
             yield f'<p class="aside">{cut}{len(section):,} rows: scroll within the table.</p>'
 
@@ -63,7 +64,7 @@ def _figures(images: Mapping[str, Image]) -> Iterator[str]:
     for file, (title, png) in images.items():
         source = f"data:image/png;base64,{b64encode(png).decode()}"
         yield (
-            f'<figure><div tabindex="0"><img alt="{escape(title)}" src="{source}"></div>'
+            f'<figure><img alt="{escape(title)}" src="{source}">'
             f'<figcaption class="aside">{escape(file)}</figcaption></figure>'
         )
 
@@ -79,7 +80,10 @@ def page(result: Result, images: Mapping[str, Image], files: Iterable[str], comm
     sections = {
         "Warnings": _warnings(warnings),
         "Fitted and assumed": _blocks(methods.assumed(result), "prose"),
-        "Results": _blocks([*results, listed]),
+        "Results": [
+            '<p class="aside narrow">Wide tables scroll sideways.</p>',
+            *_blocks([*results, listed]),
+        ],
         "Figures": _figures(images),
         "Versions and seed": _blocks([methods.versions(result)], "prose"),
         "To repeat it": [f"<pre><code>{escape(command)}</code></pre>"],

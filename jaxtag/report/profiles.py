@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy.special import chdtri
 
+from jaxtag.models.registry import KINDS
 from jaxtag.report.sheet import Block, Panel, Sheet, columns_for, number_ticks
 from jaxtag.report.style import BLUE, GREY, INK
 from jaxtag.report.view import MAX_PANELS, View, groups, keys_before
@@ -52,7 +53,7 @@ def _draw(sheet: Sheet, rows: pd.DataFrame, level: float | None, ax: Axes) -> No
 
 def profile(frame: pd.DataFrame, view: View) -> Sheet:
     view.refuse_layout("profile")
-    level, built_in = frame.attrs.get("level"), frame.attrs.get("kind", "custom") != "custom"
+    level, built_in = frame.attrs.get("level"), frame.attrs.get("kind") in KINDS
     about = "The interval holds the values at which the deviance has risen by less than the limit."
     sheet = Sheet("Profile likelihood", [frame.attrs.get("source", ""), about], built_in)
     # Curves of several parameters may have been joined, each with keys of its own.

@@ -41,6 +41,9 @@ def limits_of(values: Any, reach: Any = (), include: Any = (), snug: bool = Fals
     if len(reach):
         # Among many intervals, the few longest may run off the axis.
         least, most = np.quantile(reach, [0.02, 0.98] if len(reach) > 100 else [0, 1])
+        near = 0.3 * (most - least)
+        least = reach.min() if reach.min() > least - near else least
+        most = reach.max() if reach.max() < most + near else most
         low, high = np.clip(least, low - room, low), np.clip(most, high, high + room)
     if not snug and low > 0 and (low < high / 3 or low == high):
         low = 0.0
@@ -72,7 +75,9 @@ class Across(NamedTuple):
 
     @property
     def step(self) -> float:
-        """The least gap between positions."""
+        """The least gap between positions. Dates can lie close, so there it goes by their span."""
+        if not (self.names or self.ordered):
+            return 0.08 * float(np.ptp(self.positions)) or 1.0
         gaps = np.diff(np.unique(self.positions))
         return float(gaps.min()) if len(gaps) else 1.0
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxtag.inference.display import CONTROL
 from jaxtag.models.base import Model
+from jaxtag.models.registry import KINDS
 
 #: The meaning and the unit of the built-in models' parameters.
 QUANTITIES = {
@@ -47,7 +48,7 @@ AXES = {
 
 def is_built_in(model: Model) -> bool:
     """In a user's own model, a familiar name may mean something else."""
-    return model.kind != Model.kind
+    return model.kind in KINDS
 
 
 def quantity(name: str, built_in: bool, measure: str = "") -> str:
