@@ -133,7 +133,8 @@ class Fit(Readable):
             estimated = self.estimates[self.estimates["flag"].isin(["", "boundary"])]
             hint = suggest(parameter, estimated["parameter"].unique())
             raise InputError(f"{parameter!r} is not estimated here, so it has no profile. {hint}")
-        frame.attrs["level"] = self._settings.level
+        source = f"{self._model!r} on {self._table.source}"
+        frame.attrs = {"level": self._settings.level, "kind": self._model.kind, "source": source}
         return frame
 
     def simulate(self, replicates: int, *, seed: int = 0, dispersion: float = 1.0) -> Draws:

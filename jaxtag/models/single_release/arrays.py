@@ -40,8 +40,10 @@ def _slots(rows: Table) -> tuple[NDArray[Any], NDArray[np.int64]]:
 
 def _year_left(dates: NDArray[Any]) -> NDArray[np.float64]:
     year = dates.astype("datetime64[Y]")
-    first, following = year.astype(dates.dtype), (year + 1).astype(dates.dtype)
-    return np.asarray(1 - (dates - first + 1) / (following - first))
+    first, following = (
+        start.astype(dates.dtype) for start in (year, year + np.timedelta64(1, "Y"))
+    )
+    return np.asarray(1 - (dates - first + np.timedelta64(1, "D")) / (following - first))
 
 
 def disagreements(rows: Table, name: str) -> Iterator[Fault]:
