@@ -15,11 +15,10 @@ from jaxtag.engine.batch import Batch, Floats
 from jaxtag.engine.compiler import Kernel, compiled, precise
 from jaxtag.engine.kernels import Evaluate, Prepare, Spring
 from jaxtag.engine.layout import Layout
+from jaxtag.engine.roots import LAPACK_FROM
 from jaxtag.engine.slabs import batch_slabs, chunks, cuts, to_slab
 
 MAX_ITERATIONS = 300
-# Past this many parameters NumPy takes the step nearly as fast, and needs no compiling.
-COMPILED_STEP_UP_TO = 12
 
 
 class Maximum(NamedTuple):
@@ -42,7 +41,8 @@ class _Work(NamedTuple):
 
 def kernels_for(layout: Layout) -> list[Kernel]:
     """What a climb compiles."""
-    step = [newton.Iterate(layout.size, layout.tiling)] * (layout.size <= COMPILED_STEP_UP_TO)
+    # A large step is left to NumPy, which has LAPACK.
+    step = [newton.Iterate(layout.size, layout.tiling)] * (layout.size < LAPACK_FROM)
     return [Evaluate(layout), Prepare(layout), *step]
 
 

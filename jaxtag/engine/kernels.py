@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxtag.engine.compiler import Kernel
-from jaxtag.engine.lanes import needed, over_lanes
+from jaxtag.engine.lanes import over_lanes
 from jaxtag.engine.layout import Field, Layout, Tiling, derivatives, unpack, width
+from jaxtag.engine.programs import needed
 
 
 @dataclass(frozen=True)

@@ -14,14 +14,11 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
+from jaxtag.engine.fusion import ELEMENTWISE, stored, worth_storing
+from jaxtag.engine.programs import bind, flattened, interpret, split_scan
+
 # Longer sums than this cost more to compile, written out, than they save.
 WRITTEN_OUT = 16
-
-INLINED = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
-ELEMENTWISE = frozenset(
-    """abs add add_any and convert_element_type div eq exp expm1 ge gt integer_pow is_finite le log
-    log1p logistic lt max min mul ne neg not or pow select_n sign sqrt square sub""".split()
-)
 
 Tagged = tuple[Any, bool]  # a value, and whether it carries the batch axis
 
@@ -53,25 +50,18 @@ def _spread(tagged: Tagged, lanes: int, shape: tuple[int, ...] | None = None) ->
 
 
 def _scan(equation: core.JaxprEqn, inputs: list[Tagged], lanes: int) -> list[Any]:
-    params, body = equation.params, equation.params["jaxpr"].jaxpr
-
-    def unscanned(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-    # Constants, then the carry, then what is scanned. JAX's own record of this varies by release.
-    last = unscanned(equation.invars, body.invars)
-    first = last - unscanned(equation.outvars, body.outvars)
+    constants, first, scanned = split_scan(equation, inputs)
+    params = equation.params
 
     def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
-        own = [(value, batched) for value, (_, batched) in zip(row, inputs[last:], strict=True)]
-        results = _run(params["jaxpr"], [*inputs[:first], *((c, True) for c in carry), *own], lanes)
-        spread = [_spread(result, lanes) for result in results]
-        return spread[: last - first], spread[last - first :]
+        own = [(value, batched) for value, (_, batched) in zip(row, scanned, strict=True)]
+        results = _run(params["jaxpr"], [*constants, *((c, True) for c in carry), *own], lanes)
+        return results[: len(carry)], results[len(carry) :]
 
     carry, stacked = lax.scan(
         step,
-        [_spread(tagged, lanes) for tagged in inputs[first:last]],
-        [value for value, _ in inputs[last:]],
+        [_spread(tagged, lanes) for tagged in first],
+        [value for value, _ in scanned],
         length=params["length"],
         reverse=params["reverse"],
     )
@@ -102,41 +92,20 @@ def _batched(equation: core.JaxprEqn, inputs: list[Tagged], lanes: int) -> Any:
     return jax.vmap(operation, in_axes=in_axes, out_axes=-1)(*(operand for operand, _ in inputs))
 
 
-def _apply(equation: core.JaxprEqn, inputs: list[Tagged], lanes: int) -> list[Tagged]:
-    primitive = equation.primitive
-    if primitive.name in INLINED:
-        return _run(equation.params[INLINED[primitive.name]], inputs, lanes)
-    if batched := any(is_batched for _, is_batched in inputs):
+def _run(traced: Any, inputs: Sequence[Tagged], lanes: int) -> list[Any]:
+    program = flattened(traced)
+    chosen = worth_storing(program.jaxpr)
+
+    def apply(equation: core.JaxprEqn, inputs: list[Tagged]) -> list[Tagged]:
+        if not any(batched for _, batched in inputs):
+            return [(value, False) for value in bind(equation, [value for value, _ in inputs])]
         result = _batched(equation, inputs, lanes)
-    else:
-        values = (value for value, _ in inputs)
-        result = primitive.bind(*values, **primitive.get_bind_params(equation.params))
-    return [(value, batched) for value in (result if primitive.multiple_results else [result])]
+        if equation.primitive.multiple_results:
+            return [(value, True) for value in result]
+        return [(stored(result) if id(equation.outvars[0]) in chosen else result, True)]
 
-
-def _run(program: Any, inputs: Sequence[Tagged], lanes: int) -> list[Tagged]:
-    jaxpr = program.jaxpr
-    known: dict[Any, Tagged] = dict(zip(jaxpr.invars, inputs, strict=True))
-    known |= {v: (value, False) for v, value in zip(jaxpr.constvars, program.consts, strict=True)}
-
-    def read(variable: Any) -> Tagged:
-        return (variable.val, False) if isinstance(variable, core.Literal) else known[variable]
-
-    for equation in needed(jaxpr):
-        outputs = _apply(equation, [read(variable) for variable in equation.invars], lanes)
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return [read(variable) for variable in jaxpr.outvars]
-
-
-def needed(jaxpr: Any) -> list[core.JaxprEqn]:
-    """The operations that reach an output. Autodiff leaves many that do not."""
-    wanted = {id(variable) for variable in jaxpr.outvars}
-    needed = []
-    for equation in reversed(jaxpr.eqns):
-        if any(id(variable) in wanted for variable in equation.outvars):
-            wanted.update(map(id, equation.invars))
-            needed.append(equation)
-    return needed[::-1]
+    outputs = interpret(program, inputs, apply, lambda value: (value, False))
+    return [_spread(output, lanes) for output in outputs]
 
 
 def over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -148,6 +117,6 @@ def over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
         one = [jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype) for leaf in leaves]
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*tree.unflatten(one))
         outputs = _run(program, [(leaf, True) for leaf in leaves], lanes)
-        return jax.tree.structure(shapes).unflatten(_spread(output, lanes) for output in outputs)
+        return jax.tree.structure(shapes).unflatten(outputs)
 
     return mapped

@@ -15,6 +15,8 @@ from jaxtag.engine.families import Family
 from jaxtag.engine.problem import Arrays, Equations, Formula, Scale
 
 SLAB_BYTES = 2**21
+# The most work (about parameters squared) for each number of lanes.
+LANES = (320, 120), (1500, 40), (6000, 8)
 
 INVERSE_LINKS: dict[str, Callable[[Any], Any]] = {
     "log": jnp.exp,
@@ -120,10 +122,10 @@ class Layout:
     @cached_property
     def tiling(self) -> Tiling:
         work = self.size * max(self.size, width(self.counts) / 8)
-        lanes = 40 if work <= 1500 else 8 if work <= 6000 else 1
+        lanes = next((lanes for most, lanes in LANES if work <= most), 1)
         floats = max(width(self.design) + width(self.counts), 4 * self.size**2)
         # Few distinct slabs let models share the solver's kernel. Odd ones spread over the cache.
-        chunks = next((n for n in (101, 51, 25, 5) if 8 * floats * lanes * n <= SLAB_BYTES), 1)
+        chunks = next((n for n in (33, 17, 7, 3) if 8 * floats * lanes * n <= SLAB_BYTES), 1)
         return Tiling(lanes, lanes * chunks)
 
     def data(self, design: Array, counts: Array) -> Arrays:

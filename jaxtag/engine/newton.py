@@ -6,12 +6,14 @@ long as its gradient points outward. `xp` is NumPy or jax.numpy.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxtag.engine.compiler import Kernel
+from jaxtag.engine.fusion import without_repeats
 from jaxtag.engine.lanes import total
 from jaxtag.engine.layout import Tiling
 from jaxtag.engine.roots import inverse_root
@@ -203,4 +205,4 @@ class Iterate(Kernel):
         return self.size, NUMBERS + 2 * self.size, 3 * self.size, 1 + self.size + self.size**2
 
     def __call__(self, *arrays: Any) -> Any:
-        return iterate(jnp, *arrays)
+        return without_repeats(partial(iterate, jnp), *arrays)

@@ -39,16 +39,16 @@ def test_the_drawn_data_sets_cover_easy_and_hard_fits():
     assert {Status.ok, Status.boundary, Status.no_data} <= set(statuses)
 
 
-@pytest.mark.parametrize("compiled_up_to", [0, 12])
+@pytest.mark.parametrize("in_numpy_from", [0, climb.LAPACK_FROM])
 @few
 @given(seed=seeds)
-def test_neighbours_change_nothing(compiled_up_to, seed):
+def test_neighbours_change_nothing(in_numpy_from, seed):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(climb, "COMPILED_STEP_UP_TO", compiled_up_to)
-        batch = stack(drawn_decays(seed, 130))
+        patch.setattr(climb, "LAPACK_FROM", in_numpy_from)
+        batch = stack(drawn_decays(seed, 260))
         order = np.random.default_rng(seed).permutation(len(batch))
         together = solve(batch)
-        for rows in (order, order[:41], order[:1]):
+        for rows in (order, order[:121], order[:1]):
             assert_identical(solve(batch.take(rows)), together.take(rows))
 
 

@@ -18,7 +18,8 @@ def scanned(x, y):
         return (carry[0] * x[0] + row[0], carry[1] + 1), (carry[0] + row[1], y[0])
 
     (last, count), (path, rows) = lax.scan(step, (jnp.zeros(4), 0.0), (y, np.arange(3.0)))
-    return last.sum() * count + (path * rows).sum()
+    long = lax.scan(lambda c, v: (c * x[1] + v, c), 1.0, y.ravel(), reverse=True)[1]
+    return last.sum() * count + (path * rows).sum() + long @ np.arange(12)
 
 
 FUNCTIONS = {
