@@ -1,0 +1,127 @@
+import base64
+import shlex
+from html.parser import HTMLParser
+
+import pandas as pd
+import pytest
+
+import jaxtag as jt
+
+TROUT = ("rates", "example:lake-trout-3-years", "--reporting", "0.18")
+HEADINGS = [
+    "Warnings",
+    "Fitted and assumed",
+    "Results",
+    "Figures",
+    "Versions and seed",
+    "To repeat it",
+]
+
+
+class Page(HTMLParser):
+    """A report as a browser would parse it: its tags, and its text under each heading."""
+
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.sections, self.inside = [], {"": []}, ""
+        self.feed(path.read_text("utf-8"))
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.append((tag, dict(attrs)))
+        self.inside = tag
+
+    def handle_data(self, data):
+        if data.strip() and self.inside == "h2":
+            self.sections[data] = []
+        elif data.strip():
+            self.sections[list(self.sections)[-1]].append(data)
+
+    def after(self, heading, name):
+        return self.sections[heading][self.sections[heading].index(name) + 1]
+
+
+def names(folder):
+    return {path.stem for path in (folder / "figures").iterdir()}
+
+
+def test_a_report_needs_no_other_file_and_its_command_repeats_it(cli, tmp_path):
+    out = tmp_path / "my results"
+    assert cli("fit", *TROUT, "--profile", "F[1961]", "--out", out).code == 0
+    page = Page(out / "report.html")
+    assert list(page.sections)[1:] == HEADINGS
+    assert page.after("Fitted and assumed", "reporting") == "0.18"
+    assert page.after("Fitted and assumed", "timing") == "continuous"
+    assert page.after("Results", "M") == f"{pd.read_csv(out / 'estimates.csv')['estimate'][3]:.4f}"
+    assert page.after("Versions and seed", "jaxtag") == jt.__version__
+
+    assert names(out) == {"estimates", "profile", "residuals", "expected"}
+    sources = [attrs["src"] for _, attrs in page.tags if "src" in attrs]
+    embedded = {base64.b64decode(each.removeprefix("data:image/png;base64,")) for each in sources}
+    assert embedded == {path.read_bytes() for path in (out / "figures").iterdir()}
+    assert all(attrs["href"].startswith("#") for _, attrs in page.tags if "href" in attrs)
+
+    before = (out / "report.html").read_bytes()
+    (out / "report.html").unlink()
+    assert cli(*shlex.split(page.sections["To repeat it"][0])[1:]).code == 0
+    assert (out / "report.html").read_bytes() == before
+
+
+def test_warnings_come_first_and_labels_stay_text(stocks, awkward_labels, tmp_path):
+    page = Page(jt.write_report(stocks, tmp_path / "out"))
+    assert page.sections["Warnings"] == stocks.warnings() and "1 no_data" in stocks.warnings()[0]
+    assert set(awkward_labels) <= set(page.sections["Results"])
+    assert "script" not in {tag for tag, _ in page.tags}
+    assert [path.name for path in tmp_path.iterdir()] == ["out"]
+    table = stocks._table.to_frame()
+    again = eval(page.sections["To repeat it"][0], {"jt": jt, "table": table})
+    pd.testing.assert_frame_equal(again.estimates, stocks.estimates)
+
+
+def test_compare_reports_each_model(cli, tmp_path):
+    models = ("--model", "F=year", "--model", "F=constant")
+    assert cli("compare", *TROUT, *models, "--out", tmp_path).code == 0
+    page = Page(tmp_path / "report.html")
+    assert names(tmp_path) == {"estimates", "weights"}
+    assert any(
+        text.startswith("F=constant: Rates.") for text in page.sections["Fitted and assumed"]
+    )
+
+
+STUDY = """
+seed = 11
+replicates = 100
+parameters = ["M"]
+model = { kind = "rates", reporting = 0.18 }
+design = { released = [1048, 844, 989] }
+truth = { F = 0.5, M = 0.16 }
+"""
+
+
+def test_a_study_folder_holds_its_report_beside_its_pieces(cli, tmp_path):
+    (file := tmp_path / "study.toml").write_text(STUDY)
+    assert cli("simulate", file, "--out", tmp_path / "run").code == 0
+    page = Page(tmp_path / "run" / "report.html")
+    assert page.after("Versions and seed", "seed") == "11"
+    assert page.after("Fitted and assumed", "truth.M") == "0.16"
+    assert names(tmp_path / "run") >= {"histograms", "precision", "bias", "coverage"}
+    assert (tmp_path / "run" / "manifest.json").exists() and any(tmp_path.glob("run/pieces/*/*"))
+    assert cli("design", file, "--out", tmp_path / "design").code == 0
+    assert names(tmp_path / "design") == {"precision"}
+
+
+def test_nothing_is_written_over_an_input_or_into_a_file(trout, tmp_path):
+    jt.example("lake-trout-3-years").to_csv(path := tmp_path / "cells.csv", index=False)
+    with pytest.raises(jt.InputError, match="is an input"):
+        jt.write_report(jt.fit(trout.model, jt.read(path)), tmp_path)
+    with pytest.raises(jt.InputError, match="is a file"):
+        jt.write_report(trout, path)
+    with pytest.raises(jt.InputError, match="names a folder"):
+        jt.write_report(trout, tmp_path / "report.html")
+    with pytest.raises(jt.InputError, match="needs the result"):
+        jt.write_report(trout.estimates, tmp_path)
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_results_print_in_a_notebook_with_labels_as_text(stocks, simulation):
+    assert "&lt;script&gt;" in stocks._repr_html_() and "<script>" not in stocks._repr_html_()
+    assert "<table" in simulation._repr_html_() and "coverage" in repr(simulation)
