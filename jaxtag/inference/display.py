@@ -2,6 +2,8 @@
 
 import html
 import re
+import shutil
+import sys
 from collections.abc import Iterable, Sequence
 from math import floor, isinf, log10
 from typing import Any
@@ -9,6 +11,8 @@ from typing import Any
 import pandas as pd
 
 CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+#: The columns before the first of these are a frame's keys.
+FIRST_VALUES = set("estimate truth status ok value tags cost power chi_square statistic".split())
 TWO_DECIMALS = re.compile(r"loglik|q?aicc?|delta|deviance|c_hat(_\w+)?|(pooled_)?chi_square")
 
 
@@ -29,23 +33,37 @@ def rounded(value: Any, column: str = "") -> str:
 
 def _columns(frame: pd.DataFrame, limit: int | None) -> list[tuple[str, bool, list[str]]]:
     """Each column that is not empty: its header, whether it is numeric, and its cells."""
-    cut = limit is not None and len(frame) > limit
-    frame = frame.head(limit) if cut and limit else frame
+    frame = frame.iloc[:limit]
     columns = []
     for name in frame:
         cells = [rounded(value, str(name)) for value in frame[name].tolist()]
         if any(cells) or not cells:
             numeric = pd.api.types.is_numeric_dtype(frame[name])
-            columns.append((rounded(name), numeric, cells + ["..."] * cut))
+            columns.append((rounded(name), numeric, cells))
     return columns
 
 
-def text_table(frame: pd.DataFrame, limit: int | None = None) -> str:
-    aligned = []
-    for header, numeric, cells in _columns(frame, limit):
-        width = max(map(len, [header, *cells]))
-        aligned.append([(str.rjust if numeric else str.ljust)(c, width) for c in [header, *cells]])
-    return "\n".join("  ".join(row).rstrip() for row in zip(*aligned, strict=True))
+def _rest(frame: pd.DataFrame, limit: int | None) -> str:
+    hidden = 0 if limit is None else len(frame) - limit
+    return f"... and {hidden:,} more row{'s' * (hidden > 1)}" * (hidden > 0)
+
+
+def text_table(frame: pd.DataFrame, limit: int | None = None, width: int | None = None) -> str:
+    """A table that is wider than `width` goes on below, where its keys are repeated."""
+    columns, aligned = _columns(frame, limit), []
+    for header, numeric, cells in columns:
+        own = max(map(len, [header, *cells]))
+        aligned.append([(str.rjust if numeric else str.ljust)(c, own) for c in [header, *cells]])
+    headers = [header for header, _, _ in columns]
+    keys = next((at for at, header in enumerate(headers) if header in FIRST_VALUES), 0)
+    parts = [aligned[:keys]]
+    for column in aligned[keys:]:
+        needed = sum(len(each[0]) + 2 for each in parts[-1]) + len(column[0])
+        if width and needed > width and len(parts[-1]) > keys:
+            parts.append(aligned[:keys])
+        parts[-1].append(column)
+    tables = ("\n".join("  ".join(row).rstrip() for row in zip(*p, strict=True)) for p in parts)
+    return "\n".join(filter(None, ["\n\n".join(tables), _rest(frame, limit)]))
 
 
 def html_table(frame: pd.DataFrame, limit: int | None = None) -> str:
@@ -83,10 +101,11 @@ class Readable:
 
     def summary(self, *, rows: int | None = None) -> str:
         """The result as rounded text, with at most `rows` rows of each table."""
+        width = shutil.get_terminal_size().columns if sys.stdout and sys.stdout.isatty() else None
         return "\n\n".join(
             "\n".join(map(rounded, section.split("\n")))
             if isinstance(section, str)
-            else text_table(section, rows)
+            else text_table(section, rows, width)
             for section in self.sections(rows)
             if len(section)
         )
@@ -95,10 +114,12 @@ class Readable:
         return self.summary(rows=40)
 
     def _repr_html_(self) -> str:
-        return "".join(
+        content = "".join(
             f"<p>{html.escape(section).replace(chr(10), '<br>')}</p>"
             if isinstance(section, str)
-            else html_table(section, 40)
+            else f"{html_table(section, 40)}<p>{_rest(section, 40)}</p>"
             for section in self.sections(40)
             if len(section)
         )
+        # Without these classes a notebook would typeset a label that holds dollar signs.
+        return f'<div class="tex2jax_ignore mathjax_ignore" style="overflow-x:auto">{content}</div>'

@@ -74,6 +74,20 @@ class Dots:
         include = [*self.frame["_truth"].unique(), *(self.rule or ())[:1], *[0] * self.from_zero]
         return self.limits or limits_of(self.frame["_y"], self.frame[["_low", "_high"]], include)
 
+    @cached_property
+    def _room(self) -> float:
+        """How far apart series may stand. None is moved that has its place to itself."""
+        if self.frame.groupby("_x")["_series"].nunique().max() < 2:
+            return 0.0
+        step = self.across.step
+        return (
+            0.3
+            if self.across.log
+            else step
+            if step == 1
+            else min(step, 0.15 * np.ptp(self.frame["_x"]))
+        )
+
     @property
     def width(self) -> float:
         """Its share of a row that is 3 wide."""
@@ -106,7 +120,7 @@ class Dots:
         banded = joined and self.bands and len(runs) == 1
         # Series stand a little apart, so that their intervals do not hide one another.
         shift = 0.0 if banded else (at - (len(self.series) - 1) / 2) * 0.5 / len(self.series)
-        shift *= 0.3 if self.across.log else self.across.step * (self.roles.x != self.roles.colour)
+        shift *= self._room
 
         def x(own: pd.DataFrame) -> Any:
             return own["_x"] * np.exp(shift) if self.across.log else own["_x"] + shift

@@ -213,7 +213,7 @@ def estimates(result: Simulation, view: View) -> Sheet:
 
 def histograms(result: Simulation, view: View) -> Sheet:
     view.refuse_layout("histograms")
-    sheet, frame = study_sheet(result, "Simulated estimates", ""), view.select(result.histograms)
+    sheet, frame = study_sheet(result, "Simulated estimates", ""), result.histograms
     inner = _inner_keys(result, result.measures, "measure")
     truths, _ = _measure(result, "truth")
     truths = view.select(truths)

@@ -5,7 +5,7 @@ import platform
 from collections.abc import Iterator, Mapping
 from dataclasses import fields
 from importlib.metadata import version
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
@@ -22,8 +22,17 @@ from jaxtag.studies.study import Study
 from jaxtag.tables.table import Table
 
 Result = Fit | Comparison | Simulation | Design
-Section: TypeAlias = str | pd.DataFrame
 LIBRARIES = ("jax", "jaxlib", "numpy", "pandas", "scipy", "matplotlib")
+
+
+class Folded(NamedTuple):
+    """A table that the reader opens at will."""
+
+    summary: str
+    frame: pd.DataFrame
+
+
+Section: TypeAlias = str | pd.DataFrame | Folded
 
 
 def _text(value: Any) -> str:
@@ -44,18 +53,20 @@ def _model(model: Model, varied: Mapping[str, Any], name: str = "") -> Iterator[
     """Every option, as the defaults are assumptions too."""
     about = " ".join(inspect.cleandoc(vars(type(model)).get("__doc__") or "").split())
     yield f"{name}: " * bool(name) + f"{type(model).__name__}. {about}"
-    rows = [
-        (
-            option,
-            "varied: " + "; ".join(map(_text, varied[option]))
-            if option in varied
-            else _text(value),
-            field.metadata.get("help", ""),
+    stated, unset = [], []
+    for option, field in options_of(model).items():
+        value, meaning = getattr(model, option), field.metadata.get("help", "")
+        if option in varied:
+            stated.append((option, "varied: " + "; ".join(map(_text, varied[option])), meaning))
+        elif value is None:
+            unset.append((option, meaning))
+        else:
+            stated.append((option, _text(value), meaning))
+    yield pd.DataFrame(stated, columns=["option", "value", "meaning"])
+    if unset:
+        yield Folded(
+            "Options that were not set", pd.DataFrame(unset, columns=["option", "meaning"])
         )
-        for option, field in options_of(model).items()
-        if (value := getattr(model, option)) is not None or option in varied
-    ]
-    yield pd.DataFrame(rows, columns=["option", "value", "meaning"])
 
 
 def _tables(model: Model) -> list[Table]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jaxtag.inference.display import html_table
 from jaxtag.report import methods
-from jaxtag.report.methods import Result, Section
+from jaxtag.report.methods import Folded, Result, Section
 
 MAX_ROWS, UNSCROLLED_ROWS = 500, 30
 # Labels are escaped. Should one ever slip through, the browser still runs and fetches nothing.
@@ -43,6 +43,10 @@ def _blocks(sections: Iterable[Section], look: str = "") -> Iterator[str]:
     for section in (section for section in sections if len(section)):
         if isinstance(section, str):
             yield f"<p>{escape(section).replace(chr(10), '<br>')}</p>"
+            continue
+        if isinstance(section, Folded):
+            table = "".join(_blocks([section.frame], look))
+            yield f"<details><summary>{section.summary}</summary>{table}</details>"
             continue
         own = look or "long" * (len(section) > UNSCROLLED_ROWS)
         yield f'<div class="table {own}" tabindex="0">{html_table(section, MAX_ROWS)}</div>'

@@ -110,7 +110,7 @@ def across(frame: pd.DataFrame, keys: Sequence[str], ascending: bool = False) ->
     if len(keys) == 1 and frame[keys[0]].notna().all():
         column = frame[keys[0]]
         if column.dtype.kind == "M":
-            return Across(column.dt.year + (column.dt.dayofyear - 1) / 366, ordered=False)
+            return Across(column.dt.year + (column.dt.day_of_year - 1) / 366, ordered=False)
         if is_number(column) and np.isfinite(column.astype(float)).all():
             distinct = np.unique(column.astype(float))
             # Doubling numbers of tags are evenly spaced on a log scale.

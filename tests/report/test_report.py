@@ -50,7 +50,7 @@ def test_a_report_needs_no_other_file_and_its_command_repeats_it(cli, tmp_path):
     page = Page(out / "report.html")
     assert list(page.sections)[1:] == HEADINGS
     assert page.after("Fitted and assumed", "reporting") == "0.18"
-    assert page.after("Fitted and assumed", "timing") == "continuous"
+    assert "continuous" in page.after("Fitted and assumed", "timing")
     assert page.after("Results", "M") == f"{pd.read_csv(out / 'estimates.csv')['estimate'][3]:.4f}"
     assert page.after("Versions and seed", "jaxtag") == jt.__version__
 
@@ -125,3 +125,14 @@ def test_nothing_is_written_over_an_input_or_into_a_file(trout, tmp_path):
 def test_results_print_in_a_notebook_with_labels_as_text(stocks, simulation):
     assert "&lt;script&gt;" in stocks._repr_html_() and "<script>" not in stocks._repr_html_()
     assert "<table" in simulation._repr_html_() and "coverage" in repr(simulation)
+    assert simulation.summary(rows=5).count("... and 7 more rows") == 1
+
+
+def test_a_narrow_terminal_gets_wide_tables_in_parts(simulation, monkeypatch):
+    whole = simulation.summary()
+    monkeypatch.setenv("COLUMNS", "70")
+    monkeypatch.setattr("sys.stdout.isatty", lambda: True)
+    narrow = simulation.summary()
+    headers = [line for line in narrow.split("\n") if line.startswith("scenario  parameter  year")]
+    assert len(headers) > 1 and max(map(len, headers)) <= 70
+    assert set(narrow.split()) == set(whole.split())

@@ -85,3 +85,14 @@ def test_a_search_shows_its_frontier_choice_and_target(settings):
     assert_allclose(points(ax, "simulated"), [[best["cost"], best["simulated"]]])
     assert points(ax, "target")[0, 1] == 0.3
     assert title(ax) == f"released = {best['design.released']}"
+
+
+def test_a_study_in_which_no_fit_has_an_answer_is_still_drawn(settings):
+    hopeless = {"design": {"released": [1, 1, 1]}, "truth": {"F": 1e-5, "M": 0.16}}
+    result = jt.simulate(jt.Study(**settings | hopeless))
+    for name in ("histograms", "precision"):
+        figure = jt.plot(result, name, parameters="M")
+        assert (
+            len(points(figure.axes[0], "failed")) + len(points(figure.axes[0], "some_failed")) == 1
+        )
+        assert "100 fits: 100 no_data" in texts(figure)
