@@ -43,7 +43,11 @@ def new_app(name: str, help: str) -> App:
 def run(app: App, arguments: Sequence[str]) -> None:
     command_line.set(shlex.join(["jaxtag", *arguments]))
     try:
-        app(arguments[1:] or ["--help"] * (arguments[0] != "example"), exit_on_error=False, print_error=False)
+        app(
+            arguments[1:] or ["--help"] * (arguments[0] != "example"),
+            exit_on_error=False,
+            print_error=False,
+        )
     except CycloptsError as error:
         raise InputError(f"{error} See `jaxtag {arguments[0]} --help`.") from None
 

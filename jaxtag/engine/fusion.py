@@ -22,7 +22,9 @@ ELEMENTWISE = frozenset(
     """abs add add_any and convert_element_type div eq exp expm1 ge gt integer_pow is_finite le log
     log1p logistic lt max min mul ne neg not or pow select_n sign sqrt square sub""".split()
 )
-REARRANGING = frozenset("broadcast_in_dim convert_element_type neg reshape slice squeeze transpose".split())
+REARRANGING = frozenset(
+    "broadcast_in_dim convert_element_type neg reshape slice squeeze transpose".split()
+)
 NEVER_REPEATED = frozenset("div exp log log1p scan sqrt while".split())
 
 _copy = jax.jit(lambda value: lax.neg(lax.neg(value)))
@@ -57,7 +59,9 @@ def worth_storing(jaxpr: Any) -> set[int]:
             continue
         cost = sum(costs.get(id(variable), 0) for variable in equation.invars)
         if name not in REARRANGING:
-            cost = (cost + 1) * (_size(equation.invars[0]) / _size(result) if name == "reduce_sum" else 1)
+            cost = (cost + 1) * (
+                _size(equation.invars[0]) / _size(result) if name == "reduce_sum" else 1
+            )
             repeats = reads[id(result)] / _size(result) - 1
             if cost * repeats >= WORTH_STORING and result.aval.dtype == float:  # type: ignore[attr-defined]
                 chosen.add(id(result))

@@ -76,7 +76,7 @@ def _flat(*arrays: Any) -> Array:
 
 
 class Prepare(ModelKernel):
-    """What `Evaluate` needs to know, the start, and the lower, upper and typical values.
+    """What `Evaluate` needs to know, the start, and the solver's `Box`.
 
     The start is the given point, or comes from the data where that is NaN.
     """
@@ -86,7 +86,12 @@ class Prepare(ModelKernel):
         leaves = jax.tree.leaves((data, statistics))
         known = [leaves[int(field.name)] for field in _known(self.layout).fields]
         start, lower, upper = self.layout.begin(given, data)
-        return _flat(*known or [0.0]), start, _flat(lower, upper, data[".start"])
+        share = np.full(self.layout.size, 0.1)
+        for wire in self.layout.wiring:
+            if wire.name in self.layout.equations.additive:
+                share[wire.offset : wire.offset + wire.size] = 3.0
+        margin = share * jnp.abs(data[".start"] - lower) + 1e-300
+        return _flat(*known or [0.0]), start, _flat(lower, upper, data[".start"], margin)
 
 
 class Evaluate(ModelKernel):

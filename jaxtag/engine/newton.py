@@ -35,6 +35,7 @@ class Box(NamedTuple):
     lower: Any
     upper: Any
     typical: Any
+    margin: Any  # near a lower bound, steps act as ratios of the distance to this far below it
 
 
 class State(NamedTuple):
@@ -71,7 +72,7 @@ def first_state(start: Any, tolerance: float) -> Any:
 
 
 def unpack_box(rows: Any) -> Box:
-    return Box(*rows.reshape(3, -1, rows.shape[-1]))
+    return Box(*rows.reshape(len(Box._fields), -1, rows.shape[-1]))
 
 
 def unpack_derivatives(rows: Any, size: int) -> tuple[Any, Any, Any]:
@@ -88,7 +89,7 @@ def _reach(xp: Any, x: Any, box: Box) -> Any:
     """The unit of a step: near the distance to the lower bound, so that steps act as ratios."""
     return xp.where(
         box.lower > -np.inf,
-        x - box.lower + 0.1 * xp.abs(box.typical - box.lower) + 1e-300,
+        x - box.lower + box.margin,
         4 * (xp.abs(x) + xp.abs(box.typical)) + 1,
     )
 
@@ -202,7 +203,7 @@ class Iterate(Kernel):
 
     @property
     def rows(self) -> tuple[int, ...]:
-        return self.size, NUMBERS + 2 * self.size, 3 * self.size, 1 + self.size + self.size**2
+        return self.size, NUMBERS + 2 * self.size, 4 * self.size, 1 + self.size + self.size**2
 
     def __call__(self, *arrays: Any) -> Any:
         return without_repeats(partial(iterate, jnp), *arrays)

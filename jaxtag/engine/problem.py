@@ -37,6 +37,8 @@ class Equations:
     pads: ClassVar[bool] = False
     #: False promises a single maximum, and saves checking a doubtful fit from other starts.
     multimodal: ClassVar[bool] = True
+    #: Parameters that act by adding to others. The solver steps them by differences, not ratios.
+    additive: ClassVar[tuple[str, ...]] = ()
 
     def expected(self, p: Arrays, data: Arrays) -> Mapping[str, Family]:
         """The distribution of each block of counts."""

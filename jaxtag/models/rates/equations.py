@@ -26,6 +26,7 @@ def mean_survival(z: Array) -> Array:
 
 @dataclass(frozen=True)
 class RatesEquations(RecoveryEquations):
+    additive = ("M", "shedding")
     outcomes: tuple[tuple[str, str], ...]  # (fate, source) along the counts' third axis
     #: Whether the catch's seasonal pattern is corrected for the year's survival.
     adjust_catch: bool = False
