@@ -167,6 +167,8 @@ class Dots:
         ax.set(ylim=self._limits, ylabel=self.label, xlabel=x_label)
         if not self.roles.x:
             ax.set_xticks([])
+        if self.frame[["_y", "_truth"]].isna().all(axis=None):
+            ax.set_yticks([])
 
 
 def add_charts(sheet: Sheet, charts: Iterable[Dots]) -> None:
@@ -192,7 +194,7 @@ def add_charts(sheet: Sheet, charts: Iterable[Dots]) -> None:
             width = 3 if len(charts) == 1 and chart.width > 0.75 else chart.width
             singles.append(Panel(draw, facets[0][0] or chart.title, width))
             continue
-        columns = columns_for(len(facets), 5 if len(facets) > 8 else 4 if len(facets) > 4 else 3)
+        columns = columns_for(len(facets), 5 if len(facets) > 8 else 4)
         panels = [
             Panel(
                 partial(chart.draw, sheet, rows, LETTERS // columns),

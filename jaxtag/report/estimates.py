@@ -13,7 +13,7 @@ from jaxtag.report.dots import Dots, add_charts
 from jaxtag.report.pairs import pairs_panel
 from jaxtag.report.sheet import Sheet
 from jaxtag.report.view import MAX_PANELS, View, assign_roles, groups, keys_before, varying
-from jaxtag.report.wording import described, is_built_in, quantity, wrapped
+from jaxtag.report.wording import described, is_built_in, quantity, shortened, wrapped
 
 #: Values that only restate a parameter, and are drawn when they are asked for.
 RESTATED = {"F": ("Z", "S", "u"), "S": ("Z",)}
@@ -22,7 +22,10 @@ NAFO_AREA = re.compile(r"\d[A-Z][A-Za-z]{0,2}")
 
 def fit_sheet(fit: Fit, title: str, about: str = "") -> Sheet:
     drawn = "simulated replicates of " * fit._is_of_draws
-    notes = [f"{fit.model!r} on {drawn}{fit._table.source}", f"{about} {fit._count()}.".strip()]
+    notes = [
+        f"{shortened(repr(fit.model), 220)} on {drawn}{fit._table.source}",
+        f"{about} {fit._count()}.".strip(),
+    ]
     return Sheet(title, notes, is_built_in(fit.model))
 
 

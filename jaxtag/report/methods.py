@@ -49,10 +49,12 @@ def _table(settings: Mapping[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["setting", "value"])
 
 
-def _model(model: Model, varied: Mapping[str, Any], name: str = "") -> Iterator[Section]:
+def _model(
+    model: Model, varied: Mapping[str, Any], name: str, described: bool
+) -> Iterator[Section]:
     """Every option, as the defaults are assumptions too."""
     about = " ".join(inspect.cleandoc(vars(type(model)).get("__doc__") or "").split())
-    yield f"{name}: " * bool(name) + f"{type(model).__name__}. {about}"
+    yield f"{name}: " * bool(name) + f"{type(model).__name__}. {about * described}"
     stated, unset = [], []
     for option, field in options_of(model).items():
         value, meaning = getattr(model, option), field.metadata.get("help", "")
@@ -106,12 +108,18 @@ def _flat(value: Any, name: str) -> Iterator[tuple[str, Any]]:
 
 
 def assumed(result: Result) -> Iterator[Section]:
+    kinds: set[type] = set()
+
+    def model(own: Model, varied: Mapping[str, Any], name: str = "") -> Iterator[Section]:
+        yield from _model(own, varied, name, described=type(own) not in kinds)
+        kinds.add(type(own))
+
     if isinstance(result, Fit):
-        yield from _model(result.model, _varied(result))
+        yield from model(result.model, _varied(result))
         yield _fitting(result)
     elif isinstance(result, Comparison):
         for name, fit in result.fits.items():
-            yield from _model(fit.model, _varied(fit), name)
+            yield from model(fit.model, _varied(fit), name)
             yield _fitting(fit)
     else:
         yield "The results describe data simulated from these settings, or expected under them."
@@ -124,7 +132,7 @@ def assumed(result: Result) -> Iterator[Section]:
             if name.startswith("model.")
         }
         for fitting in first.job.fittings:
-            yield from _model(fitting.analysis.model, varied, fitting.analysis.name)
+            yield from model(fitting.analysis.model, varied, fitting.analysis.name)
 
 
 def subject(result: Result) -> str:

@@ -84,6 +84,8 @@ def _row_name(level: dict[str, object], rows: pd.DataFrame) -> str:
 
 def row_name(level: dict[str, object], boundary: float, failed: float) -> str:
     """A histogram's name, with the shares of its fits that are not `ok`."""
-    shares = {"on a bound": boundary, "failed": failed}
+    shares = {"on a bound": boundary, "failed or not identified": failed}
     said = ", ".join(f"{s:.{int(s < 0.1)}%} {what}" for what, s in shares.items() if s)
-    return "\n".join(filter(None, [wrapped(described(level), 32), said and f"({said})"]))
+    return "\n".join(
+        filter(None, [wrapped(described(level), 32), said and wrapped(f"({said})", 32)])
+    )

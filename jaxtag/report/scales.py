@@ -27,7 +27,7 @@ def limits_of(values: Any, reach: Any = (), include: Any = (), snug: bool = Fals
 
     It starts from 0 where that costs little, unless it is to be `snug`.
     """
-    values, reach = _finite(values), _finite(reach)
+    given, values, reach = np.asarray(values, dtype=float), _finite(values), _finite(reach)
     if len(values) >= 10:
         low, high = np.quantile(values, [0.1, 0.9], method="nearest")
         room = FAR * max(high - low, abs(high), abs(low))
@@ -37,7 +37,7 @@ def limits_of(values: Any, reach: Any = (), include: Any = (), snug: bool = Fals
     if not len(values):
         return 0.0, 1.0
     low, high = values.min(), values.max()
-    room = 2 * max(high - low, abs(high), abs(low)) or np.inf
+    room = 2 * max(high - low, abs(high), abs(low)) * (len(values) > 1) or np.inf
     if len(reach):
         # Among many intervals, the few longest may run off the axis.
         least, most = np.quantile(reach, [0.02, 0.98] if len(reach) > 100 else [0, 1])
@@ -48,7 +48,8 @@ def limits_of(values: Any, reach: Any = (), include: Any = (), snug: bool = Fals
     if not snug and low > 0 and (low < high / 3 or low == high):
         low = 0.0
     pad = 0.06 * (high - low if high - low > 1e-9 * abs(high) else abs(high) or 1.0)
-    return float(low - pad), float(high + pad)
+    # What lies beyond the top needs a clear strip there.
+    return float(low - pad), float(high + pad * (1 + 2 * (given > high).any()))
 
 
 def placed(values: Any, marks: Any, limits: Limits) -> tuple[Any, Any]:
