@@ -106,6 +106,8 @@ def estimate_charts(
         # Windows ask how the constant rates settle as years are added.
         constant = [(name, rows) for name, rows in parameters if rows["year"].isna().all()]
         parameters = constant or parameters
+    if len(parameters) <= 2:
+        sheet.title += ": " + " and ".join(shortened(name) for name, _ in parameters)
     charts = []
     for name, rows in parameters:
         own = _over_time(rows, view) if isinstance(fit.model, SingleRelease) else view
