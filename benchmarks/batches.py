@@ -93,7 +93,7 @@ def measure(name: str, with_scipy: str = "") -> dict[str, float]:
     fitted = jt.fit(case.model, case.table)
     draws, fits = fitted.simulate(case.replicates), case.replicates * len(fitted.statistics)
     seconds = median_time(lambda: jt.fit(case.model, draws, c_hat=1))
-    framed, estimates = timed(lambda: jt.fit(case.model, draws, c_hat=1).estimates)
+    framed = timed(lambda: jt.fit(case.model, draws, c_hat=1).estimates)[0]
     figures = {
         "fits": fits,
         "each": seconds / fits,
@@ -101,7 +101,6 @@ def measure(name: str, with_scipy: str = "") -> dict[str, float]:
         "compiling": compiling,
     }
     figures["parameters"] = int(fitted.statistics["k"].max())
-    del draws, estimates
     if with_scipy:
         sample = fitted.simulate(case.checked)
         tables = [sample.table(replicate + 1) for replicate in range(case.checked)]

@@ -106,7 +106,7 @@ def studies(scratch: Path) -> Iterator[Row]:
             target = (targets | {"jaxtag, one core": 1.7}).get(name)
             row = {"years": years, "program": name, "µs a fit": micro(pace)}
             yield row | {
-                "× jaxtag's time": number(pace / ours),
+                "times jaxtag's": number(pace / ours),
                 "target": target and number(target),
             }
 
@@ -123,7 +123,7 @@ def batches(scratch: Path) -> Iterator[Row]:
             "SciPy µs": micro(all_cores["scipy"]),
             "one core µs": micro(one_core["each"]),
             "all cores µs": micro(all_cores["each"]),
-            "× SciPy": number(all_cores["scipy"] / all_cores["each"]),
+            "times SciPy's rate": number(all_cores["scipy"] / all_cores["each"]),
             "target": number(target),
             "with frame µs": micro(all_cores["framed"]),
             "compile s": f"{all_cores['compiling']:.1f}",
@@ -182,7 +182,7 @@ def hard(scratch: Path) -> Iterator[Row]:
             "high-reward tags": f"{fraction:.0%}",
             "fits on a bound": f"{own['boundary']:.1%}",
             "µs a fit": micro(own["each"]),
-            "× the 5% design": f"{own['each'] / _study(3)['each']:.2f}",
+            "times the 5% design's": f"{own['each'] / _study(3)['each']:.2f}",
         }
 
 

@@ -148,7 +148,7 @@ def stock_sizes(stream: Stream, n: int) -> Awkward:
 
 
 def migrations(stream: Stream, n: int) -> Awkward:
-    """A fifth of the example's tags. These are replicates, since a table's rows follow its returns."""
+    """A fifth of the example's tags, as replicates: a table's rows follow its returns."""
     known = {"shedding": 0.1, "early_shedding": 0.45, "reporting": 0.7, "double_reporting": 0.8}
     known |= {"moves": jt.example("migration-moves")}
     table = jt.example("migration")

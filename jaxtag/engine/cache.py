@@ -89,9 +89,8 @@ def _load(entry: Path) -> Any:
     with suppress(OSError):
         entry.touch()
     device = jax.devices("cpu")[0]
-    return deserialize_and_load(
-        *pickle.loads(zlib.decompress(stored[32:])), backend="cpu", execution_devices=[device]
-    )
+    code, in_tree, out_tree = pickle.loads(zlib.decompress(stored[32:]))
+    return deserialize_and_load(code, in_tree, out_tree, backend="cpu", execution_devices=[device])
 
 
 def _checksum(entry: Path, body: bytes) -> bytes:

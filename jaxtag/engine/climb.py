@@ -108,7 +108,7 @@ class _Climb:
 
     def maximum(self) -> Maximum:
         size = self.batch.layout.size
-        state = newton.State(*self.ended[: newton.NUMBERS], self.ended[newton.NUMBERS :], None)
+        state = newton.State._make([*self.ended[:-size], self.ended[-size:], None])
         flags = state.converged > 0, state.regular > 0
         bounds, root = (self.bounds[:size], self.bounds[size:]), self.root.reshape(size, size, -1)
         return Maximum(state.x, state.loglik, *flags, state.iterations, *bounds, root)

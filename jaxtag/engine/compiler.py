@@ -35,7 +35,8 @@ SELF_CONTAINED = frozenset(
     dynamic_update_slice eq exp expm1 floor ge gt integer_pow iota is_finite jit le log log1p
     logistic lt max min mul ne neg not or pad pjit pow reduce_and reduce_max reduce_min reduce_or
     reduce_prod reduce_sum reshape rev rsqrt scan select_n sign sin slice split sqrt square squeeze
-    optimization_barrier xla_metadata_value stack stop_gradient sub tanh tile transpose unstack while""".split()
+    stack stop_gradient sub tanh tile transpose unstack while optimization_barrier
+    xla_metadata_value""".split()
 )
 
 

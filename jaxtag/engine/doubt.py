@@ -1,7 +1,7 @@
 """Which fits may be only local maxima, and so are checked from other starts.
 
-The rule comes from the sparse data sets in benchmarks/: nearly every fit that another start bettered
-was vague, or had run along a ridge into an upper bound.
+The rule comes from the sparse data sets in benchmarks/: nearly every fit that another start
+bettered was vague, or had run along a ridge into an upper bound.
 """
 
 import numpy as np

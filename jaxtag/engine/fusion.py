@@ -80,4 +80,4 @@ def without_repeats(function: Callable[..., Any], *arrays: Any) -> Any:
         results = bind(equation, inputs)
         return [stored(results[0]), *results[1:]] if id(equation.outvars[0]) in chosen else results
 
-    return jax.tree.structure(shapes).unflatten(interpret(program, arrays, apply))
+    return jax.tree.unflatten(jax.tree.structure(shapes), interpret(program, arrays, apply))

@@ -68,12 +68,12 @@ def _scan(equation: core.JaxprEqn, inputs: list[Tagged], lanes: int) -> list[Any
     return [*carry, *stacked]
 
 
-def _batched(equation: core.JaxprEqn, inputs: list[Tagged], lanes: int) -> Any:
+def _batched(equation: Any, inputs: list[Tagged], lanes: int) -> Any:
     """One operation on a batch. The commonest are bound directly, which traces far faster."""
     primitive, params, value = equation.primitive, equation.params, inputs[0][0]
     operation = partial(primitive.bind, **primitive.get_bind_params(params))
     if primitive.name in ELEMENTWISE:
-        shape = equation.outvars[0].aval.shape  # type: ignore[attr-defined]
+        shape = equation.outvars[0].aval.shape
         return operation(*(_spread(tagged, lanes, shape) for tagged in inputs))
     if primitive.name == "broadcast_in_dim":
         axes = (*params["broadcast_dimensions"], len(params["shape"]))
@@ -115,8 +115,10 @@ def over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
         leaves, tree = jax.tree.flatten(arguments)
         lanes = leaves[0].shape[-1]
         one = [jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype) for leaf in leaves]
-        program, shapes = jax.make_jaxpr(function, return_shape=True)(*tree.unflatten(one))
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(
+            *jax.tree.unflatten(tree, one)
+        )
         outputs = _run(program, [(leaf, True) for leaf in leaves], lanes)
-        return jax.tree.structure(shapes).unflatten(outputs)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return mapped

@@ -46,7 +46,7 @@ class Wiring(NamedTuple):
     size: int
     linked: bool
     shared: tuple[int, ...] | None
-    index: tuple[int, ...] | None
+    index: tuple[int, ...] | None  # type: ignore[assignment]
     shape: tuple[int, ...]
 
 

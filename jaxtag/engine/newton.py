@@ -55,7 +55,7 @@ class State(NamedTuple):
     @staticmethod
     def unpack(rows: Any) -> "State":
         size = (len(rows) - NUMBERS) // 2
-        return State(*(rows[i] for i in range(NUMBERS)), rows[NUMBERS:-size], rows[-size:])
+        return State._make([*(rows[i] for i in range(NUMBERS)), rows[NUMBERS:-size], rows[-size:]])
 
     def pack(self, xp: Any) -> Any:
         return xp.concatenate([*(number[None] for number in self[:NUMBERS]), *self[NUMBERS:]])

@@ -38,8 +38,7 @@ def cuts(length: int, tiling: Tiling) -> list[slice]:
 
 def batch_slabs(batch: Batch, *others: Floats) -> Iterator[tuple[slice, list[Floats]]]:
     """Each slab's span, with its designs, its counts and its part of the other arrays."""
-    tiling, designs, design = batch.layout.tiling, batch.designs.T, None
-    filled_with = -1
+    tiling, designs, filled_with = batch.layout.tiling, batch.designs.T, -1
     for span in cuts(len(batch), tiling):
         which = batch.design_of[span]
         only = int(which[0]) if (which == which[0]).all() else -1

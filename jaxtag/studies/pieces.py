@@ -21,8 +21,8 @@ EXACT_REPLICATES = 100_000
 EXACT_VALUES = 4_000_000
 SIZES = (20_000, 10_000, 5000, 2000, 1000, 500, 200, 100, 50, 20, 10, 5, 2, 1)
 # The arithmetic in a piece, which should take well under a second, and the numbers that it holds.
-WORK = 8_000_000
-NUMBERS = 2_000_000
+WORK = 30_000_000
+NUMBERS = 2_500_000
 
 
 class Piece(NamedTuple):

@@ -1,4 +1,4 @@
-"""At the truth the score has mean 0 and the information as its variance, if draws and fits agree."""
+"""If draws and fits agree, the score at the truth has mean 0 and the information as variance."""
 
 import numpy as np
 import pytest
