@@ -19,6 +19,7 @@ from jaxtag.engine.roots import LAPACK_FROM
 from jaxtag.engine.slabs import batch_slabs, chunks, cuts, to_slab
 
 MAX_ITERATIONS = 300
+CONVERGED, ITERATIONS = map(newton.State._fields.index, ("converged", "iterations"))
 
 
 class Maximum(NamedTuple):
@@ -84,14 +85,13 @@ class _Climb:
         used, (trial, state, *constants) = len(work.ids), work.arrays
         # Moving fits costs less than a NumPy step, and gains nothing within a compiled chunk.
         enough = (used // 2 if used > self.tiling.lanes else 0) if self.step else used - 1
-        going = np.ones(used, bool)
-        while np.count_nonzero(going) > enough:
+        allowed = self.max_iterations - int(np.asarray(state)[ITERATIONS, :used].max())
+        for _ in range(allowed):
             trial, state, root = self._iterate(used, trial, state, *constants)
-            now = newton.State.unpack(np.asarray(state)[:, :used])
-            spent = now.iterations >= self.max_iterations
-            going = (now.converged == 0) & ~spent
-            if spent.any():
+            if used - np.count_nonzero(np.asarray(state)[CONVERGED, :used]) <= enough:
                 break
+        now = np.asarray(state)[:, :used]
+        going = (now[CONVERGED] == 0) & (now[ITERATIONS] < self.max_iterations)
         done, left = np.flatnonzero(~going), np.flatnonzero(going)
         ids = work.ids[done]
         self.ended[:, ids] = np.asarray(state)[: len(self.ended)].take(done, axis=1)

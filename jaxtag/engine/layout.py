@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxtag.engine.families import Family
 from jaxtag.engine.problem import Arrays, Equations, Formula, Scale
 
-SLAB_BYTES = 2**21
+SLAB_BYTES = 2**22
 # The most work (about parameters squared) for each number of lanes.
 LANES = (320, 120), (1500, 40), (6000, 8)
 
@@ -125,7 +125,7 @@ class Layout:
         lanes = next((lanes for most, lanes in LANES if work <= most), 1)
         floats = max(width(self.design) + width(self.counts), 4 * self.size**2)
         # Few distinct slabs let models share the solver's kernel. Odd ones spread over the cache.
-        chunks = next((n for n in (33, 17, 7, 3) if 8 * floats * lanes * n <= SLAB_BYTES), 1)
+        chunks = next((n for n in (65, 33, 17, 7, 3) if 8 * floats * lanes * n <= SLAB_BYTES), 1)
         return Tiling(lanes, lanes * chunks)
 
     def data(self, design: Array, counts: Array) -> Arrays:
