@@ -253,7 +253,3 @@ def rows() -> pd.DataFrame:
     return pd.DataFrame(
         records, columns=["source", "quantity", "printed", "peer", "ours", "remark"]
     )
-
-
-if __name__ == "__main__":
-    print(rows().to_csv(index=False), end="")

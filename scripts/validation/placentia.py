@@ -1,7 +1,4 @@
-"""Selectivity and the Placentia Bay models beside their papers and peers.
-
-Run `python -m scripts.validation.placentia` from the root of the project.
-"""
+"""Selectivity and the Placentia Bay models beside their papers and peers."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -155,7 +152,3 @@ def rows() -> pd.DataFrame:
     if PEER_DATA.is_dir():
         found += [*pike(PEER_DATA), *carp(PEER_DATA)]
     return pd.DataFrame(found)
-
-
-if __name__ == "__main__":
-    print(rows().to_csv(index=False))
