@@ -27,7 +27,8 @@ class Run(NamedTuple):
 def run(command: Sequence[object], *, one_core: bool = False, cache: object = "off") -> Run:
     """Run a command to its end. `cache` is jaxtag's compilation cache."""
     environment = os.environ | {"JAXTAG_CACHE": str(cache)}
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    for setting in ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE"):
+        environment.pop(setting, None)
 
     def confine() -> None:
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])

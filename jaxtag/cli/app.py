@@ -1,5 +1,6 @@
 """The `jaxtag` command. Each subcommand is imported only when it runs."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -74,4 +75,8 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    sys.exit(execute(sys.argv[1:]))
+    # Collecting garbage during the imports, and again at exit, is a fifth of a short command.
+    gc.set_threshold(500_000)
+    code = execute(sys.argv[1:])
+    gc.freeze()
+    sys.exit(code)

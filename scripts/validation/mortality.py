@@ -1,7 +1,7 @@
 """The cod, lake trout, striped bass and mallard results, beside the papers' and the peers'.
 
-Run it to print them. Rows that need the peers' data, which are under the GPL, are left out unless
-those are in ../shared/peer-data.
+Rows that need the peers' data, which are under the GPL, are left out unless those are in
+../shared/peer-data.
 """
 
 from collections.abc import Iterator
