@@ -14,8 +14,8 @@ from jaxtag.engine.compiler import precise as precise
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Bytes of counts that a thread works on at a time: this bounds memory and balances the load.
-PIECE_BYTES = 2**23
+# Bytes of counts or Hessians that a thread works on at a time: this bounds memory and balances the load.
+PIECE_BYTES = 2**24
 
 
 def cores() -> int:
@@ -37,13 +37,17 @@ def in_threads(
         pool.shutdown(cancel_futures=True)
 
 
-def pieces(batch: Batch, threads: int | None = None, jobs: int | None = None) -> list[slice]:
-    """Cut a batch, or that many jobs on its data sets, into whole chunks for the threads."""
-    jobs = len(batch) if jobs is None else jobs
-    lanes = batch.layout.tiling.lanes
-    largest = PIECE_BYTES // (8 * max(batch.counts.shape[1], batch.layout.size**2))
-    size = min(largest, -(-jobs // (threads or cores())))
-    size = lanes * max(1, -(-size // lanes))
+def pieces(
+    batch: Batch, threads: int | None = None, jobs: int | None = None, copies: int = 1
+) -> list[slice]:
+    """Cut a batch, or that many jobs on its data sets, into an equal share for each thread.
+
+    A job works on `copies` of its data set at once.
+    """
+    jobs, layout, workers = len(batch) if jobs is None else jobs, batch.layout, threads or cores()
+    floats = copies * max(batch.counts.shape[1], 4 * layout.size**2)
+    rounds = -(-jobs * 8 * floats // (PIECE_BYTES * workers))
+    size = max(-(-jobs // max(rounds * workers, 1)), layout.tiling.lanes // copies, 1)
     return [slice(first, first + size) for first in range(0, jobs, size)]
 
 

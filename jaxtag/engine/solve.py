@@ -157,35 +157,21 @@ def _is_empty(batch: Batch) -> NDArray[np.bool_]:
     return np.asarray(~informative.any(axis=1))
 
 
-@np.errstate(all="ignore")
-def _solve_piece(batch: Batch, solver: Solver) -> Solution:
-    fitted = solver(batch, np.broadcast_to(np.nan, (len(batch), batch.layout.size)))
-    doubtful = batch.layout.equations.multimodal and is_doubtful(batch, fitted)
-    best, empty = _judge(batch, fitted), _is_empty(batch)
-    _try_again(batch, best, (doubtful | ~best.answered) & ~empty, rival_starts, solver)
-    _try_again(batch, best, ~best.answered & ~empty, _random_starts, solver)
-
-    best.status[empty] = Status.no_data
-    failed = np.flatnonzero(~best.answered)
-    best.values[failed] = best.se[failed] = best.loglik[failed] = np.nan
-    best.flags[failed] = best.k[failed] = 0
+def _blank_failures(batch: Batch, solution: Solution) -> None:
+    """Leave a fit that has no answer with its fixed values alone."""
+    failed = np.flatnonzero(~solution.answered)
+    solution.values[failed] = solution.se[failed] = solution.loglik[failed] = np.nan
+    solution.flags[failed] = solution.k[failed] = 0
     where = spans(batch.layout.quantities)
     for wire in (wire for wire in batch.layout.wiring if failed.size and not wire.size):
-        best.values[failed, where[wire.name]] = batch.take(failed).field(f".fixed.{wire.name}")
-        best.flags[failed, where[wire.name]] = Flag.fixed
-    return best
+        solution.values[failed, where[wire.name]] = batch.take(failed).field(f".fixed.{wire.name}")
+        solution.flags[failed, where[wire.name]] = Flag.fixed
 
 
-def solve(batch: Batch, *, solver: str = "newton", threads: int | None = None) -> Solution:
-    """Fit every data set. No result depends on its neighbours, or on how the batch is cut."""
-    layout = batch.layout
-    compile_together([*kernels_for(layout), Linearise(layout), Predict(layout)], threads)
-    cuts = pieces(batch, threads)
-    if len(cuts) == 1:
-        return _solve_piece(batch, SOLVERS[solver])
+def _allocate(batch: Batch) -> Solution:
     n, quantities = len(batch), len(batch.ranges[0])
-    whole = Solution(
-        np.empty((n, layout.size), order="F"),
+    return Solution(
+        np.empty((n, batch.layout.size), order="F"),
         np.empty(n),
         np.empty(n, np.int8),
         np.empty(n, np.int32),
@@ -194,7 +180,35 @@ def solve(batch: Batch, *, solver: str = "newton", threads: int | None = None) -
         np.empty((n, quantities), order="F"),
         np.empty((n, quantities), np.int8, order="F"),
     )
-    in_threads(
-        lambda cut: _put(whole, cut, _solve_piece(batch.take(cut), SOLVERS[solver])), cuts, threads
-    )
+
+
+def solve(batch: Batch, *, solver: str = "newton", threads: int | None = None) -> Solution:
+    """Fit every data set. No result depends on its neighbours, or on how the batch is cut."""
+    layout, method = batch.layout, SOLVERS[solver]
+    compile_together([*kernels_for(layout), Linearise(layout), Predict(layout)], threads)
+    whole, again = _allocate(batch), np.empty(len(batch), bool)
+
+    @np.errstate(all="ignore")
+    def fit(cut: slice) -> None:
+        piece = batch.take(cut)
+        fitted = method(piece, np.broadcast_to(np.nan, (len(piece), layout.size)))
+        doubtful = layout.equations.multimodal and is_doubtful(piece, fitted)
+        found, empty = _judge(piece, fitted), _is_empty(piece)
+        again[cut] = (doubtful | ~found.answered) & ~empty
+        found.status[empty] = Status.no_data
+        _put(whole, cut, found)
+
+    @np.errstate(all="ignore")
+    def refit(rows: Any) -> None:
+        piece, best = batch.take(rows), whole.take(rows)
+        _try_again(piece, best, np.ones(len(rows), bool), rival_starts, method)
+        _try_again(piece, best, ~best.answered, _random_starts, method)
+        _put(whole, rows, best)
+
+    in_threads(fit, pieces(batch, threads), threads)
+    # Other starts climb slowly, so they are pooled over the whole batch.
+    if (rows := np.flatnonzero(again)).size:
+        cuts = pieces(batch, threads, len(rows), copies=MIXES)
+        in_threads(refit, [rows[cut] for cut in cuts], threads)
+    _blank_failures(batch, whole)
     return whole
