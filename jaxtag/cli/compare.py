@@ -11,7 +11,7 @@ from jaxtag.cli.parsing import add_kinds, new_app
 from jaxtag.cli.reading import File, Reading
 from jaxtag.errors import InputError
 from jaxtag.models.base import Model, build, options_of
-from jaxtag.models.registry import model_class
+from jaxtag.models.registry import KINDS, model_class
 
 EXAMPLE = (
     "jaxtag compare rates example:lake-trout --reporting 0.18 --model F=year --model F=constant"
@@ -23,7 +23,16 @@ app = new_app(
 
 def _own_options(text: str) -> dict[str, str]:
     """The options in text such as ``F=~ year + group M=constant``."""
-    stray, *pieces = re.split(r"(?:^|\s)([A-Za-z][\w-]*)=", text.strip())
+    # A comma parts them too, unless it lies within a value such as gillnet=1,trawl=2.5.
+    known = {"kind", *(name for kind in KINDS for name in options_of(model_class(kind)))}
+    spaced = re.sub(
+        r"[,;]\s*([\w-]+)=",
+        lambda match: (
+            f" {match[1]}=" if match[1].replace("-", "_") in known else re.sub(r"\s", "", match[0])
+        ),
+        text.strip(),
+    )
+    stray, *pieces = re.split(r"(?:^|\s)([A-Za-z][\w-]*)=", spaced)
     if stray or not pieces:
         raise InputError(f"Write --model {text!r} as options, such as --model 'F=year M=constant'.")
     return {n.replace("-", "_"): v.strip() for n, v in zip(pieces[::2], pieces[1::2], strict=True)}

@@ -32,7 +32,10 @@ class Fitting:
     level: Annotated[float, Parameter(help="The intervals' coverage.")] = 0.95
     c_hat: Annotated[
         str | None,
-        Parameter(help="Overdispersion: a number, pearson, deviance, fletcher or bootstrap."),
+        Parameter(
+            help="Overdispersion: a number, pearson, deviance, fletcher or bootstrap.",
+            metavar="VALUE",
+        ),
     ] = None
     solver: Annotated[Literal["newton", "bfgs"], Parameter(help="bfgs is a second opinion.")] = (
         "newton"

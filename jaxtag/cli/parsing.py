@@ -1,6 +1,7 @@
 """Build cyclopts commands, with a model's options read from the model itself."""
 
 import inspect
+import re
 import shlex
 from collections.abc import Callable, Iterable, Sequence
 from contextvars import ContextVar
@@ -29,7 +30,7 @@ def _help(text: str) -> dict[str, Any]:
 
 
 def new_app(name: str, help: str) -> App:
-    return App(
+    app = App(
         name=f"jaxtag {name}",
         **_help(inspect.cleandoc(help)),
         help_format="plaintext",
@@ -38,6 +39,9 @@ def new_app(name: str, help: str) -> App:
         group_parameters=OPTIONS_GROUP,
         default_parameter=Parameter(negative=()),
     )
+    # Otherwise it is listed among the kinds of model, or alone under the heading Commands.
+    app["--help"].show = False
+    return app
 
 
 def run(app: App, arguments: Sequence[str]) -> None:
@@ -49,7 +53,18 @@ def run(app: App, arguments: Sequence[str]) -> None:
             print_error=False,
         )
     except CycloptsError as error:
-        raise InputError(f"{error} See `jaxtag {arguments[0]} --help`.") from None
+        raise InputError(_complaint(str(error), app, arguments)) from None
+
+
+def _complaint(message: str, app: App, arguments: Sequence[str]) -> str:
+    """cyclopts' message, with the help page that lists the options."""
+    kind = [word for word in arguments[1:2] if word in KINDS and word in app]
+    # cyclopts takes --q to be nearer to --m than --M is.
+    if kind and (typed := re.match(r"Unknown option: \"?(--[\w-]+)", message)):
+        flags = {flag(name).lower(): flag(name) for name in options_of(model_class(kind[0]))}
+        if meant := flags.get(typed[1].lower()):
+            message = f"Unknown option: {typed[1]}. Did you mean {meant}?"
+    return f"{message} See `{shlex.join(['jaxtag', arguments[0], *kind])} --help`."
 
 
 def flag(name: str) -> str:

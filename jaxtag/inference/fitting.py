@@ -19,7 +19,7 @@ from jaxtag.inference.own_models import check_equations
 from jaxtag.inference.parts import Part, Settings
 from jaxtag.inference.result import SEED, Fit
 from jaxtag.inference.uncertainty import C_HATS
-from jaxtag.models.base import Model, build, pose
+from jaxtag.models.base import Model, build, idle_columns, pose
 from jaxtag.models.options import choice, items, number, parse_all
 from jaxtag.tables.table import Table, natural_order
 
@@ -184,4 +184,7 @@ def fit(
         "threads": (lambda n: None if n is None else number(1, 1024, whole=True)(n), threads),
     }
     settings = Settings(**parse_all(given), c_hat_block=model.c_hat_block)
-    return run(model, data if isinstance(data, Draws) else model.table(data), settings)
+    if not isinstance(data, Draws):
+        table = model.table(data)
+        data = replace(table, notes=(*table.notes, *idle_columns(model, table, settings.by)))
+    return run(model, data, settings)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxtag.engine.solve import Flag, Status
+from jaxtag.inference.cohort_notes import cohort_notes
 from jaxtag.inference.labels import words
 from jaxtag.inference.uncertainty import Uncertainty
 from jaxtag.models.base import Model
@@ -77,6 +78,8 @@ def notes(model: Model, fitted: Uncertainty, preface: str) -> Any:
     qualified = fitted.settings.c_hat is not None or fitted.settings.intervals == "bootstrap"
     remarkable = (solution.status != Status.ok) | missing.any(axis=1) | qualified
     remarkable |= (solution.flags == Flag.boundary).any(axis=1)
+    about_cohorts = cohort_notes(part)
+    remarkable[list(about_cohorts)] = True
     worded: dict[Any, str] = {}
     for row in np.flatnonzero(remarkable).tolist():
         marks = solution.flags[row].tobytes(), missing[row].tobytes()
@@ -85,5 +88,6 @@ def notes(model: Model, fitted: Uncertainty, preface: str) -> Any:
             worded[case] = " ".join(_about_estimates(model, fitted, row, missing[row]))
         errors = _about_errors(fitted, row) if solution.status[row] not in FAILURES else ()
         codes[row] = len(texts)
-        texts.append(" ".join(filter(None, [worded[case], *errors, texts[design_of[row]]])))
+        sentences = [worded[case], about_cohorts.get(row), *errors, texts[design_of[row]]]
+        texts.append(" ".join(filter(None, sentences)))
     return words(texts, codes)

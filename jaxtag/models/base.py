@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import Field, dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
@@ -145,12 +146,26 @@ def build(model: Model | type[Model], options: Mapping[str, Any]) -> Model:
         raise InputError(f"{str(error).partition('() ')[2]}: give that option.") from None
 
 
+def idle_columns(model: Model, table: Table, by: Sequence[str]) -> Iterator[str]:
+    """A warning for each column of numbers that looks as if it set an option, and does not."""
+    options = [name for name, option in options_of(model).items() if "parse" in option.metadata]
+    structures = " ".join(v for name in options if isinstance(v := getattr(model, name), str))
+    used = {*by, *(column.name for column in model.schema.columns), *re.findall(r"\w+", structures)}
+    for name in options:
+        if name in table and name not in used and table[name].dtype != object:
+            yield (
+                f"{table.source}: the column {name!r} does not set {name}. Give it as an option, "
+                "or use `vary` to fit at several values."
+            )
+
+
 def pose(model: Model, table: Table, by: str | Sequence[str] | None = None) -> list[Problem]:
     """A problem for each data set in the table, with its keys. Lists all that is wrong at once."""
     by = [by] if isinstance(by, str) else list(by or ())
     if missing := [name for name in by if name not in table]:
+        labels = [n for n in table.columns if n in table and n not in table.series.values()]
         raise InputError(
-            f"{table.source} has no column {name!r} to fit by. {suggest(name, table.columns)}"
+            f"{table.source} has no column {name!r} to fit by. {suggest(name, labels)}"
             for name in missing
         )
     problems, errors = [], []

@@ -4,6 +4,7 @@ A parser takes a Python value or the text of one, and returns it in a form that 
 It raises ValueError with the rest of a sentence that begins with the option and its value.
 """
 
+import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import MISSING, field
 from math import inf, isfinite, isnan, nan
@@ -55,6 +56,16 @@ def read_design(design: Mapping[str, Any], **known: tuple[Parser, Any]) -> dict[
     return {name: given.get(name, default) for name, (_, default) in known.items()}
 
 
+def respelling(value: Any) -> str:
+    """The mend for a number written as a spreadsheet shows it, as 0,2 or 20%. Otherwise nothing."""
+    written = value.strip() if isinstance(value, str) else ""
+    if re.fullmatch(r"-?0,\d+", written):
+        return f"Options take a decimal point: write {written.replace(',', '.')}"
+    if match := re.fullmatch(r"(\d+(?:[.,]\d+)?) ?%", written):
+        return f"For {written}, write {float(match[1].replace(',', '.')) / 100:g}"
+    return ""
+
+
 def number(low: float = -inf, high: float = inf, *, whole: bool = False) -> Parser:
     def parse(value: Any) -> float:
         try:
@@ -62,9 +73,9 @@ def number(low: float = -inf, high: float = inf, *, whole: bool = False) -> Pars
                 raise TypeError
             parsed = float(value)
         except (TypeError, ValueError, OverflowError):
-            several = not isinstance(value, str) or "," in value
-            hint = ". To fit at several values, use `vary`" if several else ""
-            raise ValueError(f"is not a number{hint}") from None
+            several = len(items(value)) > 1
+            hint = respelling(value) or "To fit at several values, use `vary`" * several
+            raise ValueError(f"is not a number. {hint}".rstrip(". ")) from None
         if not (isfinite(parsed) and low <= parsed <= high):
             percent = high == 1 and 1 < parsed <= 100
             hint = f". For {parsed:g}%, write {parsed / 100:g}" if percent else ""

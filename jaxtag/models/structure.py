@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from jaxtag.engine.problem import Parameter, Scale
 from jaxtag.errors import InputError, suggest
 from jaxtag.models import formulas
-from jaxtag.models.options import Parser, is_gap, items, number, numbers
+from jaxtag.models.options import Parser, is_gap, items, number, numbers, respelling
 from jaxtag.tables.table import combine
 
 Structure = float | str | Sequence[float | None]
@@ -46,6 +46,9 @@ def structure(low: float, high: float) -> Parser:
         entries = items(value)
         if isinstance(value, Mapping):
             raise ValueError("must be a number, a list with one for each year, or text")
+        # With two years of data, 0,2 would otherwise pass for a value in each.
+        if mend := respelling(value):
+            raise ValueError(f"is not a number. {mend}")
         if not isinstance(value, str) or all(map(_is_number, entries)):
             fixed = numbers(number(low, high), gaps=len(entries) > 1)(entries)
             return fixed if len(fixed) > 1 else fixed[0]
@@ -151,12 +154,23 @@ class Grid:
         elif spec.startswith("~"):
             form = self._formula(spec, values, len(cells))
         elif names:
+            self._refuse_bare_slope(name, spec)
             form["shared"] = combine([values[spec]], len(cells))[1]
         labels = {key: values[key] for key in keys}
         return Parameter(
             name, scale=scale, start=start, bounds=bounds, report=report,
             keys=labels, index=index, **form,
         )  # fmt: skip
+
+    def _refuse_bare_slope(self, name: str, spec: str) -> None:
+        """`Year` or a yearly covariate alone could mean a slope, or an estimate for each value."""
+        variable = self.variables[spec]
+        if variable.key and not variable.categorical:
+            each = variable.key if spec.lower() == variable.key else f"~ factor({spec})"
+            raise InputError(
+                f"{name} = {spec!r} could mean two things. Write '~ {spec}' for a slope, or "
+                f"{each!r} for an estimate at each value."
+            )
 
     def per_time(self, name: str, spec: Any, times: NDArray[Any]) -> NDArray[np.float64]:
         """The entries of a list with one for each year, at `times`."""

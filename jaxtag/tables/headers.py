@@ -48,6 +48,7 @@ _UNIT = re.compile(
     r"\s*[(\[](cm|mm|in|inches|n|no\.?|#|numbers?|count|years?|yr|[dmy]{2,4}([-/.][dmy]{2,4})*)[)\]]$",
     re.IGNORECASE,
 )
+_TAG_NUMBER = re.compile(r"(tag|band|ring|fish)_?(id|no|nr|num|number|code)")
 _UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.\d+")
 _SPLIT_YEAR = re.compile(r"(\d{4})[-/_.\u2013](\d\d|\d{4})", re.ASCII)
 _LETTERS = str.maketrans({"ø": "o", "æ": "ae", "#": " no "})
@@ -187,6 +188,12 @@ def match_headers(headers: Sequence[str], schema: Schema, source: str) -> Match:
     totals = _match_series(headers, schema.series, source, match) if schema.series else []
     free = [header for header in headers if header not in match.names and header not in totals]
     match.problems.extend(_absences(free, schema, source, match))
+    takes_fish = any(column.name == "tag_number" for column in schema.columns)
+    if match.problems and not takes_fish and any(_TAG_NUMBER.fullmatch(key(h)) for h in free):
+        match.problems.append(
+            f"If {source} has one row a fish, first build the model's table from it with "
+            "`jaxtag tabulate` (in Python, jt.tabulate)."
+        )
     for header in free:
         if is_unnamed(header):
             match.notes.append(f"{source}: a column with no header is left out.")

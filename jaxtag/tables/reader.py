@@ -22,6 +22,7 @@ from jaxtag.tables.totals import totals_rows
 WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 MAX_GROUPS = 1000
 DASH_NOTE = "{}: dashes are read as blanks, not as 0."
+SUITS = {"sheet": "a workbook", "groups": "an .inp file", "first_year": "an .inp file or histories"}
 #: Leading zeros, or more digits than a float holds, mark an identifier.
 _CODE = re.compile(r"^(?:0\d|\d{16,}$)", re.MULTILINE)
 
@@ -247,7 +248,10 @@ def read(
             typed, marks = _typed(cells, marks._replace(usual=grid.usual_mark), dates, name, notes)
             frame = pd.DataFrame(typed, pd.Index(lines, name="line"), copy=False)
     if given := [option for option, value in unused.items() if value is not None]:
-        raise InputError(f"{given[0]} does not apply to a file of the kind of {attrs['source']}.")
+        raise InputError(
+            f"{option} is for {SUITS[option]}, and does not apply to {attrs['source']}."
+            for option in given
+        )
     order = dates or attrs.get("dates", "")
     frame.attrs = attrs | {"notes": [*dict.fromkeys(notes)], "marks": [*marks], "dates": order}
     return frame

@@ -38,7 +38,12 @@ def factorise(values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.int64]]:
 def combine(columns: Sequence[NDArray[Any]], size: int) -> tuple[NDArray[Any], NDArray[Any]]:
     """A first row for each distinct combination, in ascending order, and each row's number."""
     codes = np.zeros(size, dtype=np.int64)
-    for column in columns:
+    # Sorting is most of the cost of posing a small data set, and most columns hold one value.
+    varying = [column for column in columns if not (column == column[:1]).all()]
+    if not varying:
+        return codes[:1].copy(), codes
+    codes = factorise(varying[0])[1]
+    for column in varying[1:]:
         distinct, own = factorise(column)
         codes = np.unique(codes * len(distinct) + own, return_inverse=True)[1]
     return np.unique(codes, return_index=True)[1], codes

@@ -112,8 +112,8 @@ def read_sheet(source: Source, sheet: str | int | None, notes: list[str]) -> Gri
         tables = [each for each, cells in grids.items() if _holds_table(cells)]
         if len(tables) != 1:
             raise InputError(
-                f"{source.name} has the sheets {', '.join(map(repr, sheets))}. Choose one with "
-                f"--sheet NAME, as {source.name}#NAME, or with jt.read(..., sheet=NAME)."
+                f"{source.name} has the sheets {', '.join(map(repr, sheets))}. Choose one by "
+                f"writing the file as '{source.name}#{sheets[0]}'."
             )
         notes.append(f"{source.name}: only the sheet {tables[0]!r} holds a table, and it is read.")
         grids = {tables[0]: grids[tables[0]]}

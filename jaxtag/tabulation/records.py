@@ -77,6 +77,7 @@ class Records:
         self.follow_releases()
         self.recaptures.require("recapture_date")
         self.days_at_liberty = recaptured - released[self.fish]
+        self._note_misplaced_dates()
         self.recaptures.leave_out(self.days_at_liberty < 0, "recapture before release")
         # After a second release of its number, a tag could be on either fish.
         self.recaptures.leave_out(recaptured > reused[brought_back].min(axis=0), REPEATED)
@@ -109,6 +110,15 @@ class Records:
                 f"{len(near):,} unknown tag(s) differ from a released one only in leading zeros, "
                 f"case or a final .0, as {strays[plain(near[0])]!r} does from {near[0]!r}. "
                 "If they are the same, write them alike."
+            )
+
+    def _note_misplaced_dates(self) -> None:
+        """Tables in the wrong order, or one column read as both dates, still give a table."""
+        known = self.days_at_liberty[self.recaptures.counted]
+        if "recapture_date" in self.recaptures.table and 2 * np.sum(known <= 0) > len(known) > 2:
+            self.notes.append(
+                "Most recaptures are dated on or before their release. Check that the releases "
+                "come first, and that each table's date is read from the right column."
             )
 
     def _join_separate_tags(self, codes: NDArray[Any], dates: NDArray[Any]) -> None:

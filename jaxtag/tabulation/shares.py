@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from jaxtag.models.rows import DAYS_PER_YEAR
 from jaxtag.models.selectivity.classes import ROUNDING
 from jaxtag.tabulation.batches import Batches, Frames, ranked
+from jaxtag.tabulation.doubts import several_seasons
 from jaxtag.tabulation.records import Records, days
 from jaxtag.tabulation.settings import Settings, refuse_cells
 
@@ -81,6 +82,8 @@ def reporting(records: Records, settings: Settings) -> Frames:
 def exploitation(records: Records, settings: Settings) -> Frames:
     """Time runs from the median release to the mean recapture, as in Brattey and Cadigan (1998)."""
     batches, table = _rewards(records, settings)
+    if settings.window is None:
+        records.notes += several_seasons(records)
     counted = records.recaptures.counted
     batch = batches.of_recapture[counted]
     elapsed = days(records.recaptures.table["recapture_date"][counted])

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from jaxtag.errors import InputError
 from jaxtag.tabulation.batches import Batches, Frames, ranked
+from jaxtag.tabulation.doubts import late_releases, unfinished_year
 from jaxtag.tabulation.records import Records
 from jaxtag.tabulation.settings import Settings, refuse_cells
 
@@ -29,6 +30,7 @@ def _years(records: Records, settings: Settings) -> tuple[NDArray[Any], NDArray[
             f"The table runs to {last}, with no release or return after {previous} until then. "
             "Check the latest dates, or give last_year."
         )
+    records.notes += unfinished_year(records, settings, last)
     return released, recaptured, last
 
 
@@ -43,6 +45,7 @@ def recoveries(records: Records, settings: Settings) -> Frames:
     for name in outcomes:
         records.recaptures.require(name)
     released, recaptured, last = _years(records, settings)
+    records.notes += late_releases(records, settings)
     batches = Batches(records, labels | {"release_year": released})
     cohorts = batches.labels.assign(released=batches.released)
     years = np.arange(cohorts["release_year"].min(), last + 1)

@@ -28,6 +28,12 @@ def test_the_table_and_json_hold_models_tests_and_averages(cli):
     assert found["tests"][0]["statistic"] == pytest.approx(8.991, abs=1e-3)
 
 
+def test_commas_may_part_a_models_options(cli):
+    models = ("--model", "F=year", "--model", "F=blocks:1960,1962,M=constant")
+    found = json.loads(cli(*TROUT, *models, "--format", "json").out)
+    assert [model["k"] for model in found["models"]] == [4, 3]
+
+
 def test_a_models_own_option_wins_and_its_failure_is_reported(cli):
     code, _, err = cli(*TROUT, "--model", "F=year", "--model", "reporting=0", "--format", "csv")
     assert code == 0 and "reporting=0 is left out of the weights" in err

@@ -144,6 +144,8 @@ def test_a_missing_column_is_named(cli, tmp_path):
         ((*TROUT, "--reporting", 0.18, "--profile", "G"), "'G' is not estimated"),
         ((*TROUT, "--format", "xml"), "xml"),
         ((*TROUT, "--S", "year"), "--S"),
+        ((*TROUT, "--m", "0.2"), "Did you mean --M? See `jaxtag fit rates --help`."),
+        ((*COD, "--M", "0,2"), "write 0.2"),
         ((*COD, "--M", "0.1,0.2"), "use `vary`"),
         (("fit", "brownie", "example:lake-trout", "--f", "year", "--r", "year"), "not both"),
         (("fit", "rate", "example:cod"), "Did you mean 'rates'"),

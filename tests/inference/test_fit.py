@@ -84,6 +84,20 @@ def test_html_shows_labels_as_text(fit_trout, trout):
         ({"model": {"F": "year + group"}}, "formula that starts with ~"),
         ({"model": {"F": "~ year +"}}, "not a complete formula"),
         ({"model": {"M": [0.1, 0.2]}}, "lists 2 values, but there are 3 years"),
+        ({"model": {"M": "0,2"}}, "decimal point: write 0.2"),
+        ({"model": {"reporting": "18,5 %"}}, "write 0.185"),
+        ({"level": "95%"}, "For 95%, write 0.95"),
+        ({"by": "sex"}, r"Choose from: release_year, released\.$"),
+        ({"model": {"F": "Year"}}, "'~ Year' for a slope, or 'year' for an estimate at each"),
+        (
+            {
+                "model": {
+                    "F": "rain",
+                    "covariates": pd.DataFrame({"year": [1960, 1961, 1962], "rain": [3, 1, 2]}),
+                }
+            },
+            r"'~ rain' for a slope, or '~ factor\(rain\)'",
+        ),
         ({"model": {"M": -0.1}}, "Set negative_M"),
         ({"model": {"F": "effort"}}, "needs the effort table"),
         ({"model": {"timing": "pulse:2"}}, "from 0 to 1"),
@@ -146,3 +160,14 @@ def test_draws_of_every_cod_experiment_go_through_in_one_batch():
     truth = rows(fit, "u").set_index("experiment")["estimate"].rename("truth")
     u = rows(refit, "u").query("flag == ''").join(truth, on="experiment")
     assert u["truth"].between(u["lower"], u["upper"]).mean() == pytest.approx(0.95, abs=0.015)
+
+
+def test_a_table_of_single_fish_is_sent_to_tabulate(fit_trout):
+    with pytest.raises(jt.InputError, match="jaxtag tabulate"):
+        fit_trout(pd.DataFrame({"Tag ID": ["A1"], "Date": ["2001-05-01"]}))
+
+
+def test_a_column_named_like_an_option_is_not_ignored_in_silence(fit_trout, trout):
+    (warning,) = fit_trout(trout.assign(M=0.3)).warnings()
+    assert "the column 'M' does not set M" in warning
+    assert fit_trout(trout.assign(M=0.3), by="M").warnings() == []

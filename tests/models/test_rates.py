@@ -140,7 +140,7 @@ def test_M_may_go_below_zero(three):
     fit = jt.fit(jt.Rates(reporting=0.10, negative_M=True), three)
     x, _ = maximise(lambda x: continuous_loglik(three, x[:3], x[3], 0.10), [0.7, 1, 1, 0])
     ((M, se, lower),) = rows(fit, "M")[["estimate", "se", "lower"]].to_numpy()
-    assert statistic(fit, "status") == "ok" and M < 0
+    assert statistic(fit, "status") == "ok" and M < 0 and statistic(fit, "note") == ""
     assert pytest.approx(x[3], abs=1e-5) == M and lower == pytest.approx(M - 1.959964 * se)
 
 
@@ -154,12 +154,23 @@ def test_a_free_M_is_not_bounded_by_a_cohort_that_all_came_back(three):
     x, best = optimise.climb(free, np.array([0.9, 0.9, 0.9, -0.1, 0.1]), 1e-15)
     assert statistic(fit, "status") == "ok"
     assert fit.cells.query("reward == 'high' and cohort == 1960")["expected"].sum() > 40
+    assert "more returns from reward high, cohort 1960 than it had" in statistic(fit, "note")
     assert statistic(fit, "loglik") == pytest.approx(best, abs=1e-6)
     with jax.enable_x64(True):
         plain = jax.jit(model.loglik)(
             {"F": x[:3], "M": x[3], "reporting": x[4]}, model.arrays(table)
         )
     assert float(plain) == pytest.approx(best, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("option", "note"),
+    [("sampled_fraction", "No row's `source` is solicited"), ("high_reward_reporting", "not used")],
+)
+def test_an_option_without_its_rows_is_noted(three, option, note):
+    model = jt.Rates(reporting=0.18, **{option: 0.2})
+    (problem,) = model.problems(model.table(three))
+    assert note in problem.note
 
 
 def test_a_year_without_returns_has_F_zero(three):
@@ -198,7 +209,8 @@ def test_models_with_and_without_a_column_can_be_compared(three):
 def test_the_note_says_when_groups_share_their_rates(three, F, column, pooled):
     table = pd.concat(three.assign(**{column: label}) for label in ("young", "adult"))
     model = jt.Rates(F=F)
-    assert (f"differ in {column} share" in model.pose(model.table(table), None).note) == pooled
+    (problem,) = model.problems(model.table(table))
+    assert (f"differ in {column} share" in problem.note) == pooled
 
 
 @pytest.fixture(scope="module")

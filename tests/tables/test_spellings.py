@@ -207,7 +207,7 @@ def test_what_might_be_a_slip_is_noted(headers, cells, note):
 def test_sheets(tmp_path):
     rows = [line.split(",") for line in (HEADER + TROUT).splitlines()]
     (path := tmp_path / "book.xlsx").write_bytes(workbook(All=rows, Early=rows[:3]))
-    with pytest.raises(jt.InputError, match=r"'All', 'Early'.*--sheet"):
+    with pytest.raises(jt.InputError, match=r"'All', 'Early'.*xlsx#All"):
         jt.read(path)
     for frame in jt.read(path, sheet="early"), jt.read(path, sheet=2), jt.read(f"{path}#Early"):
         assert frame["released"].tolist() == [1048, 844]

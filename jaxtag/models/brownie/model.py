@@ -11,7 +11,7 @@ import numpy as np
 from jaxtag.engine.problem import Arrays, Derived, Parameter, Problem
 from jaxtag.models.options import option
 from jaxtag.models.recoveries.cohorts import Cohorts, Mask, derived_over, varies_by_cohort
-from jaxtag.models.recoveries.model import RecoveryModel
+from jaxtag.models.recoveries.model import RecoveryModel, cohorts_of
 from jaxtag.models.structure import Grid, Structure, structure, variables_in
 from jaxtag.tables.schema import Fault
 
@@ -24,6 +24,10 @@ class Brownie(RecoveryModel):
     """Annual survival S, with Brownie's recovery rate f or Seber's reporting rate r.
 
     Brownie and others (1985), as in Hoenig and others (1998), equations 1 to 3.
+
+    Each of S, f and r is fixed by a number, or by one for each year. To estimate it, write
+    constant, year, a column such as group, blocks:1991,2000 (the blocks' first years), or a
+    formula such as "~ year + group".
     """
 
     kind = "brownie"
@@ -44,13 +48,13 @@ class Brownie(RecoveryModel):
     def advice(self, unidentified: Sequence[str]) -> str:
         return "Make S or the recovery rate constant over those years, or release more cohorts."
 
-    def pose(self, rows: Table, last_year: int | None) -> Problem:
+    def _pose(self, rows: Table, last_year: int | None) -> Problem:
         from jaxtag.models.brownie.equations import BrownieEquations
 
         reason = "needs the rates model: a Brownie model has one kind of return"
         for name, usual in (("fate", "harvested"), ("source", "voluntary")):
             rows.refuse(Fault(row, name, reason) for row in np.flatnonzero(rows[name] != usual))
-        cohorts = self.cohorts(rows, last_year)
+        cohorts = cohorts_of(self, rows, last_year)
         grid = cohorts.grid(self.max_age, self.covariates)
         data: Arrays = {"released": cohorts.released}
         derived: list[Derived] = []

@@ -21,7 +21,7 @@ from jaxtag.models.recoveries.cohorts import (
     extent,
     varies_by_cohort,
 )
-from jaxtag.models.recoveries.model import tagged
+from jaxtag.models.recoveries.model import cohorts_of, tagged
 from jaxtag.models.structure import Grid, Variable
 from jaxtag.tables.schema import Fault
 from jaxtag.tables.table import Table
@@ -46,6 +46,20 @@ def _mismatches(model: Rates, cohorts: Cohorts) -> Iterator[str]:
             f"{' '.join(cohorts.outcomes[outcome][::-1])} returns. Add one, with zeros for none "
             "or blanks if they were not recorded."
         )
+
+
+def _assumptions(model: Rates, cohorts: Cohorts) -> Iterator[str]:
+    """Where options and table may not meet as the user meant, though the fit makes sense."""
+    fates, sources = map(set, zip(*cohorts.outcomes, strict=True))
+    if "released" in fates and model.hooking_mortality is None:
+        yield "Z and S take it that no let-go fish dies: set hooking_mortality."
+    if model.sampled_fraction not in (None, 0) and "solicited" not in sources:
+        yield (
+            "No row's `source` is solicited, so sampled_fraction only takes that share of the "
+            "catch out of the returns."
+        )
+    if model.high_reward_reporting is not None and "reward" not in cohorts.rows:
+        yield "high_reward_reporting is not used: the table has no column `reward`."
 
 
 def _planted_cells(cohorts: Cohorts, planted: Table) -> Mask:
@@ -186,7 +200,7 @@ def _derived(model: Rates, cohorts: Cohorts, grid: Grid, p: dict[str, Parameter]
 
 
 def pose(model: Rates, rows: Table, last_year: int | None) -> Problem:
-    cohorts = model.cohorts(tagged(rows), last_year)
+    cohorts = cohorts_of(model, tagged(rows), last_year)
     if problems := list(_mismatches(model, cohorts)):
         raise InputError(problems)
     grid = cohorts.grid(model.max_age, model.covariates)
@@ -215,9 +229,6 @@ def pose(model: Rates, rows: Table, last_year: int | None) -> Problem:
 
     yearly = [parameter for name, parameter in p.items() if name not in AT_RELEASE]
     fast = cohorts.gaps_are_whole_years and not mixes_late and not varies_by_cohort(yearly)
-    notes = [cohorts.note]
-    if "FA" in p and model.hooking_mortality is None:
-        notes.append("Z and S take it that no let-go fish dies: set hooking_mortality.")
     return Problem(
         RatesEquations(fast, cohorts.outcomes, model.adjust_catch, uncapped=model.negative_M),
         parameters=list(p.values()),
@@ -225,5 +236,5 @@ def pose(model: Rates, rows: Table, last_year: int | None) -> Problem:
         data=data,
         counts=counts,
         released=cohorts.released.sum() + planted["released"].sum(),
-        note=" ".join(filter(None, notes)),
+        note=" ".join(filter(None, [cohorts.note, *_assumptions(model, cohorts)])),
     )

@@ -29,12 +29,18 @@ class Rates(RecoveryModel):
 
     Hoenig, Barrowman, Hearn and Pollock (1998), equations 4 to 6 and the appendix, with catch
     and release after Jiang and others (2007).
+
+    Each rate or share is fixed by a number, or by one for each year. To estimate it, write
+    constant, year, a column such as group, blocks:1991,2000 (the blocks' first years), or a
+    formula such as "~ year + group".
     """
 
     kind = "rates"
     example = "example:lake-trout --F year --M constant --reporting 0.18"
 
-    F: Structure = option(RATE, "Fishing mortality. `effort` makes it q times effort.", "year")
+    F: Structure = option(
+        RATE, "Fishing mortality. The word effort makes it q times effort.", "year"
+    )
     M: Structure = option(structure(-MAX_RATE, MAX_RATE), "Natural mortality.", "constant")
     reporting: Structure = option(SHARE, "The share of caught tags that is reported.", "constant")
     retention: Structure | None = option(
@@ -52,9 +58,14 @@ class Rates(RecoveryModel):
     catch: Any = option(
         options.table(CATCH), "A table of catch or tag returns by period, as a proxy for effort."
     )
-    adjust_catch: bool = option(switch, "Correct that proxy for survival within the year.", False)
+    adjust_catch: bool = option(
+        switch,
+        "Divide each period's catch by survival to its start, since the same effort catches "
+        "fewer fish late in the year.",
+        False,
+    )
     q: Structure | None = option(
-        structure(0, np.inf), "Catchability, with F = effort. Default: one for each gear."
+        structure(0, np.inf), "Catchability, where F is effort. Default: one for each gear."
     )
     q_ratio: Any = option(
         named(number(0)), "Each gear's q relative to the one estimated: gillnet=1,trawl=2.5."
@@ -63,12 +74,12 @@ class Rates(RecoveryModel):
         numbers(number(1e-6, 100)), "The time from each year's release to the next, in years."
     )
     F_first: Structure | None = option(
-        RATE, "Incomplete mixing: a cohort's F in its first year. `year` gives each cohort its own."
+        RATE, "Incomplete mixing: a cohort's F in its first year. With year, each has its own."
     )
     FA: Structure | None = option(
         RATE, "The rate of capture with the tag cut off and the fish let go. Default: as F."
     )
-    FA_first: Structure | None = option(RATE, "As F_first, for FA.")
+    FA_first: Structure | None = option(RATE, "Incomplete mixing: a cohort's FA in its first year.")
     hooking_mortality: Structure | None = option(
         SHARE, "The share of let-go fish that die. Default 0."
     )
@@ -112,7 +123,7 @@ class Rates(RecoveryModel):
             return "High-reward tags, planted tags or port sampling would help, or fix reporting."
         return "Fix M, or hold M or F constant over more years; or add a year of releases."
 
-    def pose(self, rows: Table, last_year: int | None) -> Problem:
+    def _pose(self, rows: Table, last_year: int | None) -> Problem:
         from jaxtag.models.rates.arrays import pose
 
         return pose(self, rows, last_year)

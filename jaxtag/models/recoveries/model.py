@@ -49,32 +49,33 @@ class RecoveryModel(Model):
         _window_lengths, "Fit every run of this many consecutive years: one length, or as in 3-10."
     )
 
-    def pose(self, rows: Table, last_year: int | None) -> Problem:
+    def _pose(self, rows: Table, last_year: int | None) -> Problem:
         raise NotImplementedError
-
-    def cohorts(self, rows: Table, last_year: int | None) -> Cohorts:
-        settings = (getattr(self, option.name) for option in fields(self))
-        names = [n for spec in settings if isinstance(spec, str) for n in variables_in(spec)]
-        return arrange(rows, names, last_year)
 
     def problems(self, rows: Table) -> Iterator[Problem]:
         if self.windows is None:
-            yield self.pose(rows, None)
+            yield self._pose(rows, None)
             return
-        first, last = rows["release_year"].min(), self.cohorts(tagged(rows), None).years[-1]
+        first, last = rows["release_year"].min(), cohorts_of(self, tagged(rows), None).years[-1]
         if self.windows[0] > last - first + 1:
             raise InputError(f"windows asks for more years than the data's {first} to {last}.")
         for length in self.windows:
             for start in np.unique(tagged(rows)["release_year"]):
                 if (end := start + length - 1) <= last:
                     inside = (rows["release_year"] >= start) & (rows["release_year"] <= end)
-                    problem = self.pose(rows.take(inside), end)
+                    problem = self._pose(rows.take(inside), end)
                     yield replace(problem, keys={"window": length, "first_year": start})
 
     def design_table(self, **design: Any) -> pd.DataFrame:
         from jaxtag.models.recoveries.design import design_table
 
         return design_table(design)
+
+
+def cohorts_of(model: RecoveryModel, rows: Table, last_year: int | None) -> Cohorts:
+    settings = (getattr(model, option.name) for option in fields(model))
+    names = [n for spec in settings if isinstance(spec, str) for n in variables_in(spec)]
+    return arrange(rows, names, last_year)
 
 
 def tagged(rows: Table) -> Table:

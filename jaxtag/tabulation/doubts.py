@@ -1,0 +1,56 @@
+"""Warnings for records that count correctly into a table that a model would misread."""
+
+from calendar import month_name
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxtag.tabulation.records import Records
+from jaxtag.tabulation.settings import Settings
+
+#: Tagging takes some weeks, so releases this many days into the year still count as at its start.
+PROMPT = 61
+
+
+def _days_into_year(dates: NDArray[Any], settings: Settings) -> NDArray[np.int64]:
+    return np.asarray((dates - settings.opening(settings.years(dates))).astype(np.int64))
+
+
+def late_releases(records: Records, settings: Settings) -> Iterator[str]:
+    """Multi-year models give every cohort a whole first year of fishing and of deaths."""
+    dates = records.releases.table["release_date"][records.releases.counted]
+    elapsed = _days_into_year(dates, settings)
+    if (median := np.median(elapsed)) > PROMPT:
+        early = dates[np.argmax(elapsed == np.quantile(elapsed, 0.1, method="lower"))]
+        yield (
+            f"The median release is {median:.0f} days into a tagging year that starts in "
+            f"{month_name[settings.year_start]}. The model takes releases to be at its start, so "
+            f"its rates may be biased. Consider year_start = {month_name[early.item().month]}."
+        )
+
+
+def unfinished_year(records: Records, settings: Settings, last: int) -> Iterator[str]:
+    """Records that stop in mid-year make the last year's fishing look light."""
+    dates = records.recaptures.table["recapture_date"][records.recaptures.counted]
+    elapsed, final = _days_into_year(dates, settings), settings.years(dates) == last
+    if final.all() or not final.any():
+        return
+    usual = np.mean(elapsed[~final] <= elapsed[final].max())
+    # The second test is the chance that a whole year's returns would all come so early.
+    if usual < 0.85 and usual ** final.sum() < 0.01:
+        yield (
+            f"The last recapture is on {dates.max()}, and in earlier years {1 - usual:.0%} came "
+            f"later in the year than that. The table counts {last} as a whole year. If it is "
+            f"not, give last_year = {last - 1}."
+        )
+
+
+def several_seasons(records: Records) -> Iterator[str]:
+    """An exploitation rate is that of one season."""
+    if late := np.sum(records.days_at_liberty[records.recaptures.counted] > 366):
+        yield (
+            f"{late:,} recapture(s) came over a year after release, and the model takes them all "
+            "as one season's. To leave them out, give window = 1."
+        )
