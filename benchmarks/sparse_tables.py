@@ -123,7 +123,7 @@ def selectivities(stream: Stream, n: int) -> Awkward:
     returns = _returns(stream, released.astype(int), chances[..., None])[..., 0]
     keys = {"experiment": np.arange(4)[:, None], "length": 40 + 10 * np.arange(5)}
     table = _frame(shape, **keys, released=released.astype(int), returns=returns)
-    return Awkward(jt.Selectivity(), table, selectivity.likelihood)
+    return Awkward(jt.Selectivity(), table, partial(selectivity.likelihood, capped=True))
 
 
 def tag_losses(stream: Stream, n: int) -> Awkward:
