@@ -14,6 +14,8 @@ from jaxtag.errors import InputError, suggest
 from jaxtag.tables.schema import Schema
 
 Parser = Callable[[Any], Any]
+#: At this rate 2 fish in a billion survive the year. Stopping here gives the search a bound.
+MAX_RATE = 20.0
 
 
 def option(parse: Parser, help: str, default: Any = None) -> Any:

@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 DAYS_PER_YEAR = 365.25
-MAX_RATE = 20.0
 TAGS = numbers(number(0, 1e9, whole=True))
 
 

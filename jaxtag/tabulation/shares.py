@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxtag.models.rows import DAYS_PER_YEAR
-from jaxtag.models.selectivity.classes import ROUNDING
+from jaxtag.models.selectivity.classes import lower_edges
 from jaxtag.tabulation.batches import Batches, Frames, ranked
 from jaxtag.tabulation.doubts import several_seasons
 from jaxtag.tabulation.records import Records, days
@@ -35,11 +35,8 @@ def selectivity(records: Records, settings: Settings) -> Frames:
     labels = records.labels("period") | experiments_of(records, settings)
     _within(records, settings.window or GROWTH_WINDOW)
     records.recaptures.require("gear")
-    classes = length = records.releases.table["length"]
-    if settings.width is not None:
-        classes = np.round(np.floor(length / settings.width + ROUNDING) * settings.width, 9)
-    if settings.top is not None:
-        classes = np.where(length >= settings.top, settings.top, classes)
+    length = records.releases.table["length"]
+    classes = lower_edges(length, settings.width, settings.top)
     batches = Batches(records, labels | {"length": classes})
     mean = batches.total(length) / batches.released
     table = batches.labels.assign(mean_length=mean.round(9), released=batches.released)

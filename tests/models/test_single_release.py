@@ -284,3 +284,13 @@ def test_the_pure_loglik_explains_misuse(cod):
         model.arrays(cod)
     with jax.enable_x64(True), pytest.raises(jt.InputError, match="Give a value for 'u'"):
         model.loglik({"theta": 0.5, "F": 0.3}, arrays)
+
+
+def test_years_that_count_as_unobserved_are_pointed_out():
+    table, model = jt.example("cod").head(2), jt.SingleRelease()
+    assert model.table(jt.example("cod")).notes == ()
+    (note,) = model.table(model.table(table.drop(columns="y0"))).notes
+    assert "no column y0" in note
+    (note,) = model.table(table.assign(y2=np.nan, y10=np.nan)).notes
+    assert "2 blank(s) before a later count" in note
+    assert jt.SingleRelease(log_linear=True).table(table.drop(columns="y0")).notes == ()

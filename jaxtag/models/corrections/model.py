@@ -12,8 +12,7 @@ from jaxtag.models.base import Model
 from jaxtag.models.corrections.schema import LEAST
 from jaxtag.models.holding.model import holding_block
 from jaxtag.models.holding.schema import SCHEMA as HOLDING
-from jaxtag.models.options import number, option, table
-from jaxtag.models.rows import MAX_RATE
+from jaxtag.models.options import MAX_RATE, number, option, table
 from jaxtag.models.tag_loss.model import double_tag_block
 from jaxtag.models.tag_loss.schema import double_tags
 from jaxtag.tables.table import Table

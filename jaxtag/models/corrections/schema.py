@@ -1,6 +1,6 @@
 """The columns that give an experiment known rates of its own."""
 
-from jaxtag.models.rows import MAX_RATE
+from jaxtag.models.options import MAX_RATE
 from jaxtag.tables.schema import Column
 
 #: With a smaller share than this of the tags in play, no return could be explained.

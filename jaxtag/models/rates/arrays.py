@@ -10,9 +10,10 @@ import numpy as np
 
 from jaxtag.engine.problem import Arrays, Counts, Derived, Parameter, Problem
 from jaxtag.errors import InputError
+from jaxtag.models.options import MAX_RATE
 from jaxtag.models.rates import timing
 from jaxtag.models.rates.equations import RatesEquations
-from jaxtag.models.rates.model import MAX_RATE, Rates
+from jaxtag.models.rates.model import Rates
 from jaxtag.models.recoveries.cohorts import (
     Cohorts,
     Mask,

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxtag.models import options
-from jaxtag.models.options import named, number, numbers, option, switch
+from jaxtag.models.options import MAX_RATE, named, number, numbers, option, switch
 from jaxtag.models.rates.timing import CATCH, EFFORT, has_periods, parse_timing
 from jaxtag.models.recoveries.model import RecoveryModel
 from jaxtag.models.structure import Structure, structure
@@ -18,8 +18,6 @@ if TYPE_CHECKING:
     from jaxtag.engine.problem import Problem
     from jaxtag.tables.table import Table
 
-# At this rate 2 fish in a billion survive the year. Stopping here gives the search a bound.
-MAX_RATE = 20.0
 RATE, SHARE = structure(0, MAX_RATE), structure(0, 1)
 
 

@@ -31,6 +31,12 @@ def mean_lengths(rows: Table, codes: NDArray[np.int64]) -> NDArray[np.float64]:
     return np.bincount(codes, weights * lengths) / np.bincount(codes, weights)
 
 
+def lower_edges(length: NDArray[Any], width: float | None, top: float | None) -> NDArray[Any]:
+    """The class of each length."""
+    edges = length if width is None else np.round(np.floor(length / width + ROUNDING) * width, 9)
+    return edges if top is None else np.where(length >= top, top, edges)
+
+
 def in_classes(
     table: Table, width: float | None, top: float | None, min_length: float | None
 ) -> Table:
@@ -38,11 +44,7 @@ def in_classes(
     rows = table.take(table["length"] >= (min_length or 0))
     if not len(rows):
         raise InputError(f"{table.source} has no fish of length {min_length:g} or more.")
-    length = rows["length"]
-    if width is not None:
-        length = np.round(np.floor(length / width + ROUNDING) * width, 9)
-    if top is not None:
-        length = np.where(rows["length"] >= top, top, length)
+    length = lower_edges(rows["length"], width, top)
     columns = rows.columns | {"length": length}
     labels = [values for name, values in columns.items() if name not in (*SUMMED, "mean_length")]
     firsts, codes = combine(labels, len(rows))

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxtag.engine.problem import Counts, Derived, Parameter, Problem
-from jaxtag.models.options import number, read_design, text
+from jaxtag.models.options import MAX_RATE, number, read_design, text
 from jaxtag.models.single_release.equations import LogLinearEquations, SingleReleaseEquations
 from jaxtag.models.single_release.schema import release_years
 from jaxtag.models.structure import Grid, Variable
@@ -19,8 +19,6 @@ from jaxtag.tables.table import Table, combine, factorise
 
 if TYPE_CHECKING:
     from jaxtag.models.single_release.model import SingleRelease
-
-MAX_RATE = 20.0
 
 
 def _slots(rows: Table) -> tuple[NDArray[Any], NDArray[np.int64]]:

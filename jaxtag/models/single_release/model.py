@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from jaxtag.errors import InputError
 from jaxtag.models.base import Model
-from jaxtag.models.options import choice, number, option, switch
-from jaxtag.models.single_release.schema import SCHEMA
+from jaxtag.models.options import MAX_RATE, choice, number, option, switch
+from jaxtag.models.single_release.schema import SCHEMA, about_gaps
 from jaxtag.models.structure import Structure, structure, variables_in
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ class SingleRelease(Model):
     example = "example:cod --M 0.2"
     schema = SCHEMA
 
-    M: float = option(number(0, 20), "Natural mortality, per year.", 0.2)
+    M: float = option(number(0, MAX_RATE), "Natural mortality, per year.", 0.2)
     years: int = option(
         number(1, MAX_YEARS, whole=True), "Years of returns to use after the year of tagging.", 5
     )
@@ -72,7 +72,8 @@ class SingleRelease(Model):
         for name in variables_in(self.theta):
             if name in table and name != "experiment":
                 table.refuse(disagreements(table, name))
-        return table
+        notes = [*table.notes, *about_gaps(table, first=int(self.log_linear))]
+        return replace(table, notes=tuple(dict.fromkeys(notes)))
 
     def split_by(self, table: Table) -> Sequence[str]:
         """Experiments that share no theta are separate fits."""

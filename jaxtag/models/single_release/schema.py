@@ -13,6 +13,19 @@ def release_years(table: Table) -> NDArray[np.int64]:
     return table["date"].astype("datetime64[Y]").astype(np.int64) + 1970
 
 
+def about_gaps(table: Table, first: int) -> Iterator[str]:
+    """Years from `first` on that count as unobserved, where the user may not have meant that."""
+    if min(table.series) == 1 and first == 0:
+        yield (
+            f"{table.source} has no column y0, so the year of tagging counts as unobserved. If y1 "
+            "holds that year, number the columns from y0."
+        )
+    blank = np.isnan(table.wide()[:, np.array(list(table.series)) >= first])
+    counted_later = np.logical_or.accumulate(~blank[:, ::-1], axis=1)[:, ::-1]
+    if gaps := (blank & counted_later).sum():
+        yield f"{table.source}: {gaps:,} blank(s) before a later count are unobserved, not 0."
+
+
 def _faults(table: Table) -> Iterator[Fault]:
     returned = np.nansum(table.wide(), axis=1)
     for row in np.flatnonzero(returned > table["released"]):
