@@ -87,16 +87,16 @@ class Draws:
                 "This model uses cells of the table that were not drawn. Draw from a fit that "
                 "uses them too."
             )
-        counts = np.empty((len(batch), n, batch.counts.shape[1]))
+        # The engine reads counts cell by data set.
+        counts = np.empty((batch.counts.shape[1], len(batch), n))
 
         def fill(design: int) -> None:
             own = labels.of(design)
-            drawn = np.full((counts.shape[2], n), np.nan)
-            drawn[labels.column[own]] = self._counts[source[own]]
-            counts[design] = drawn.T
+            counts[np.setdiff1d(range(len(counts)), labels.column[own]), design] = np.nan
+            counts[labels.column[own], design] = self._counts[source[own]]
 
         in_threads(fill, range(len(batch)))
-        return batch.with_counts(counts.reshape(-1, counts.shape[2]), np.repeat(batch.design_of, n))
+        return batch.with_counts(counts.reshape(len(counts), -1).T, np.repeat(batch.design_of, n))
 
 
 def draw(

@@ -1,5 +1,6 @@
 """The tidy frames of one fitted batch."""
 
+from math import erfc, exp, inf, lgamma, log, nan, sqrt
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxtag.inference.uncertainty import C_HATS, Uncertainty
 
 FLAGS = ("", "fixed", "boundary", "not_identified")
 STATUSES = tuple(status.name for status in Status)
+SERIES_TERMS = 2000
 
 
 def information_criteria(loglik: Any, k: Any, n: Any) -> tuple[Floats, Floats]:
@@ -22,10 +24,24 @@ def information_criteria(loglik: Any, k: Any, n: Any) -> tuple[Floats, Floats]:
     return aic, aic + 2 * k * (k + 1) / np.where(n > k + 1, n - k - 1, np.nan)
 
 
+def _tail_by_series(statistic: float, df: float) -> float:
+    """The closed form for whole degrees of freedom."""
+    half = statistic / 2
+    if not (0 < half < inf and df > 0):
+        return float(half == 0) if half >= 0 and df > 0 else nan
+    powers = np.arange(df / 2 - 1, -0.25, -1).tolist()
+    terms = sum(exp(power * log(half) - half - lgamma(power + 1)) for power in powers)
+    return min(terms + erfc(sqrt(half)) * (df % 2), 1.0)
+
+
 def chi_square_tail(statistic: Any, df: Any) -> Floats:
+    statistic, df = np.maximum(statistic, 0.0), np.where(df > 0, df, np.nan)
+    # Importing SciPy takes longer than a small fit does.
+    if np.size(statistic) + np.nansum(df) < SERIES_TERMS and not np.any(df % 1 > 0):
+        return np.array([_tail_by_series(*pair) for pair in zip(statistic, df, strict=True)])
     from scipy.special import chdtrc
 
-    return np.asarray(chdtrc(np.where(df > 0, df, np.nan), np.maximum(statistic, 0.0)))
+    return np.asarray(chdtrc(df, statistic))
 
 
 def _whole(values: Any, where: Any = True) -> Any:
@@ -39,13 +55,13 @@ def _per_data_set(fitted: Uncertainty, values: dict[str, Any]) -> pd.DataFrame:
 def estimates(fitted: Uncertainty) -> pd.DataFrame:
     part, labels = fitted.part, fitted.part.quantities
     sets, records = labels.expand(part.batch.design_of)
-    flat = sets * part.solution.values.shape[1] + labels.column[records]
+    at = (sets, labels.column[records])
     numbers = (part.solution.values, fitted.se, *fitted.limits)
     values = {
-        name: array.ravel()[flat]
+        name: array[at]
         for name, array in zip(("estimate", "se", "lower", "upper"), numbers, strict=True)
     }
-    flag = words(FLAGS, part.solution.flags.ravel()[flat])
+    flag = words(FLAGS, part.solution.flags[at])
     columns = {"parameter": labels.name.take(records), **values, "flag": flag}
     return part.frame(
         sets, labels.keys.drop(columns=part.key_names, errors="ignore").take(records), columns

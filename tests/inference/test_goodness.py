@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.special import xlogy
 from scipy.stats import chi2
 
+from jaxtag.inference.frames import chi_square_tail
 from tests.models.oracles import continuous_cells, matrix, statistic, values
 
 
@@ -76,3 +77,10 @@ def test_the_bootstrap_test_of_fit_nears_the_chi_square(fit, fit_trout):
     deviance = statistic(fit, "deviance")
     assert found["bootstrap_p_value"] == pytest.approx(chi2.sf(deviance, 2), abs=0.015)
     assert found["c_hat_bootstrap"] == pytest.approx(deviance / 2, rel=0.1)
+
+
+@pytest.mark.parametrize("df", [0, 1, 2, 3, 10, 51, 150, 5000, np.nan])
+def test_chi_square_tails_equal_scipys(df):
+    statistic = np.array([0, 1e-9, 0.5, 3.84, 40, 160, 900, 5000, np.inf, np.nan])
+    found = chi_square_tail(statistic, np.full(len(statistic), df))
+    assert_allclose(found, chi2.sf(statistic, df), rtol=1e-11, atol=1e-300)
