@@ -14,7 +14,7 @@ from jaxtag.engine.compiler import precise as precise
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Bytes of counts or Hessians that a thread works on at a time: this bounds memory and balances the load.
+# Bytes of counts or Hessians that a thread works on at a time, which bounds the memory.
 PIECE_BYTES = 2**24
 
 

@@ -42,7 +42,10 @@ _RECOVERIES = Recipe(
 )
 RECIPES = {
     "single-release": Recipe(
-        yearly.single_release, "release_date experiment? tag_type?", "recapture_date", "last_year"
+        yearly.single_release,
+        "release_date experiment? tag_type? reward?",
+        "recapture_date",
+        "last_year",
     ),
     "rates": _RECOVERIES,
     "brownie": _RECOVERIES,

@@ -92,6 +92,13 @@ def single_release(records: Records, settings: Settings) -> Frames:
             f"{', '.join(settings.by)} must not vary within an experiment and tag type. To split "
             "an experiment, give its parts names of their own in the column 'experiment'."
         )
+    if "reward" in records.releases.table:
+        high = batches.total(records.releases.table["reward"] == "high")
+        if ((high > 0) & (high < batches.released)).any():
+            records.notes.append(
+                "Standard and high-reward tags share a row, so theta would mix their reporting "
+                "rates. Give them different values of tag_type."
+            )
     since = np.arange(max(last - year.min(), 1) + 1)
     refuse_cells(len(batches) * len(since))
 

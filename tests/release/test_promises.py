@@ -40,7 +40,7 @@ def in_python():
 def on_the_command_line(cli):
     commands = [[command] for command in ("simulate", "design", "tabulate", "example")]
     for words in commands + [[command, kind] for command in ("fit", "compare") for kind in KINDS]:
-        for flag in re.findall(r"^│ [* ]*(--\S+)", cli(*words, "--help").out, re.MULTILINE):
+        for flag in re.findall(r"^│ [* ]*(--(?!help)\S+)", cli(*words, "--help").out, re.MULTILINE):
             yield f"flag {' '.join(words)} {flag}"
 
 

@@ -170,6 +170,12 @@ def test_refusals(kind, releases, options, message):
         tabulate(kind, releases, ONE, **options)
 
 
+@pytest.mark.parametrize(("second_type", "warned"), [("a", True), ("b", False)])
+def test_a_single_release_warns_of_mixed_rewards(second_type, warned):
+    rows = f"tag,date,reward,tag_type\n1,2001-05-01,standard,a\n2,2001-05-01,high,{second_type}\n"
+    assert ("high-reward" in " ".join(tabulate("single-release", rows, ONE).warnings())) == warned
+
+
 def test_mutated_records_give_full_accounts_or_our_error():
     rng, accepted = random.Random(0), 0
     files = [text(rows).encode() for rows in records(simulate(0, 12))]
