@@ -2,7 +2,7 @@
 
 from jaxtag.cli.output import Output
 from jaxtag.cli.parsing import new_app
-from jaxtag.cli.simulate import Running, StudyFile, inputs_of
+from jaxtag.cli.simulate import Running, StudyFile
 
 app = new_app(
     "design",
@@ -14,6 +14,9 @@ app = new_app(
 @app.default
 def design(study: StudyFile, /, *, running: Running = Running(), output: Output = Output()) -> None:
     from jaxtag.studies import designing
+    from jaxtag.studies.folder import refuse_another_study
 
+    if output.out is not None:
+        refuse_another_study(output.out)
     result = designing.design(study, **vars(running))
-    output.deliver(result, next(iter(result.frames())), inputs_of(result.study))
+    output.deliver(result, next(iter(result.frames())), result.study._inputs())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -32,7 +33,11 @@ class Output:
     ] = None
 
     def __post_init__(self) -> None:
-        if self.out is not None and self.out.exists() and not self.out.is_dir():
+        if self.out is None:
+            return
+        # Windows, and --out=~/DIR anywhere, leave the tilde to us.
+        object.__setattr__(self, "out", Path(os.path.expanduser(self.out)))
+        if self.out.exists() and not self.out.is_dir():
             raise InputError(f"--out names a folder, and {self.out} is a file.")
 
     def deliver(self, result: Result, main: str, inputs: Sequence[str]) -> None:

@@ -2,16 +2,13 @@
 
 import sys
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from cyclopts import Parameter
 
 from jaxtag.cli.output import Output
 from jaxtag.cli.parsing import new_app
 from jaxtag.errors import InputError
-
-if TYPE_CHECKING:
-    from jaxtag.studies.study import Study
 
 app = new_app(
     "simulate",
@@ -39,10 +36,6 @@ class Running:
     ] = None
 
 
-def inputs_of(study: "Study") -> list[str]:
-    return [str(study._file), *{file for own in study._expand() for file in own.files()}]
-
-
 @app.default
 def simulate(
     study: StudyFile,
@@ -65,23 +58,25 @@ def simulate(
     output: Output = Output(),
 ) -> None:
     from jaxtag.studies import running as studies
+    from jaxtag.studies.study import overridden
 
-    loaded = studies.overridden(study, running.replicates, running.seed)
+    loaded = overridden(study, running.replicates, running.seed)
     if replay is not None:
+        if shard is not None or estimates:
+            raise InputError("--replay fits one replicate: leave out --shard and --estimates.")
         fit = loaded.replay(replay, scenario=scenario, model=model)
-        output.deliver(fit, "estimates", inputs_of(loaded))
+        output.deliver(fit, "estimates", loaded._inputs())
         return
     if scenario is not None or model is not None:
         raise InputError("--scenario and --model choose what to replay: add --replay REPLICATE.")
     if estimates and output.out is None and output.format != "json":
         raise InputError("--estimates needs somewhere to put them: add --out DIR or --format json.")
-    result = studies.simulate(
-        loaded, estimates=estimates, out=output.out, shard=shard, **vars(running)
-    )
+    options = vars(running) | {"estimates": estimates, "out": output.out}
+    result = studies.simulate(loaded, shard=shard, **options)
     if result is None:
         print(
             f"jaxtag: Shard {shard} is done. When all are, run the same command without --shard.",
             file=sys.stderr,
         )
     else:
-        output.deliver(result, "measures", inputs_of(loaded))
+        output.deliver(result, "measures", loaded._inputs())

@@ -79,14 +79,10 @@ class Dots:
         """How far apart series may stand. None is moved that has its place to itself."""
         if self.frame.groupby("_x")["_series"].nunique().max() < 2:
             return 0.0
+        if self.across.log:
+            return 0.3
         step = self.across.step
-        return (
-            0.3
-            if self.across.log
-            else step
-            if step == 1
-            else min(step, 0.15 * np.ptp(self.frame["_x"]))
-        )
+        return step if step == 1 else min(step, 0.15 * np.ptp(self.frame["_x"]))
 
     @property
     def width(self) -> float:

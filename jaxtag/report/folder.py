@@ -8,6 +8,8 @@ from pathlib import Path
 from jaxtag.errors import InputError
 from jaxtag.report.methods import Result, call, inputs
 from jaxtag.report.page import Image, page
+from jaxtag.studies.folder import refuse_another_study
+from jaxtag.studies.result import Simulation
 from jaxtag.tables.writing import protect_inputs, to_csv, write_atomically
 
 REPORT = "report.html"
@@ -31,6 +33,7 @@ def write_folder(
     from jaxtag.report.style import png
     from jaxtag.report.view import View
 
+    refuse_another_study(folder, result._plans if isinstance(result, Simulation) else ())
     found = result.frames()
     frames = dict(zip(_file_names(found), found.values(), strict=True))
     makers = {f"figures/{name}.png": maker for name, maker in figures_of(result).items()}

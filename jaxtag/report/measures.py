@@ -40,7 +40,7 @@ def study_sheet(result: Result, title: str, about: str = MONTE_CARLO) -> Sheet:
     if isinstance(result, Design):
         lines = [f"{notes.described(plans)}: approximated from the expected information"]
     else:
-        drawn = f"{study.replicates:,} simulated replicates of each, with seed {study.seed}"
+        drawn = f"{study.replicates:,} simulated replicates of each, with {notes.seeds(plans)}"
         lines = [f"{notes.described(plans)}: {drawn}", f"{about} {result._count()}.".strip()]
     models = (fitting.analysis.model for plan in plans for fitting in plan.job.fittings)
     return Sheet(title, lines, all(map(is_built_in, models)))
@@ -57,6 +57,20 @@ def renamed(result: Result, frame: pd.DataFrame) -> pd.DataFrame:
     if not (result.study.scenarios and result.study.vary):
         return frame
     return frame.assign(scenario=frame["scenario"].str.rpartition(" ")[0])
+
+
+def _select(result: Result, frame: pd.DataFrame, view: View) -> pd.DataFrame:
+    """The rows asked for, with each scenario's tags and cost. It may go by its plain name."""
+    scenarios = result.scenarios
+    amounts = [name for name in scenarios if name not in frame]
+    frame = frame.merge(scenarios[["scenario", *amounts]], how="left")
+    if "scenario" not in view.where:
+        return view.select(frame)
+    plain, given = renamed(result, scenarios)["scenario"], view.where["scenario"]
+    labels = []
+    for name in given if pd.api.types.is_list_like(given) else [given]:
+        labels += scenarios["scenario"][plain.astype(str) == str(name)].tolist() or [name]
+    return replace(view, where={**view.where, "scenario": labels}).select(frame)
 
 
 def _inner_keys(result: Result, frame: pd.DataFrame, first_value: str) -> list[str]:
@@ -124,12 +138,10 @@ def _by_parameter(
     result: Result, view: View, sheet: Sheet, measure: str, name: str, **look: Any
 ) -> Sheet:
     frame, keys = _measure(result, measure)
-    if "cost" in result.scenarios:
-        frame = frame.merge(result.scenarios[["scenario", "cost"]])
     has_unit = measure in ("bias", "empirical_se")
     charts = (
         _chart(result, rows, keys, view, quantity(own, sheet.built_in and has_unit, name), **look)
-        for own, rows in by_parameter(sheet, view.select(frame), view)
+        for own, rows in by_parameter(sheet, _select(result, frame, view), view)
     )
     add_charts(sheet, charts)
     return sheet
@@ -163,7 +175,7 @@ def power(result: Result, view: View) -> Sheet:
     sheet, (frame, keys) = study_sheet(result, "Power"), _measure(result, "power")
     label = "Power\n(share of tests that reject)"
     look = {"limits": SHARE, "rule": (0.8, "power of 0.8")}
-    frame = view.select(frame)
+    frame = _select(result, frame, view)
     if frame["test"].nunique() == 1:
         sheet.title += f" of the test {shortened(frame['test'].iloc[0])}"
     add_charts(sheet, [_chart(result, frame, keys, view, label, **look)])
@@ -171,10 +183,8 @@ def power(result: Result, view: View) -> Sheet:
 
 
 def outcomes(result: Simulation, view: View) -> Sheet:
-    sheet, frame = (
-        study_sheet(result, "Outcomes of the fits", ""),
-        view.select(_outcomes(result)[0]),
-    )
+    sheet = study_sheet(result, "Outcomes of the fits", "")
+    frame = _select(result, _outcomes(result)[0], view)
     seen = frame[frame.groupby("status")["count"].transform("sum") > 0]
     frame = seen if len(seen) else frame
     keys = [name for name in ("status", "model") if name in frame]
@@ -205,7 +215,7 @@ def estimates(result: Simulation, view: View) -> Sheet:
     sheet = study_sheet(result, "Simulated estimates against the truth", about)
     charts = (
         _chart(result, rows, keys, view, quantity(name, sheet.built_in), bands=False)
-        for name, rows in by_parameter(sheet, view.select(frame), view)
+        for name, rows in by_parameter(sheet, _select(result, frame, view), view)
     )
     add_charts(sheet, charts)
     return sheet
@@ -216,7 +226,7 @@ def histograms(result: Simulation, view: View) -> Sheet:
     sheet, frame = study_sheet(result, "Simulated estimates", ""), result.histograms
     inner = _inner_keys(result, result.measures, "measure")
     truths, _ = _measure(result, "truth")
-    truths = view.select(truths)
+    truths = _select(result, truths, view)
     sets = groups(truths, ["scenario", *["model"] * ("model" in inner)])
     sets = [sets[at] for at in evenly(sheet, len(sets), "scenarios")]
     truths = pd.concat([rows.assign(_row=at) for at, (_, rows) in enumerate(sets)])

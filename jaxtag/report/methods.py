@@ -16,6 +16,7 @@ from jaxtag.inference.result import Fit
 from jaxtag.models.base import Model, options_of
 from jaxtag.report.wording import shortened
 from jaxtag.studies.designing import Design
+from jaxtag.studies.notes import seeds
 from jaxtag.studies.result import Simulation
 from jaxtag.studies.scenarios import label_of
 from jaxtag.studies.study import Study
@@ -148,10 +149,10 @@ def _seed(result: Result) -> str:
     if isinstance(result, Fit | Comparison):
         fits = [result] if isinstance(result, Fit) else list(result.fits.values())
         resampled = isinstance(result, Comparison) and result._c_hat == "bootstrap"
-        seeds = dict.fromkeys(str(f._settings.seed) for f in fits if resampled or _is_random(f))
+        used = dict.fromkeys(str(f._settings.seed) for f in fits if resampled or _is_random(f))
         drawn = "the one given to fit.simulate" * any(fit._is_of_draws for fit in fits)
-        return ", ".join(filter(None, [*seeds, drawn])) or "none: no random numbers were used"
-    return str(result.seed)
+        return ", ".join(filter(None, [*used, drawn])) or "none: no random numbers were used"
+    return seeds(result._plans).partition(" ")[2]
 
 
 def versions(result: Result) -> pd.DataFrame:
@@ -179,8 +180,11 @@ def call(result: Result) -> str:
             f"jt.fit({', '.join([model, 'draws' if result._is_of_draws else 'table', *options])})"
         )
     study, verb = result.study, "design" if isinstance(result, Design) else "simulate"
-    source = "study" if study._file is None else repr(str(study._file))
-    return f"jt.{verb}({source}, replicates={study.replicates}, seed={study.seed})"
+    source = repr(str(study._file)) if study._is_as_saved() else "study"
+    options = [source, f"replicates={study.replicates}"]
+    options += [f"seed={study.seed}"] * ("seed" not in result._plans[0].scenario.varied)
+    options += ["estimates=True"] * (isinstance(result, Simulation) and result._has_estimates)
+    return f"jt.{verb}({', '.join(options)})"
 
 
 def inputs(result: Result) -> list[str]:
@@ -189,4 +193,4 @@ def inputs(result: Result) -> list[str]:
         return [name for fit in result.fits.values() for name in inputs(fit)]
     if isinstance(result, Fit):
         return [table.source for table in (result._table, *_tables(result.model))]
-    return [file for plan in result._plans for file in plan.scenario.files()]
+    return result.study._inputs()

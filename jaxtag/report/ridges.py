@@ -54,7 +54,8 @@ def _draw(
     for row, edges, counts, _ in drawn:
         base, edges = len(names) - 1 - row, np.clip(edges, -1e300, 1e300)
         # Estimates that are all alike fill a bin with no width.
-        widths = np.maximum(np.diff(edges), np.ptp(edges[1:-1]) / 50 or (high - low) / 100)
+        inner = np.ptp(edges[1:-1]) if len(edges) > 2 else 0.0
+        widths = np.maximum(np.diff(edges), inner / 50 or (high - low) / 100)
         heights = 0.85 * (counts / widths) / (counts / widths).max()
         look: Any = {"fill": True, "facecolor": BLUE, "edgecolor": BLUE, "linewidth": 0.5}
         ax.stairs(base + heights, edges, baseline=base, alpha=0.75, **look)

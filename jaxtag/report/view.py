@@ -42,6 +42,8 @@ class View:
             known = frame["parameter"].dropna().unique() if "parameter" in frame else []
             for name in (name for name in self.parameters if name not in known):
                 hint = suggest(name, known) if len(known) else "Leave `parameters` out."
+                if (whole := str(name).partition("[")[0]) in known:
+                    hint = f'Give {whole!r}, and choose its rows as in where={{"year": 1960}}.'
                 raise InputError(f"This figure has no parameter {name!r}. {hint}")
             frame = frame[frame["parameter"].isin(self.parameters)]
         if frame.empty:

@@ -7,20 +7,20 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.errors import InputError
-from jaxtag.inference.display import Readable, rounded
+from jaxtag.inference.display import rounded
 from jaxtag.studies.approximation import approximate
-from jaxtag.studies.costs import priced
 from jaxtag.studies.frames import keyed
 from jaxtag.studies.goals import goal_of
 from jaxtag.studies.measures import Summary, proportion
-from jaxtag.studies.notes import about_truth, described
+from jaxtag.studies.notes import about_truth, described, seeds
 from jaxtag.studies.plan import Plan, plans_of
 from jaxtag.studies.progress import progress_bar
-from jaxtag.studies.result import Simulation
-from jaxtag.studies.running import PathLike, Run, execute, overridden
+from jaxtag.studies.result import Simulation, StudyResult
+from jaxtag.studies.run import Run
+from jaxtag.studies.running import execute
 from jaxtag.studies.scenarios import Scenario
 from jaxtag.studies.search import ROUNDS, Candidate, Search
-from jaxtag.studies.study import Study
+from jaxtag.studies.study import PathLike, Study, overridden
 from jaxtag.studies.truth import Fits
 
 MAX_SEARCHES = 100
@@ -50,9 +50,8 @@ def _note(found: Found, simulated: float, mcse: float) -> str:
             return "No design in range is within the budget. This is the cheapest."
         return f"No design in range reaches {name} of {goal.target:g}. This comes nearest."
     notes = []
-    if goal.target is not None and goal.loss(simulated) - goal.loss(
-        goal.target
-    ) > 2 * np.nan_to_num(mcse):
+    slack = 2 * np.nan_to_num(mcse)
+    if goal.target is not None and goal.loss(simulated) > goal.loss(goal.target) + slack:
         notes.append(
             f"Simulation gives {name} of {rounded(float(simulated))}, which misses the target. "
             "The approximation is too hopeful here: search again with a stricter target."
@@ -63,7 +62,7 @@ def _note(found: Found, simulated: float, mcse: float) -> str:
     return " ".join(notes)
 
 
-class Design(Readable):
+class Design(StudyResult):
     """A study's approximate precision and power, and the result of its search if it has one."""
 
     def __init__(
@@ -73,28 +72,16 @@ class Design(Readable):
         found: Sequence[Found] = (),
         simulation: Simulation | None = None,
     ) -> None:
-        self._study, self._plans, self._found, self._simulation = study, plans, found, simulation
+        super().__init__(study, plans)
+        self._found, self._simulation = found, simulation
         records = [plan.keys | record for plan in plans for record in approximate(plan)]
         keys = keyed([{k: v for k, v in record.items() if k not in VALUES} for record in records])
         self._approximation = keys.join(pd.DataFrame(records, columns=VALUES))
 
     @property
-    def study(self) -> Study:
-        return self._study
-
-    @property
-    def seed(self) -> int:
-        return self._study.seed
-
-    @property
     def approximation(self) -> pd.DataFrame:
         """A row for each value, with its se and cv, and for each test, with its power."""
         return self._approximation
-
-    @property
-    def scenarios(self) -> pd.DataFrame:
-        """A row for each scenario: its tags, its expected returns, and its cost if it has one."""
-        return keyed([plan.keys | priced(plan) for plan in self._plans])
 
     @property
     def simulation(self) -> Simulation:
@@ -172,7 +159,7 @@ class Design(Readable):
             return [title, self.scenarios, approximation, "\n".join(self.warnings())]
         return [
             f"{described(self._plans)}: searched by approximation, and confirmed by "
-            f"{self._study.replicates:,} simulated replicates with seed {self.seed}",
+            f"{self._study.replicates:,} simulated replicates with {seeds(self._plans)}",
             self.best.drop(columns="note"),
             self.scenarios.drop(columns=[*varied, "cost"]),
             approximation,

@@ -5,12 +5,14 @@ import json
 import re
 import zipfile
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 import jaxtag
+from jaxtag.engine.batch import Floats
 from jaxtag.errors import InputError
 from jaxtag.studies.identity import digest, is_ours
 from jaxtag.studies.pieces import Piece, Tally
@@ -20,7 +22,8 @@ from jaxtag.tables.writing import write_atomically
 FORMAT = 1
 MANIFEST = "manifest.json"
 SHORT = 16  # the digits of a fingerprint that name its folder
-#: The settings that decide a piece, beside the models and the design.
+#: The settings that decide a piece, beside the models and the design. A new setting may join a
+#: fingerprint only where it differs from its default, or older folders would be refused.
 DECISIVE = ("seed", "parameters", "derive", "tests", "intervals", "level", "c_hat", "by")
 
 
@@ -40,21 +43,36 @@ def fingerprint(plan: Plan) -> str:
     )
 
 
-def _piece_sizes(path: Path) -> dict[str, int] | None:
-    """A manifest's piece sizes by fingerprint, or None if it is absent or damaged."""
+class Entry(NamedTuple):
+    """What the run that began a folder chose for a scenario. Every later run keeps to it."""
+
+    piece_size: int
+    centres: Floats
+
+
+class Manifest(NamedTuple):
+    release: str
+    entries: dict[str, Entry]  # by fingerprint
+
+
+def _manifest(path: Path) -> Manifest | None:
+    """None if it is absent or damaged."""
     try:
-        manifest = json.loads(path.read_bytes())
-        is_newer = manifest["format"] > FORMAT
-        entries = () if is_newer else manifest["scenarios"]
-        sizes = {entry["fingerprint"]: entry["piece_size"] for entry in entries}
+        stored = json.loads(path.read_bytes())
+        is_newer, release = stored["format"] > FORMAT, str(stored.get("jaxtag"))
+        entries = {
+            own["fingerprint"]: Entry(own["piece_size"], np.array(own.get("centres", []), float))
+            for own in (() if is_newer else stored["scenarios"])
+        }
     except (FileNotFoundError, ValueError, KeyError, TypeError, RecursionError):
         return None
     if is_newer:
         raise InputError(
-            f"{path.parent} has format {manifest['format']}, and this release reads up to "
+            f"{path.parent} has format {stored['format']}, and this release reads up to "
             f"{FORMAT}. Upgrade jaxtag."
         )
-    return sizes if all(type(size) is int and size > 0 for size in sizes.values()) else None
+    sound = (type(n) is int and n > 0 and np.isfinite(c).all() for n, c in entries.values())
+    return Manifest(release, entries) if all(sound) else None
 
 
 def _is_foreign(path: Path, prints: Sequence[str]) -> bool:
@@ -65,38 +83,61 @@ def _is_foreign(path: Path, prints: Sequence[str]) -> bool:
     return not present <= {own[:SHORT] for own in prints}
 
 
-@dataclass(frozen=True)
+def refuse_another_study(path: Path, plans: Sequence[Plan] = ()) -> None:
+    """Before results are written into `path`. `plans` are theirs, if they are a simulation's."""
+    stored = _manifest(path / MANIFEST) if path.is_dir() else None
+    if stored and set(stored.entries) != set(map(fingerprint, plans)):
+        raise InputError(
+            f"{path} holds a simulation, whose results these would replace. It was left as it is. "
+            "Choose another folder."
+        )
+
+
+@dataclass(frozen=True, eq=False)
 class Folder:
     path: Path
+    plans: Sequence[Plan]  # with the folder's own centres
     fingerprints: Sequence[str]
     contents: Sequence[str]  # a digest of the rows in each scenario's pieces
     sizes: Sequence[int]
+    release: str | None  # the one that began it, or None if it has no sound manifest yet
 
     @classmethod
     def open(cls, path: Path, plans: Sequence[Plan], sizes: Sequence[int]) -> "Folder":
-        """Start a folder, or take up one of the same study. Any other is left untouched."""
+        """A new folder, or one of the same study. Nothing is written until `start`."""
         if path.exists() and not path.is_dir():
             raise InputError(f"out names a folder, and {path} is a file.")
         prints = [fingerprint(plan) for plan in plans]
         # Another shard may be starting the folder just now, so look for strangers first.
-        is_foreign, stored = _is_foreign(path, prints), _piece_sizes(path / MANIFEST)
-        if is_foreign if stored is None else set(stored) != set(prints):
+        is_foreign, stored = _is_foreign(path, prints), _manifest(path / MANIFEST)
+        if is_foreign if stored is None else set(stored.entries) != set(prints):
             raise InputError(
-                f"{path} holds a different study, and was left as it is. Only the number of "
-                "replicates may change. Choose another folder."
+                f"{path} holds a different study, and was left as it is. Choose another folder. "
+                "To resume or extend that study, keep its seed, scenarios, tests and intervals."
             )
-        if stored is not None:
-            sizes = [stored[own] for own in prints]
-        else:
-            scenarios = [
-                {"scenario": str(plan.scenario.label), "fingerprint": own, "piece_size": size}
-                for plan, own, size in zip(plans, prints, sizes, strict=True)
-            ]
-            manifest = {"format": FORMAT, "jaxtag": jaxtag.__version__, "scenarios": scenarios}
-            path.mkdir(parents=True, exist_ok=True)
-            write_atomically(path / MANIFEST, json.dumps(manifest, indent=1) + "\n")
         contents = [digest([plan.job.row_keys, plan.job.test_keys]) for plan in plans]
-        return cls(path, prints, contents, sizes)
+        if stored is None:
+            return cls(path, plans, prints, contents, sizes, None)
+        entries = [stored.entries[own] for own in prints]
+        plans = [
+            replace(plan, job=replace(plan.job, centres=centres))
+            if centres.shape == plan.job.centres.shape
+            else plan
+            for plan, (_, centres) in zip(plans, entries, strict=True)
+        ]
+        return cls(path, plans, prints, contents, [e.piece_size for e in entries], stored.release)
+
+    def start(self) -> None:
+        if self.release is not None:
+            return
+        scenarios = [
+            {"scenario": str(plan.scenario.label), "fingerprint": own, "piece_size": size}
+            | {"centres": plan.job.centres.tolist()}
+            for plan, own, size in zip(self.plans, self.fingerprints, self.sizes, strict=True)
+        ]
+        manifest = {"format": FORMAT, "jaxtag": jaxtag.__version__, "scenarios": scenarios}
+        self.path.mkdir(parents=True, exist_ok=True)
+        write_atomically(self.path / MANIFEST, json.dumps(manifest, indent=1) + "\n")
 
     def file(self, piece: Piece) -> Path:
         own = self.path / "pieces" / self.fingerprints[piece.scenario][:SHORT]
@@ -121,7 +162,9 @@ class Folder:
                     name.removesuffix(".npy"): np.load(io.BytesIO(archive.read(name)))
                     for name in archive.namelist()
                 }
-            if stored["identity"] == self._identity(piece):
+            centres = self.plans[piece.scenario].job.centres
+            is_centred = np.array_equal(stored.get("centres", centres), centres)
+            if stored["identity"] == self._identity(piece) and is_centred:
                 return {name: stored[name] for name in stored["arrays"].tolist()}
         except Exception:  # damage can raise nearly anything, and costs only the piece
             return None

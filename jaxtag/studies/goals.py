@@ -2,28 +2,24 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxtag.errors import InputError, suggest
-from jaxtag.models.options import number, parse_all, text
+from jaxtag.models.options import number, parse_all
 from jaxtag.studies.plan import Plan
 from jaxtag.studies.scenarios import Scenario
-from jaxtag.studies.settings import checked
+from jaxtag.studies.settings import GOALS, checked
 
 TARGETS = ("cv", "power", "budget")
-PARSERS = {
-    "parameter": text,
-    "test": text,
-    "cv": number(1e-6, 100),
-    "power": number(0.01, 0.9999),
-    "budget": number(0),
-}
+#: The endings of design numbers that count nothing, so that [0, 1] means all that lies between.
+RATIOS = ("scale", "fraction")
 
 
 class Range(NamedTuple):
-    """A design number that the search may set. It is whole if both its ends are."""
+    """A design number that the search may set. A count is whole if both its ends are."""
 
     name: str
     low: float
@@ -41,10 +37,10 @@ class Range(NamedTuple):
         return min(max(value, self.low), self.high)
 
 
-def _range(value: Any) -> tuple[float, float, bool]:
+def _range(value: Any, counts: bool) -> tuple[float, float, bool]:
     if not isinstance(value, list | tuple) or len(value) != 2:
         raise ValueError("must be the least and the greatest value, as in [100, 5000]")
-    whole = all(isinstance(end, int | np.integer) for end in value)
+    whole = counts and all(isinstance(end, int | np.integer) for end in value)
     low, high = map(number(0, 1e9, whole=whole), value)
     if low >= high:
         raise ValueError("must have the least value first")
@@ -108,9 +104,13 @@ def _conflicts(given: Mapping[str, Any], ranges: int, scenario: Scenario) -> Ite
 
 def goal_of(scenario: Scenario) -> Goal:
     search = scenario["search"]
-    spans = {name: (_range, v) for name, v in search.items() if name.startswith("design.")}
+    spans = {
+        name: (partial(_range, counts=not name.endswith(RATIOS)), value)
+        for name, value in search.items()
+        if name.startswith("design.")
+    }
     rest = {name: value for name, value in search.items() if name not in spans}
-    given = checked(rest, PARSERS | dict.fromkeys(["design.released"], _range), "search.")
+    given = checked(rest, GOALS, "search.")
     problems = list(_conflicts(given, len(spans), scenario))
     problems += [
         f"{name} is both searched and varied." for name in spans if name in scenario.varied

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtag.engine.batch import Floats
 from jaxtag.engine.solve import Status
 from jaxtag.errors import InputError
-from jaxtag.models.options import choice, number, text
+from jaxtag.models.options import choice, number, parse_all, text
 from jaxtag.studies.analysis import Analysis, Fits
 from jaxtag.studies.settings import checked, section
 
@@ -41,6 +41,11 @@ class Hypothesis:
     @property
     def critical(self) -> float:
         return NormalDist().inv_cdf(1 - self.alpha / (2 if self.side == "both" else 1))
+
+    def check_null(self, low: float, high: float) -> None:
+        """A null that the value cannot take would be rejected every time, and look like power."""
+        if not low <= self.null <= high:
+            parse_all({"null": (number(low, high), self.null)}, f"tests.{self.name}.")
 
 
 def hypothesis(name: str, given: Mapping[str, Any]) -> Hypothesis:

@@ -4,7 +4,7 @@ import hashlib
 import inspect
 import json
 from collections.abc import Mapping
-from dataclasses import MISSING, fields
+from dataclasses import MISSING, Field, fields
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,14 @@ def is_ours(thing: Any) -> bool:
     return type(thing).__module__.startswith("jaxtag.")
 
 
+def _is_default(option: Field[Any], value: Any) -> bool:
+    """A model holds its options as they were parsed, and so its defaults too."""
+    default = option.default if option.default_factory is MISSING else option.default_factory()
+    if default is not MISSING and default is not None and "parse" in option.metadata:
+        default = option.metadata["parse"](default)
+    return default is not MISSING and bool(_plain(default) == value)
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         value = value.astype(str).tolist() if value.dtype.kind == "M" else value.tolist()
@@ -44,9 +52,8 @@ def _plain(value: Any) -> Any:
         return _plain([value.model, value._table, value._settings.by])
     if isinstance(value, Model):
         # Leaving out defaults lets a later release add options.
-        given = {option.name: _plain(getattr(value, option.name)) for option in fields(value)}
-        usual = {o.name: _plain(o.default) for o in fields(value) if o.default is not MISSING}
-        changed = {name: v for name, v in given.items() if name not in usual or usual[name] != v}
+        given = ((option, _plain(getattr(value, option.name))) for option in fields(value))
+        changed = {option.name: own for option, own in given if not _is_default(option, own)}
         return [value.kind if is_ours(value) else _code(type(value)), changed]
     if hasattr(value, "to_csv"):
         return value.to_csv()

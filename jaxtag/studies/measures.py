@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxtag.engine.batch import Floats
 from jaxtag.studies.distribution import Distribution
-from jaxtag.studies.pieces import PER_REPLICATE, SUMS, Tally, centres_of
+from jaxtag.studies.pieces import PER_REPLICATE, SUMS, Tally
 from jaxtag.studies.plan import Plan
 
 BINS = 40
@@ -123,7 +123,7 @@ class Collector:
     tallies: dict[int, Tally] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.distribution = Distribution(centres_of(self.plan.job))
+        self.distribution = Distribution(self.plan.job.centres)
 
     def add(self, start: int, stop: int, tally: Tally) -> None:
         if "bins" in tally:

@@ -15,6 +15,12 @@ def described(plans: Sequence[Plan]) -> str:
     return f"{fitted} in {len(plans):,} scenario{'s' * (len(plans) != 1)}"
 
 
+def seeds(plans: Sequence[Plan]) -> str:
+    """For instance "seed 1", or "seeds 1, 2" where they are varied."""
+    used = list(dict.fromkeys(str(plan.scenario["seed"]) for plan in plans))
+    return f"seed{'s' * (len(used) > 1)} {', '.join(used[:5])}{', ...' * (len(used) > 5)}"
+
+
 def about_truth(plans: Sequence[Plan]) -> Iterator[str]:
     undefined = dict.fromkeys(
         keys["parameter"]

@@ -49,11 +49,6 @@ def piece_size(job: Job) -> int:
     return next((n for n in SIZES if n * work <= WORK and n * numbers <= NUMBERS), 1)
 
 
-def centres_of(job: Job) -> Floats:
-    """Points near the estimates, rounded so that every machine finds the same ones."""
-    return np.array([float(f"{truth:.4g}") if abs(truth) < 1e30 else 0.0 for truth in job.truths])
-
-
 def _present(values: Floats) -> tuple[Any, Any]:
     """The mask of the missing values, or None, and each row's count. They become 0 in place."""
     missing = np.isnan(values)
@@ -111,11 +106,12 @@ def compute(job: Job, start: int, stop: int, estimates: bool, threads: int | Non
         tests += [np.sum(test.outcomes(fits, values, se, counts), 1) for test in fitting.tests]
 
     rows = {n: a[0] if len(a) == 1 else np.concatenate(a) for n, a in kept.items() if a}
-    values, centres = rows["estimate"], centres_of(job)
+    values, centres = rows["estimate"], job.centres
     limits = (rows["lower"], rows["upper"]) if "lower" in rows else None
     with np.errstate(all="ignore"):
         sums = _sums(values - centres[:, None], rows["se"], limits, job.truths)
-    tally = {"sums": sums, "ends": _ends(values), "statuses": np.array(statuses)}
+    tally = {"centres": centres, "sums": sums, "ends": _ends(values)}
+    tally["statuses"] = np.array(statuses)
     tally["tests"] = np.array(tests, dtype=np.int64).reshape(-1, 2)
     if start < min(EXACT_REPLICATES, EXACT_VALUES // len(values)):
         tally["estimate"] = values

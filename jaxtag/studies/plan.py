@@ -66,6 +66,7 @@ class Job:
     fittings: Sequence[Fitting]
     intervals: str
     level: float
+    centres: Floats  # points near the estimates, about which pieces take their sums
 
     @property
     def truths(self) -> Floats:
@@ -156,6 +157,7 @@ def _fitting(
         if given.parameter:
             for at, row in enumerate(analysis.rows):
                 if row.name == given.parameter or row.is_called(given.parameter):
+                    given.check_null(*analysis.ranges[at, :2])
                     tests.append(ValueTest(given, at))
                     holds.append(isclose(truths[at], given.null, rel_tol=1e-9, abs_tol=1e-12))
         elif len(scenario["models"]) < 2 or all(hasattr(analysis.model, n) for n in given.null):
@@ -200,6 +202,12 @@ def derived_values(scenario: Scenario) -> dict[str, Any]:
     }
 
 
+def _centres(fittings: Sequence[Fitting]) -> Floats:
+    """The truths, rounded so that machines nearly always agree. A folder keeps its own."""
+    truths = (truth for fitting in fittings for truth in fitting.truths)
+    return np.array([float(f"{truth:.4g}") if abs(truth) < 1e30 else 0.0 for truth in truths])
+
+
 def plan_of(scenario: Scenario, fits: Fits) -> Plan:
     hypotheses = [hypothesis(name, given) for name, given in scenario["tests"].items()]
     derive = derived_values(scenario)
@@ -223,7 +231,8 @@ def plan_of(scenario: Scenario, fits: Fits) -> Plan:
         fittings.append(_fitting(analysis, hypotheses, truth, scenario, source))
     if unmet := list(_unmet(scenario, fittings, problems, hypotheses)):
         raise InputError(unmet)
-    return Plan(scenario, truth, Job(source, fittings, scenario["intervals"], scenario["level"]))
+    job = Job(source, fittings, scenario["intervals"], scenario["level"], _centres(fittings))
+    return Plan(scenario, truth, job)
 
 
 def _novel(scenarios: Sequence[Scenario]) -> list[int]:

@@ -12,19 +12,18 @@ from jaxtag.inference.frames import STATUSES
 from jaxtag.studies import frames
 from jaxtag.studies.costs import priced
 from jaxtag.studies.measures import Summary, quantile_name
-from jaxtag.studies.notes import about_truth, described
+from jaxtag.studies.notes import about_truth, described, seeds
 from jaxtag.studies.plan import Plan
 from jaxtag.studies.study import Study
 
 SHOWN = ("bias", "empirical_se", "model_se", "rmse", "coverage")
 
 
-class Simulation(Readable):
-    """The measures of a simulated study. Each frame is built on first use."""
+class StudyResult(Readable):
+    """What a simulation and a design both have."""
 
-    def __init__(self, study: Study, plans: Sequence[Plan], summaries: Sequence[Summary]) -> None:
+    def __init__(self, study: Study, plans: Sequence[Plan]) -> None:
         self._study, self._plans = study, plans
-        self._finished = list(zip(plans, summaries, strict=True))
 
     @property
     def study(self) -> Study:
@@ -34,6 +33,19 @@ class Simulation(Readable):
     @property
     def seed(self) -> int:
         return self._study.seed
+
+    @cached_property
+    def scenarios(self) -> pd.DataFrame:
+        """A row for each scenario: its tags, its expected returns, and its cost if it has one."""
+        return frames.keyed([plan.keys | priced(plan) for plan in self._plans])
+
+
+class Simulation(StudyResult):
+    """The measures of a simulated study. Each frame is built on first use."""
+
+    def __init__(self, study: Study, plans: Sequence[Plan], summaries: Sequence[Summary]) -> None:
+        super().__init__(study, plans)
+        self._finished = list(zip(plans, summaries, strict=True))
 
     @property
     def replicates(self) -> int:
@@ -48,11 +60,6 @@ class Simulation(Readable):
     def outcomes(self) -> pd.DataFrame:
         """A row for each scenario and status, with the count of fits."""
         return frames.outcomes(self._finished)
-
-    @cached_property
-    def scenarios(self) -> pd.DataFrame:
-        """A row for each scenario: its tags, its expected returns, and its cost if it has one."""
-        return frames.keyed([plan.keys | priced(plan) for plan in self._plans])
 
     @cached_property
     def histograms(self) -> pd.DataFrame:
@@ -124,7 +131,7 @@ class Simulation(Readable):
         # The first table says what each scenario is, which keeps the others narrow.
         return [
             f"{described(self._plans)}: {self.replicates:,} simulated replicates of each, "
-            f"with seed {self.seed}",
+            f"with {seeds(self._plans)}",
             outcomes,
             frames.side_by_side(measures, "measure", "value", shown).drop(columns=varied),
             power.rename(columns={"value": "power"}).drop(columns=varied),

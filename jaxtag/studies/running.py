@@ -1,83 +1,26 @@
 """`simulate`: run a study's pieces, keep them if asked, and gather them."""
 
-import os
 import sys
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any, overload
 
+import jaxtag
 from jaxtag.engine.chunks import cores
 from jaxtag.errors import InputError
-from jaxtag.models.options import number, parse_all, switch
 from jaxtag.studies.folder import Folder
 from jaxtag.studies.measures import Collector, Summary
 from jaxtag.studies.pieces import Piece, Tally, piece_size
 from jaxtag.studies.plan import Plan, plans_of
 from jaxtag.studies.progress import progress_bar
 from jaxtag.studies.result import Simulation
-from jaxtag.studies.settings import optional
-from jaxtag.studies.study import Study, as_study
+from jaxtag.studies.run import Run
+from jaxtag.studies.study import PathLike, Study, overridden
 from jaxtag.studies.workers import on_cluster, on_threads
 
-MAX_SHARDS = 1_000_000
 MAX_PIECES = 1_000_000
 MAX_SAVED = 20_000_000
 # The sums of a scenario's pieces stay in memory until it is finished.
 MAX_SUMS = 4_000_000
-
-PathLike = str | os.PathLike[str]
-
-
-def _shard(value: Any) -> tuple[int, int]:
-    try:
-        own, shards = map(
-            number(1, MAX_SHARDS, whole=True), value.split("/") if isinstance(value, str) else value
-        )
-    except (ValueError, TypeError):
-        own, shards = 1, 0
-    if own > shards:
-        raise ValueError("must be I/N with I from 1 to N, as in 3/10")
-    return own, shards
-
-
-def _folder(value: Any) -> Path:
-    if not isinstance(value, str | os.PathLike):
-        raise ValueError("must be the path of a folder")
-    return Path(value)
-
-
-def _scheduler(value: Any) -> Any:
-    if not (isinstance(value, str) and value.strip()) and not hasattr(value, "get_executor"):
-        raise ValueError("must be the address of a Dask scheduler, or a dask.distributed.Client")
-    return value
-
-
-@dataclass(frozen=True)
-class Run:
-    """How a study is run. None of it changes the measures."""
-
-    out: Path | None = None
-    shard: tuple[int, int] | None = None
-    scheduler: Any = None
-    threads: int | None = None
-    estimates: bool = False
-    progress: bool | None = None
-
-    @classmethod
-    def of(cls, **given: Any) -> "Run":
-        parsers: dict[str, Any] = {
-            "out": _folder,
-            "shard": _shard,
-            "scheduler": _scheduler,
-            "threads": number(1, 1024, whole=True),
-            "estimates": switch,
-            "progress": switch,
-        }
-        run = cls(**parse_all({name: (optional(parsers[name]), v) for name, v in given.items()}))
-        if run.shard and run.out is None:
-            raise InputError("A shard needs a folder that all the shards share: give `out`.")
-        return run
 
 
 def _check_size(plans: Sequence[Plan], sizes: Sequence[int], replicates: int, run: Run) -> None:
@@ -95,13 +38,18 @@ def _check_size(plans: Sequence[Plan], sizes: Sequence[int], replicates: int, ru
         )
 
 
-def _missing_shards(folder: Folder, absent: Sequence[int], replicates: int) -> list[str]:
-    shards = folder.shards(replicates)
-    if not (shards and absent):
-        return []
-    named = [f"{shard + 1}/{shards}" for shard in sorted({number % shards for number in absent})]
-    listed = ", ".join(named[:50]) + f" and {len(named) - 50:,} more" * (len(named) > 50)
-    return [f"Missing or unfinished shards, which this run computes: {listed}."]
+def _notes(folder: Folder, pieces: Sequence[Piece], replicates: int) -> Iterator[str]:
+    if folder.release not in (None, jaxtag.__version__):
+        yield (
+            f"{folder.path} was begun by jaxtag {folder.release}, and its finished pieces are used "
+            "as they are. For results from this release alone, choose a new folder."
+        )
+    if not (shards := folder.shards(replicates)):
+        return
+    absent = {at % shards for at, piece in enumerate(pieces) if not folder.file(piece).exists()}
+    if named := [f"{shard + 1}/{shards}" for shard in sorted(absent)]:
+        listed = ", ".join(named[:50]) + f" and {len(named) - 50:,} more" * (len(named) > 50)
+        yield f"Missing or unfinished shards, which this run computes: {listed}."
 
 
 def _tallies(
@@ -146,23 +94,25 @@ def _tallies(
 def execute(study: Study, plans: Sequence[Plan], run: Run) -> Simulation | None:
     replicates = study.replicates
     sizes: Sequence[int] = [piece_size(plan.job) for plan in plans]
-    _check_size(plans, sizes, replicates, run)
     folder = None if run.out is None else Folder.open(run.out, plans, sizes)
+    if folder:
+        plans, sizes = folder.plans, folder.sizes
+    _check_size(plans, sizes, replicates, run)
     pieces = [
         Piece(scenario, start, min(start + size, replicates))
-        for scenario, size in enumerate(folder.sizes if folder else sizes)
+        for scenario, size in enumerate(sizes)
         for start in range(0, replicates, size)
     ]
+    if folder:
+        folder.start()
+        for note in _notes(folder, () if run.shard else pieces, replicates):
+            print(f"jaxtag: {note}", file=sys.stderr)
     if folder and run.shard:
         own, shards = run.shard
         folder.note_shards(shards, replicates)
         for _ in _tallies(plans, pieces[own - 1 :: shards], folder, run):
             pass
         return None
-    if folder:
-        absent = [number for number, piece in enumerate(pieces) if not folder.file(piece).exists()]
-        for note in _missing_shards(folder, absent, replicates):
-            print(f"jaxtag: {note}", file=sys.stderr)
 
     collectors: dict[int, Collector] = {}
     summaries: dict[int, Summary] = {}
@@ -173,12 +123,6 @@ def execute(study: Study, plans: Sequence[Plan], run: Run) -> Simulation | None:
         if collectors[at].replicates == replicates:
             summaries[at] = collectors.pop(at).summary()
     return Simulation(study, plans, [summaries[at] for at in range(len(plans))])
-
-
-def overridden(study: Study | PathLike, replicates: int | None, seed: int | None) -> Study:
-    changes: dict[str, Any] = {"replicates": replicates, "seed": seed}
-    changes = {name: value for name, value in changes.items() if value is not None}
-    return replace(as_study(study), **changes) if changes else as_study(study)
 
 
 @overload
@@ -236,4 +180,11 @@ def simulate(  # type: ignore[misc]
         progress=progress,
     )
     study = overridden(study, replicates, seed)
-    return execute(study, plans_of(study._expand(), progress=run.progress), run)
+    try:
+        plans = plans_of(study._expand(), progress=run.progress)
+    except InputError as error:
+        if not any(name in line for name in study.search or () for line in error.problems):
+            raise
+        hint = "Only `design` runs the [search]. To simulate, give its numbers under [design]."
+        raise InputError([*error.problems, hint]) from None
+    return execute(study, plans, run)

@@ -39,7 +39,7 @@ class Scenario:
     def path(self, value: Any) -> Any:
         """A table as the reader takes it."""
         if self.folder and isinstance(value, str) and not value.startswith("example:"):
-            return self.folder / value
+            return self.folder / os.path.expanduser(value)
         return value
 
     @staticmethod
@@ -108,6 +108,17 @@ def _misnamed(names: Iterable[str], base: Settings) -> Iterator[str]:
             yield f"{name!r} names no entry of [{first}]. {suggest(rest[0], base[first])}"
 
 
+def _overruled(names: Iterable[str], base: Settings) -> Iterator[str]:
+    """A varied option of [model] that reaches no fit would give the same results each time."""
+    models = base["models"].values()
+    for first, _, option in (name.partition(".") for name in names):
+        if first == "model" and models and all(option in own for own in models):
+            yield (
+                f"model.{option} is varied, but every entry of [models] sets its own {option}. "
+                f"Vary models.NAME.{option} or truth.{option}."
+            )
+
+
 def _with(settings: Settings, changes: Mapping[str, Any]) -> Settings:
     changed = dict(settings)
     for name, value in changes.items():
@@ -116,7 +127,8 @@ def _with(settings: Settings, changes: Mapping[str, Any]) -> Settings:
         for step in way:
             inner[step] = dict(inner[step])
             inner = inner[step]
-        if way == ["design"] and np.isscalar(value) and isinstance(inner.get(last), list | tuple):
+        is_list = isinstance(inner.get(last), list | tuple | range)
+        if way == ["design"] and np.isscalar(value) and is_list:
             # One number of tags in place of a list must not shorten the programme to one year.
             value = [value] * len(inner[last])
         inner[last] = value
@@ -159,7 +171,7 @@ def expand(
     """Each named scenario at each point of the grid. The last varied setting changes fastest."""
     grid = _grid(vary, len(named))
     own = list(dict.fromkeys(name for entry in named for name in entry if name != "name"))
-    problems = list(_misnamed([*own, *vary], base))
+    problems = [*_misnamed([*own, *vary], base), *_overruled([*own, *vary], base)]
     problems += [f"{name!r} is in both [vary] and a scenario." for name in own if name in vary]
     labels = [entry.get("name") for entry in named]
     if not all(isinstance(name, str) and name for name in labels) or len({*labels}) < len(labels):

@@ -14,11 +14,31 @@ COSTS = ("tag", "high_reward_tag", "reward", "high_reward", "fixed")
 DEPTHS = {"models": 3, "tests": 3} | dict.fromkeys(
     ("model", "design", "truth", "derive", "costs", "search"), 2
 )
+GOALS: dict[str, Parser] = {
+    "parameter": text,
+    "test": text,
+    "cv": number(1e-6, 100),
+    "power": number(0.01, 0.9999),
+    "budget": number(0),
+}
 SINGLE = ("intervals", "level", "c_hat", "seed")
 
 
 def optional(parse: Parser) -> Parser:
     return lambda value: None if value is None else parse(value)
+
+
+def copied(value: Any, depth: int = 6) -> Any:
+    """A setting with its arrays as lists, and safe from later changes to the caller's objects."""
+    if hasattr(value, "columns") and hasattr(value, "copy"):
+        return value.copy()
+    if getattr(value, "ndim", 0) and getattr(getattr(value, "dtype", None), "kind", "M") != "M":
+        value = value.tolist()
+    if depth and isinstance(value, Mapping):
+        return {name: copied(entry, depth - 1) for name, entry in value.items()}
+    if depth and type(value) in (list, tuple):
+        return type(value)(copied(entry, depth - 1) for entry in value)
+    return value
 
 
 def section(value: Any) -> dict[str, Any]:
@@ -94,6 +114,14 @@ def _dotted(value: Any) -> dict[str, Any]:
     return dict(_flattened(section(value)))
 
 
+def _search(value: Any) -> dict[str, Any]:
+    """Its ranges, and whether its parts suit one another, are checked when it runs."""
+    given = _dotted(value)
+    goal = {name: entry for name, entry in given.items() if not name.startswith("design.")}
+    checked(goal, GOALS | {"design.released": text}, "search.")
+    return given
+
+
 def _scenarios(value: Any) -> list[dict[str, Any]]:
     entries = [] if value is None else value
     if not isinstance(entries, list | tuple) or not all(isinstance(e, Mapping) for e in entries):
@@ -118,5 +146,5 @@ PARSERS: dict[str, Parser] = {
     "quantiles": lambda value: tuple(sorted(set(_few(numbers(number(1e-6, 1 - 1e-6))(value))))),
     "seed": number(0, 2**53, whole=True),
     "costs": lambda value: checked(section(value), dict.fromkeys(COSTS, number(0, 1e15)), "costs."),
-    "search": _dotted,
+    "search": _search,
 }

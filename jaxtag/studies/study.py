@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import os
-import tomllib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxtag.errors import InputError, suggest
 from jaxtag.models.options import number, parse_all
+from jaxtag.studies.files import example_studies as example_studies
+from jaxtag.studies.files import read_study
 from jaxtag.studies.scenarios import Scenario, expand
-from jaxtag.studies.settings import PARSERS
+from jaxtag.studies.settings import PARSERS, copied
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,45 +21,10 @@ if TYPE_CHECKING:
     from jaxtag.inference.result import Fit
     from jaxtag.models.base import Model
 
-#: The newest version of the study file that this release reads. It reads every older one.
-FORMAT = 1
-MAX_FILE_BYTES = 2**22
 MAX_REPLICATES = 10**9
 REPLICATES = number(1, MAX_REPLICATES, whole=True)
-EXAMPLES = Path(__file__).parent / "examples"
 
-
-def example_studies() -> dict[str, Path]:
-    return {path.stem: path for path in sorted(EXAMPLES.glob("*.toml"))}
-
-
-def _locate(name: str) -> Path:
-    if not name.startswith("example:"):
-        return Path(name)
-    known, name = example_studies(), name.removeprefix("example:")
-    if name not in known:
-        raise InputError(f"There is no example study called {name!r}. {suggest(name, known)}")
-    return known[name]
-
-
-def _read(path: Path) -> dict[str, Any]:
-    try:
-        with path.open("rb") as file:
-            content = file.read(MAX_FILE_BYTES + 1)
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path} cannot be read: {getattr(error, 'strerror', error)}.") from None
-    if len(content) > MAX_FILE_BYTES:
-        raise InputError(f"{path} is over {MAX_FILE_BYTES >> 20} MB, too large for a study file.")
-    try:
-        text = content.decode(
-            "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        )
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")
-    try:
-        return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from None
+PathLike = str | os.PathLike[str]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -120,7 +86,7 @@ class Study:
     _file: Path | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        given = {name: (parse, getattr(self, name)) for name, parse in PARSERS.items()}
+        given = {name: (parse, copied(getattr(self, name))) for name, parse in PARSERS.items()}
         for name, value in parse_all(given | {"replicates": (REPLICATES, self.replicates)}).items():
             object.__setattr__(self, name, value)
         if not (self.model or self.models):
@@ -130,14 +96,7 @@ class Study:
     @classmethod
     def load(cls, file: str | os.PathLike[str]) -> Study:
         """Read a study file, or ``example:NAME``. Paths in a file start from its own folder."""
-        path = _locate(os.fspath(file))
-        settings = _read(path)
-        version = parse_all({"format": (number(1, whole=True), settings.pop("format", FORMAT))})
-        if version["format"] > FORMAT:
-            raise InputError(
-                f"{path} has format {version['format']}, and this release reads up to {FORMAT}. "
-                "Upgrade jaxtag."
-            )
+        path, settings = read_study(file)
         known = [entry.name for entry in fields(cls) if not entry.name.startswith("_")]
         if unknown := [name for name in settings if name not in known]:
             raise InputError(
@@ -149,6 +108,20 @@ class Study:
         base = {name: getattr(self, name) for name in PARSERS if name not in ("vary", "scenarios")}
         folder = None if self._file is None else self._file.parent
         return expand(base, self.vary or {}, self.scenarios or (), folder)
+
+    def _inputs(self) -> list[str]:
+        """Every file that the study may read."""
+        files = {file for scenario in self._expand() for file in scenario.files()}
+        return [*files, *[str(self._file)] * bool(self._file)]
+
+    def _is_as_saved(self) -> bool:
+        """Whether its file still gives this study, but for the replicates and the seed."""
+        try:
+            saved = self._file and Study.load(self._file)
+        except InputError:
+            return False
+        names = (name for name in PARSERS if name != "seed")
+        return bool(saved) and all(repr(getattr(saved, n)) == repr(getattr(self, n)) for n in names)
 
     def table(
         self, replicate: int, *, scenario: int | str | None = None, option: str = ""
@@ -170,9 +143,14 @@ class Study:
         return replicate_fit(self._expand(), scenario, replicate, model)
 
 
-def as_study(study: Study | str | os.PathLike[str]) -> Study:
+def overridden(study: Study | PathLike, replicates: int | None, seed: int | None) -> Study:
+    """The study, or the one in a file, with any other replicates and seed."""
     if isinstance(study, str | os.PathLike):
-        return Study.load(study)
+        study = Study.load(study)
     if not isinstance(study, Study):
         raise InputError("The first argument must be a jt.Study, or the path of a study file.")
-    return study
+    if seed is not None and "seed" in study._expand()[0].varied:
+        raise InputError("The study varies its seed, so another cannot be given. Change it there.")
+    changes: dict[str, Any] = {"replicates": replicates, "seed": seed}
+    changes = {name: value for name, value in changes.items() if value is not None}
+    return replace(study, **changes) if changes else study

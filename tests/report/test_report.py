@@ -1,11 +1,13 @@
 import base64
 import shlex
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import pandas as pd
 import pytest
 
 import jaxtag as jt
+from jaxtag.report.methods import call
 
 TROUT = ("rates", "example:lake-trout-3-years", "--reporting", "0.18")
 HEADINGS = [
@@ -136,3 +138,10 @@ def test_a_narrow_terminal_gets_wide_tables_in_parts(simulation, monkeypatch):
     headers = [line for line in narrow.split("\n") if line.startswith("scenario  parameter  year")]
     assert len(headers) > 1 and max(map(len, headers)) <= 70
     assert set(narrow.split()) == set(whole.split())
+
+
+def test_a_changed_study_is_not_said_to_be_its_file():
+    study = jt.Study.load("example:high-reward")
+    assert "high-reward.toml" in call(jt.design(study, seed=5))
+    changed = jt.design(replace(study, vary=None))
+    assert call(changed) == "jt.design(study, replicates=10000, seed=1)"

@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxtag as jt
+from jaxtag.report.catalogue import figures_of
 from tests.report.drawn import band, legend, points, texts, title
 
 
@@ -96,3 +97,18 @@ def test_a_study_in_which_no_fit_has_an_answer_is_still_drawn(settings):
             len(points(figure.axes[0], "failed")) + len(points(figure.axes[0], "some_failed")) == 1
         )
         assert "100 fits: 100 no_data" in texts(figure)
+
+
+def test_power_goes_against_cost_for_a_scenario_by_its_plain_name(settings):
+    named = [{"name": "low", "truth.M": 0.1}, {"name": "high"}]
+    design = jt.design(jt.Study(**settings, scenarios=named, vary={"design.released": [300, 900]}))
+    (ax,) = jt.plot(design, "power", x="cost", where={"scenario": "high"}).axes
+    power = design.approximation["power"].dropna()[2:]
+    assert any(np.array_equal(line.get_xydata().T, [[4500, 13_500], power]) for line in ax.lines)
+    with pytest.raises(jt.InputError, match="Give 'F', and choose its rows"):
+        jt.plot(design, "precision", parameters="F[2]")
+
+
+def test_a_single_replicate_can_be_drawn(settings):
+    result = jt.simulate(jt.Study(**settings), replicates=1)
+    assert all(jt.plot(result, name).axes for name in figures_of(result))

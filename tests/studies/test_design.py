@@ -141,3 +141,12 @@ def test_the_command_prints_the_approximation(cli):
     assert [row["high_reward_tags"] for row in frames["scenarios"]] == [28, 58, 143, 288]
     header = cli("design", "example:high-reward", "--format", "csv").out.partition("\n")[0]
     assert header.endswith("fraction,parameter,year,truth,estimate,se,cv,power,flag")
+
+
+def test_a_fraction_is_searched_between_whole_ends(trout):
+    def best(ends):
+        search = {"parameter": "M", "budget": 30_000, "design.high_reward_fraction": ends}
+        study = trout(costs={"tag": 4, "high_reward": 100}, search=search, replicates=5)
+        return jt.design(study).best["design.high_reward_fraction"].item()
+
+    assert 0.05 < best([0, 1]) == best([0.0, 1.0]) < 0.5

@@ -1,5 +1,6 @@
 """Studies of every kind of model, of a user's own, and of several at once."""
 
+import json
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,6 +11,8 @@ import pytest
 
 import jaxtag as jt
 from jaxtag.models.registry import KINDS
+from jaxtag.studies.folder import Folder
+from jaxtag.studies.plan import plans_of
 
 SIMS = Path(__file__).parents[2] / "sims"
 MOVES = [{"from": "north", "to": "south"}, {"from": "south", "to": "north"}]
@@ -61,6 +64,8 @@ TAGS = {
     "stock-size": 18_000,
     "migration": 20_000,
 }
+HERE = Path(__file__).parent
+PINNED = json.loads((HERE / "pinned/identities.json").read_text())
 QUICK = ("single-release", "rates", "holding")
 
 
@@ -81,16 +86,35 @@ class ReturnCurve(jt.Model):
         )
 
 
+def identity_of(study):
+    """What a folder knows a study's first scenario by: its fingerprint, and its pieces' rows."""
+    folder = Folder.open(Path("absent"), plans_of(study._expand()[:1]), [1])
+    return f"{folder.fingerprints[0][:16]} {folder.contents[0][:16]}"
+
+
+def kind_of_study(kind, **settings):
+    options, design, truth = STUDIES[kind]
+    return jt.Study(model={"kind": kind, **options}, design=design, truth=truth, **settings)
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in PINNED]
+)
+def test_a_study_keeps_its_identity(name):
+    """Never change the stored values: a release that needs to would strand users' folders."""
+    study = kind_of_study(name) if name in STUDIES else jt.Study.load(HERE / "pinned" / name)
+    assert identity_of(study) == PINNED[name]
+
+
 def test_every_kind_has_a_study_here():
-    assert set(STUDIES) == set(KINDS)
+    assert set(STUDIES) == set(KINDS) <= set(PINNED)
 
 
 @pytest.mark.parametrize(
     "kind", [pytest.param(kind, marks=[pytest.mark.slow] * (kind not in QUICK)) for kind in STUDIES]
 )
 def test_each_kind_recovers_its_truth_and_replays(kind):
-    options, design, truth = STUDIES[kind]
-    study = jt.Study(model={"kind": kind, **options}, design=design, truth=truth, replicates=600)
+    study, truth = kind_of_study(kind, replicates=600), STUDIES[kind][2]
     result = jt.simulate(study, estimates=True)
     found = dict(iter(result.measures.groupby("measure")))
     assert found["truth"]["value"].notna().all()

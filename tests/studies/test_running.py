@@ -152,6 +152,17 @@ def test_another_studys_folder_is_refused_and_untouched(pens, tmp_path):
         jt.simulate(pens(), out=tmp_path)
 
 
+def test_other_results_never_replace_a_simulations(pens, tmp_path, cli):
+    study = ("example:high-reward", "--replicates", 5, "--out", tmp_path)
+    jt.simulate(study[0], replicates=5, out=tmp_path)
+    before = contents(tmp_path)
+    for other in (["design", *study], ["simulate", *study, "--replay", 1, "--scenario", 1]):
+        assert "holds a simulation" in cli(*other).err
+    with pytest.raises(jt.InputError, match="holds a simulation"):
+        jt.write_report(jt.simulate(pens(replicates=5)), tmp_path)
+    assert contents(tmp_path) == before
+
+
 def test_an_edited_table_is_a_different_study(pens, tmp_path):
     table = tmp_path / "pens.csv"
     table.write_text("held,died,shed\n200,0,0\n")
@@ -267,6 +278,7 @@ def test_the_command_shards_saves_and_replays(cli, tmp_path):
         (["--replicates", "10000000", "--estimates", "--format", "json"], "limit"),
         (["--estimates"], "--out"),
         (["--scenario", "1"], "--replay"),
+        (["--replay", "1", "--shard", "1/2"], "leave out --shard"),
         (["--replay", "1", "--scenario", "9"], "no scenario"),
     ],
 )

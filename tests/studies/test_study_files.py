@@ -4,6 +4,8 @@ import random
 import re
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import jaxtag as jt
@@ -27,7 +29,7 @@ def run(tmp_path, monkeypatch):
     monkeypatch.setattr(workers, "compute", lambda *_: pytest.fail("work was started"))
 
     def simulate(text):
-        (tmp_path / "study.toml").write_text(text)
+        (tmp_path / "study.toml").write_text(text, "utf-8")
         return jt.simulate(tmp_path / "study.toml", out=tmp_path / "out")
 
     yield simulate
@@ -66,6 +68,33 @@ def run(tmp_path, monkeypatch):
         ("seed = 1", 'tests.a.null = { F = "year" }', "fewer parameters"),
         ("seed = 1", "costs.tags = 1", "Did you mean 'tag'"),
         ("seed = 1", "scenarios = [{}]", "needs a name"),
+        (
+            "seed = 1",
+            'tests.a = { parameter = "reporting", null = 20 }',
+            "a.null = 20.0 must be between 0 and 1",
+        ),
+        ("seed = 1", 'tests.a = { parameter = "M", null = -1 }', "a.null = -1.0 must be"),
+        ("seed = 1", 'search.paramter = "M"', "Did you mean 'parameter'"),
+        (
+            "[design]\nreleased = [1048, 844, 989]",
+            "[search]\ndesign.released = [1, 9]\n[design]",
+            "Only `design`",
+        ),
+        ("[vary]", "[models]\na.M = 0.1\n[vary]\nmodel.M = [0.1, 0.2]", "sets its own M"),
+        ("[vary]", 'intervals = "none"\n[vary]', r"under \[truth\]. Move it to the top"),
+        ('"rates"', "rates", "Put text in quotes"),
+        ('"rates"', "\u201crates\u201d", "plain quotes"),
+        ('"rates"', '"rates"\nnegative_M = TRUE', "small letters"),
+        ("[1048, 844, 989]", "c(1048, 844, 989)", "square brackets"),
+        ("[1048, 844, 989]", "[1,048, 844, 989]", "Write numbers as"),
+        ("0.1575", "0,1575", "Write numbers as"),
+        ("0.1575", ".1575", "Start a number with a digit"),
+        ("0.1948", "19%", "as a fraction"),
+        ("M = 0.1575", "M <- 0.1575", "with ="),
+        ("M = 0.1575", "M = 0.1\nF[3] = 1", "name of a row in quotes"),
+        ("M = 0.1575", "M = 0.1\nM = 0.2", "give each once"),
+        ("[design]", '[design]\ntable = "C:\\Users\\x.csv"', "forward slashes"),
+        ("seed = 1", "seed = \0", "not plain text"),
         ("[design]", '[design]\ntable = "x.csv"', "cannot go with design.table"),
     ],
 )
@@ -88,7 +117,7 @@ def test_a_missing_file_or_example_is_named(tmp_path):
         jt.Study.load("example:high_reward")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_a_file_saved_on_windows_loads(tmp_path, encoding):
     (tmp_path / "s.toml").write_text(f"# Île\n{HIGH_REWARD}", encoding, newline="\r\n")
     assert jt.Study.load(tmp_path / "s.toml").truth["M"] == 0.1575
@@ -108,6 +137,38 @@ def test_paths_start_from_the_study_and_inputs_are_kept(tmp_path, cli):
     assert cli("simulate", tmp_path / "s.toml").code == 0
     assert "is an input" in cli("simulate", tmp_path / "s.toml", "--out", tmp_path).err
     assert (tmp_path / "outcomes.csv").read_text().startswith("held")
+
+
+def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch, cli):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path / "home"))
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "home/a").mkdir(parents=True)
+    (tmp_path / "home/pens.csv").write_text("held,died,shed\n200,0,0\n")
+    (tmp_path / "home/a/s.toml").write_text(
+        'replicates = 5\nmodel.kind = "holding"\ndesign.table = "~/pens.csv"\n'
+        "truth = { tagging_mortality = 0.3, retention = 0.8 }"
+    )
+    jt.simulate("~/a/s.toml", out="~/run")
+    assert cli("design", "~/a/s.toml", "--out=~/plan").code == 0
+    assert [path.name for path in tmp_path.iterdir()] == ["home"]
+
+
+def test_arrays_serve_as_lists_and_later_changes_do_not_reach_a_study(trout):
+    released = np.array([900, 900, 900])
+    study = trout(design={"released": released}, vary={"design.released": pd.Series([500, 600])})
+    assert jt.design(study).scenarios["tags"].tolist() == [1500, 1800]
+    truth = {"F": [0.5, 0.5, 0.5]}
+    study = trout(design={"released": released}, truth=truth)
+    released[0], truth["F"][0] = 1, 0.1
+    assert (study.design["released"], study.truth["F"]) == ([900] * 3, [0.5] * 3)
+
+
+def test_varied_seeds_are_reported_and_never_overridden(pens):
+    study = pens(vary={"seed": [4, 5]}, replicates=5)
+    assert "with seeds 4, 5" in jt.simulate(study).summary()
+    with pytest.raises(jt.InputError, match="varies its seed"):
+        jt.simulate(study, seed=1)
 
 
 def test_the_bundled_studies_are_those_in_sims():
