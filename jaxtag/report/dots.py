@@ -90,13 +90,9 @@ class Dots:
         points = self.frame["_x"].nunique()
         if points > 24 or points * len(self.series) > 40:
             return 3
-        return (
-            0.75
-            if points == 1
-            else 1
-            if self.frame.groupby(["_x", "_series"]).ngroups <= 5
-            else 1.5
-        )
+        if points == 1:
+            return 0.75
+        return 1 if self.frame.groupby(["_x", "_series"]).ngroups <= 5 else 1.5
 
     def facets(self) -> list[tuple[str, pd.DataFrame]]:
         found = groups(self.frame, self.roles.panels, ascending=self.roles.panels != ["scenario"])

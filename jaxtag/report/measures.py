@@ -32,6 +32,7 @@ from jaxtag.studies.result import Simulation
 Result = Simulation | Design
 SHARE = (-0.05, 1.05)
 RANGES = {"power": (0, 1), "coverage": (0, 1), "empirical_se": (0, None), "cv": (0, None)}
+AMOUNTS = ("cost", "tags", "high_reward_tags", "returns", "high_reward_returns")
 MONTE_CARLO = "Bands and bars are 95% Monte Carlo intervals."
 
 
@@ -67,7 +68,7 @@ def _select(result: Result, frame: pd.DataFrame, view: View) -> pd.DataFrame:
     if "scenario" not in view.where:
         return view.select(frame)
     plain, given = renamed(result, scenarios)["scenario"], view.where["scenario"]
-    labels = []
+    labels: list[Any] = []
     for name in given if pd.api.types.is_list_like(given) else [given]:
         labels += scenarios["scenario"][plain.astype(str) == str(name)].tolist() or [name]
     return replace(view, where={**view.where, "scenario": labels}).select(frame)
@@ -116,18 +117,25 @@ def _measure(result: Result, measure: str) -> tuple[pd.DataFrame, list[str]]:
 
 
 def _chart(
-    result: Result, rows: pd.DataFrame, keys: Sequence[str], view: View, label: str, **look: Any
+    result: Result,
+    rows: pd.DataFrame,
+    keys: Sequence[str],
+    view: View,
+    label: str,
+    name_designs: bool = False,
+    **look: Any,
 ) -> Dots:
     settings, rows = settings_of(result), renamed(result, rows)
     numbers = [name for name in settings if name != "scenario" and is_number(rows[name])]
     # The size of the design is what a planner chooses, so it goes along the axis.
     numbers.sort(key=lambda name: (not name.startswith("design."), -rows[name].nunique()))
     along = [*numbers, *settings]
-    if count(rows, settings) <= MAX_COLOURS:
+    if is_few := count(rows, settings) <= MAX_COLOURS:
         along = [name for name in keys if rows[name].nunique() > MAX_SHADES] + along
-    elif view.x == "cost" and numbers:
-        # Too many designs to name: the cost stands for their size, along a curve.
-        settings.remove(numbers[0])
+    if view.x in AMOUNTS and numbers and not (is_few and name_designs):
+        # The amount stands for the designs' size, along a curve.
+        if numbers[0].startswith("design.") or not is_few:
+            settings.remove(numbers[0])
     contrast = ["test", "model", "status", *settings]
     ordered = dict.fromkeys([*(name for name in contrast if name in (*keys, *settings)), *keys])
     roles = assign_roles(rows, list(ordered), view, along=along, contrast=contrast)
@@ -155,7 +163,13 @@ def precision(result: Result, view: View) -> Sheet:
 def cost(result: Result, view: View) -> Sheet:
     sheet = study_sheet(result, "Cost against precision")
     return _by_parameter(
-        result, replace(view, x=view.x or "cost"), sheet, "cv", "CV of", from_zero=True
+        result,
+        replace(view, x=view.x or "cost"),
+        sheet,
+        "cv",
+        "CV of",
+        from_zero=True,
+        name_designs=True,
     )
 
 

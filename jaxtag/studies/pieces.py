@@ -110,7 +110,7 @@ def compute(job: Job, start: int, stop: int, estimates: bool, threads: int | Non
     limits = (rows["lower"], rows["upper"]) if "lower" in rows else None
     with np.errstate(all="ignore"):
         sums = _sums(values - centres[:, None], rows["se"], limits, job.truths)
-    tally = {"centres": centres, "sums": sums, "ends": _ends(values)}
+    tally: Tally = {"centres": centres, "sums": sums, "ends": _ends(values)}
     tally["statuses"] = np.array(statuses)
     tally["tests"] = np.array(tests, dtype=np.int64).reshape(-1, 2)
     if start < min(EXACT_REPLICATES, EXACT_VALUES // len(values)):
