@@ -149,7 +149,7 @@ class Comparison(Readable):
             *own,
         ]
 
-    def sections(self, limit: int | None = None) -> list[str | pd.DataFrame]:
+    def _sections(self, limit: int | None = None) -> list[str | pd.DataFrame]:
         quasi = self._c_hat is not None
         first = next(iter(self._fits.values()))
         return [

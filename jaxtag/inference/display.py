@@ -87,7 +87,7 @@ def count_statuses(counts: Iterable[tuple[str, int]]) -> str:
 class Readable:
     """A result that prints well in a terminal and in a notebook."""
 
-    def sections(self, limit: int | None = None) -> Sequence[str | pd.DataFrame]:
+    def _sections(self, limit: int | None = None) -> Sequence[str | pd.DataFrame]:
         """The paragraphs and tables of the summary, which may stop after `limit` rows each."""
         raise NotImplementedError
 
@@ -106,7 +106,7 @@ class Readable:
             "\n".join(map(rounded, section.split("\n")))
             if isinstance(section, str)
             else text_table(section, rows, width)
-            for section in self.sections(rows)
+            for section in self._sections(rows)
             if len(section)
         )
 
@@ -118,7 +118,7 @@ class Readable:
             f"<p>{html.escape(section).replace(chr(10), '<br>')}</p>"
             if isinstance(section, str)
             else f"{html_table(section, 40)}<p>{_rest(section, 40)}</p>"
-            for section in self.sections(40)
+            for section in self._sections(40)
             if len(section)
         )
         # Without these classes a notebook would typeset a label that holds dollar signs.

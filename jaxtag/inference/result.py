@@ -194,7 +194,7 @@ class Fit(Readable):
         c_hats = [name for name in self.goodness if name.startswith("c_hat_")]
         return [self.goodness.drop(columns=c_hats), self.goodness[[*self._keys, *c_hats]]]
 
-    def sections(self, limit: int | None = None) -> list[str | pd.DataFrame]:
+    def _sections(self, limit: int | None = None) -> list[str | pd.DataFrame]:
         settings = self._settings
         drawn = "replicates of " * self._is_of_draws
         method = "Wald" if settings.intervals == "wald" else settings.intervals

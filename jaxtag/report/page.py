@@ -77,7 +77,7 @@ def page(result: Result, images: Mapping[str, Image], files: Iterable[str], comm
     warnings = result.warnings()
     results = (
         section
-        for section in result.sections(MAX_ROWS)
+        for section in result._sections(MAX_ROWS)
         if not (isinstance(section, str) and set(section.split("\n")) <= set(warnings))
     )
     listed = f"Every row, at full precision, is in {', '.join(files)}."

@@ -151,7 +151,7 @@ class Design(StudyResult):
         rest = self.simulation.warnings() if self._found else about_truth(self._plans)
         return [*self._remarks(), *rest]
 
-    def sections(self, limit: int | None = None) -> list[str | pd.DataFrame]:
+    def _sections(self, limit: int | None = None) -> list[str | pd.DataFrame]:
         varied = list(self._plans[0].scenario.varied)
         approximation = self.approximation.drop(columns=varied)
         if not self._found:

@@ -118,7 +118,7 @@ class Simulation(StudyResult):
         all_ok = not any(summary.statuses[:, 1:].any() for _, summary in self._finished)
         return [*[self._count()] * (not all_ok), *self._cautions()]
 
-    def sections(self, limit: int | None = None) -> list[str | pd.DataFrame]:
+    def _sections(self, limit: int | None = None) -> list[str | pd.DataFrame]:
         measures, varied = self.measures, list(self._plans[0].scenario.varied)
         power = measures[measures["measure"] == "power"].drop(columns=["measure", "replicates"])
         outcomes = frames.side_by_side(self.outcomes, "status", "count", STATUSES)

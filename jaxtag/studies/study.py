@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 
 from jaxtag.errors import InputError, suggest
 from jaxtag.models.options import number, parse_all
-from jaxtag.studies.files import example_studies as example_studies
 from jaxtag.studies.files import read_study
 from jaxtag.studies.scenarios import Scenario, expand
 from jaxtag.studies.settings import PARSERS, copied

@@ -10,7 +10,7 @@ import pytest
 
 import jaxtag as jt
 from jaxtag.studies import workers
-from jaxtag.studies.study import example_studies
+from jaxtag.studies.files import example_studies
 
 ROOT = Path(__file__).parents[2]
 HIGH_REWARD = example_studies()["high-reward"].read_text()
