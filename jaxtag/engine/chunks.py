@@ -15,7 +15,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 # Bytes of counts or Hessians that a thread works on at a time, which bounds the memory.
-PIECE_BYTES = 2**24
+PIECE_BYTES = 2**25
 
 
 def cores() -> int:
