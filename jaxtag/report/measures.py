@@ -188,7 +188,7 @@ def coverage(result: Simulation, view: View) -> Sheet:
 def power(result: Result, view: View) -> Sheet:
     sheet, (frame, keys) = study_sheet(result, "Power"), _measure(result, "power")
     label = "Power\n(share of tests that reject)"
-    look = {"limits": SHARE, "rule": (0.8, "power of 0.8")}
+    look: dict[str, Any] = {"limits": SHARE, "rule": (0.8, "power of 0.8")}
     frame = _select(result, frame, view)
     if frame["test"].nunique() == 1:
         sheet.title += f" of the test {shortened(frame['test'].iloc[0])}"
