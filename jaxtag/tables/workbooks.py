@@ -108,6 +108,8 @@ def read_sheet(source: Source, sheet: str | int | None, notes: list[str]) -> Gri
         sheets = [each.name for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]
         wanted = sheets if sheet is None else [_named(sheet, sheets, source.name)]
         grids = {each: _cells(book, source, each) for each in wanted}
+    if not grids:
+        raise InputError(f"{source.name} has no worksheet. Check that it opens, and save it again.")
     if len(grids) != 1:
         tables = [each for each, cells in grids.items() if _holds_table(cells)]
         if len(tables) != 1:

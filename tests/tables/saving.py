@@ -4,6 +4,7 @@ import csv
 import datetime
 import io
 import re
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -127,6 +128,16 @@ def workbook(**sheets):
         for row in rows:
             sheet.append([None if cell == "" else cell for cell in row])
     book.save(stream := io.BytesIO())
+    return repacked(stream.getvalue(), rb"\d{4}-[\d-]{5}T[\d:]{8}Z", b"2020-01-01T00:00:00Z")
+
+
+def repacked(content, pattern, replacement):
+    """A workbook with its text replaced and no clock times, so that seeded mutations repeat."""
+    stream = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(content)) as old, zipfile.ZipFile(stream, "w") as new:
+        for name in old.namelist():
+            part = re.sub(pattern, replacement, old.read(name))
+            new.writestr(zipfile.ZipInfo(name), part, zipfile.ZIP_DEFLATED)
     return stream.getvalue()
 
 

@@ -10,7 +10,7 @@ from jaxtag.models.recoveries.schema import SCHEMA as RECOVERIES
 from jaxtag.tables import sources
 from jaxtag.tables.examples import locate
 from jaxtag.tables.writing import protect_inputs, write_atomically
-from tests.tables.saving import WAYS, checked, rows_of, text, workbook
+from tests.tables.saving import WAYS, checked, repacked, rows_of, text, workbook
 from tests.tables.test_mark import HISTORIES, MATRIX, RMARK
 
 HEADER = "release_year,released,1960,1961\n"
@@ -99,6 +99,11 @@ def test_a_workbooks_error_or_unsaved_formula_is_not_a_blank(cell):
 def test_a_stray_far_cell_is_refused_before_the_sheet_is_laid_out():
     book = workbook(Data=[HEADER.split(","), *[[]] * 200_000, [""] * 700 + [1]])
     assert "The limits are" in problems(book)[0]
+
+
+def test_a_workbook_without_a_worksheet():
+    book = repacked(workbook(Data=[HEADER.split(",")]), rb"<sheet [^>]*>", b"")
+    assert "has no worksheet" in problems(book)[0]
 
 
 def test_a_file_past_the_limit(tmp_path):
