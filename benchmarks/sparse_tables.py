@@ -113,7 +113,9 @@ def known_reporting_rates(stream: Stream, n: int) -> Awkward:
 
 def brownies(stream: Stream, n: int) -> Awkward:
     model = jt.Brownie(S="year", f="year")
-    return Awkward(model, _cohorts(stream, n, 4, False, None), brownie.likelihood)
+    return Awkward(
+        model, _cohorts(stream, n, 4, False, None), partial(brownie.likelihood, floor=1e-300)
+    )
 
 
 def selectivities(stream: Stream, n: int) -> Awkward:

@@ -8,6 +8,10 @@ import pandas as pd
 
 from benchmarks.reference.optimise import Floats, Likelihood
 
+# The least chance of never being seen. It keeps the line search finite where the chances add up to
+# more than 1. A cohort with only a tag or two unseen needs a lower one, or it gains there.
+FLOOR = 1e-12
+
 
 class Recoveries(NamedTuple):
     """A value for each row of a table. Replace `returns` to refit."""
@@ -26,7 +30,7 @@ def recoveries(table: pd.DataFrame) -> Recoveries:
 
 
 def multinomial(
-    released: Floats, cohort: np.ndarray, returns: Floats
+    released: Floats, cohort: np.ndarray, returns: Floats, floor: float = FLOOR
 ) -> Callable[[Floats, Floats], float]:
     """The log-likelihood given Z by year, and recovery rates that broadcast to `returns`.
 
@@ -41,16 +45,15 @@ def multinomial(
     def loglik(Z: Floats, f: Floats) -> float:
         before = Z.cumsum() - Z
         p = np.exp(before[cohort, None] - before) * at_liberty * f
-        # The floor keeps the line search finite where the chances add up to more than 1.
-        unseen = np.maximum(1 - p.sum(axis=cells), 1e-12)
+        unseen = np.maximum(1 - p.sum(axis=cells), floor)
         return float(counts @ np.log(p.take(seen)) + never_seen @ np.log(unseen))
 
     return loglik
 
 
-def of_arrays(data: Recoveries) -> Likelihood:
+def of_arrays(data: Recoveries, floor: float = FLOOR) -> Likelihood:
     """The parameters are S for each year but the last, and then f for each year."""
-    years, cohorts = data.returns.shape[1], multinomial(*data)
+    years, cohorts = data.returns.shape[1], multinomial(*data, floor)
     Z = np.zeros(years)
 
     def loglik(x: Floats) -> float:
@@ -61,5 +64,5 @@ def of_arrays(data: Recoveries) -> Likelihood:
     return Likelihood(loglik, start, [(1e-3, 1.0)] * (years - 1) + [(1e-6, 1.0)] * years)
 
 
-def likelihood(table: pd.DataFrame) -> Likelihood:
-    return of_arrays(recoveries(table))
+def likelihood(table: pd.DataFrame, floor: float = FLOOR) -> Likelihood:
+    return of_arrays(recoveries(table), floor)

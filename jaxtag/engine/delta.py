@@ -37,7 +37,9 @@ def with_errors(batch: Batch, maximum: Maximum) -> Fitted:
     values, se = np.empty((2, len(batch.ranges[0]), len(batch)))
     flat = directions.reshape(-1, len(batch))
     for span, (own, slopes) in over_slabs(Linearise(batch.layout), batch, x, flat):
-        values[:, span], variance = own, slopes[0] ** 2
+        # Adding 0 turns -0, as from -log(1), into 0.
+        np.add(own, 0.0, out=values[:, span])
+        variance = slopes[0] ** 2
         for slope in slopes[1:size]:
             variance += slope**2
         variance[(variance == 0) & (slopes[size] != 0)] = np.nan
