@@ -5,14 +5,13 @@ Each run has a process of its own, so that its peak memory is its own. Times lea
 
 import argparse
 import json
-import resource
-import subprocess
-import sys
 import tempfile
 import time
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+from benchmarks.processes import python
 
 
 def measure(replicates: int, threads: int | None, grid: bool, stored: bool) -> dict[str, Any]:
@@ -40,22 +39,12 @@ def measure(replicates: int, threads: int | None, grid: bool, stored: bool) -> d
         fits = int(result.frames()["outcomes"]["count"].sum())
         seconds = time.perf_counter() - start
         disk = sum(file.stat().st_size for file in Path(folder).rglob("*.npz"))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return {
         "fits": fits,
         "seconds": seconds,
-        "peak": peak * (1 if sys.platform == "darwin" else 1024),
         "disk": disk,
         "compilations": len(kernels) - compiled,
     }
-
-
-def in_new_process(*settings: Any) -> dict[str, Any]:
-    command = [sys.executable, "-m", "benchmarks.long_study", "--one", json.dumps(settings)]
-    done = subprocess.run(
-        command, cwd=Path(__file__).parents[1], check=True, stdout=subprocess.PIPE
-    )
-    return dict(json.loads(done.stdout))
 
 
 def main() -> None:
@@ -79,11 +68,12 @@ def main() -> None:
     print("|---|--:|--:|--:|--:|--:|--:|")
     seconds = []
     for name, settings in runs.items():
-        run = in_new_process(*settings)
+        done = python("benchmarks.long_study", "--one", json.dumps(settings))
+        run = done.figures
         seconds.append(run["seconds"])
         print(
             f"| {name} | {run['fits']:,} | {run['seconds']:.1f} "
-            f"| {1e6 * run['seconds'] / run['fits']:.2f} | {run['peak'] / 1e6:.0f} "
+            f"| {1e6 * run['seconds'] / run['fits']:.2f} | {done.megabytes:.0f} "
             f"| {run['disk'] / 1e6:.1f} | {run['compilations']} |",
             flush=True,
         )

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 from jaxtag.engine.batch import Batch
-from jaxtag.engine.compiler import precise as precise
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtag.engine.chunks import precise
+from jaxtag.engine.compiler import precise
 from jaxtag.engine.families import Family, Multinomial
 from jaxtag.engine.problem import Arrays, Problem
 from jaxtag.errors import InputError
