@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from jaxtag.models.tag_loss.model import TagLoss as TagLoss
     from jaxtag.report.folder import write_report as write_report
     from jaxtag.report.plotting import plot as plot
-    from jaxtag.studies.designing import Design as Design
+    from jaxtag.studies.design_result import Design as Design
     from jaxtag.studies.designing import design as design
     from jaxtag.studies.result import Simulation as Simulation
     from jaxtag.studies.running import simulate as simulate
@@ -75,7 +75,7 @@ _HOMES = {
     "Draws": "inference.draws",
     "Comparison": "inference.comparison",
     "Simulation": "studies.result",
-    "Design": "studies.designing",
+    "Design": "studies.design_result",
     "Tabulation": "tabulation.result",
     # For writing a model
     "Model": "models.base",

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxtag.engine.layout import Field, Layout, Wiring, spans, unpack
-from jaxtag.engine.problem import RANGES, Arrays, Parameter, Problem
+from jaxtag.engine.problem import RANGES, Arrays, Floats, Parameter, Problem
 from jaxtag.errors import InputError
 
 MAX_PARAMETERS = 1000
@@ -17,8 +17,6 @@ MAX_PARAMETERS = 1000
 MAX_CELLS_TIMES_PARAMETERS = 50_000_000
 
 LINKS = {"log": np.log, "logit": lambda p: np.log(p / (1 - p)), "plain": np.asarray}
-
-Floats = NDArray[np.float64]
 
 
 @dataclass(frozen=True, eq=False)

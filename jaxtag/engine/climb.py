@@ -11,10 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxtag.engine import newton
-from jaxtag.engine.batch import Batch, Floats
+from jaxtag.engine.batch import Batch
 from jaxtag.engine.compiler import Kernel, compiled, precise
 from jaxtag.engine.kernels import Evaluate, Prepare, Spring
 from jaxtag.engine.layout import Layout
+from jaxtag.engine.problem import Floats
 from jaxtag.engine.roots import LAPACK_FROM
 from jaxtag.engine.slabs import batch_slabs, chunks, cuts, to_slab
 

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtag.engine.batch import Batch, Floats
+from jaxtag.engine.batch import Batch
 from jaxtag.engine.climb import Maximum
 from jaxtag.engine.kernels import Linearise
+from jaxtag.engine.problem import Floats
 from jaxtag.engine.slabs import over_slabs, run
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtag.engine.batch import Batch, Floats
+from jaxtag.engine.batch import Batch
 from jaxtag.engine.compiler import compiled, precise
 from jaxtag.engine.delta import linearised
 from jaxtag.engine.discrepancy import expected_counts
@@ -17,6 +17,7 @@ from jaxtag.engine.newton import (
     unpack_box,
     unpack_derivatives,
 )
+from jaxtag.engine.problem import Floats
 from jaxtag.engine.slabs import batch_slabs, chunks
 
 # Eigenvalues of the scaled information below this are rounding error.

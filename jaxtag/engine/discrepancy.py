@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtag.engine.batch import Batch, Floats
+from jaxtag.engine.batch import Batch
 from jaxtag.engine.families import Binomial, Family, Multinomial, Poisson
 from jaxtag.engine.kernels import Predict
+from jaxtag.engine.problem import Floats
 from jaxtag.engine.slabs import run
 
 POOL_UNTIL = 2.0

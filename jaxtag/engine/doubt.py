@@ -7,9 +7,10 @@ bettered was vague, or had run along a ridge into an upper bound.
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtag.engine.batch import Batch, Floats
+from jaxtag.engine.batch import Batch
 from jaxtag.engine.delta import Fitted
 from jaxtag.engine.diagnosis import curvature
+from jaxtag.engine.problem import Floats
 from jaxtag.engine.roots import inverse_root
 
 # A standard error is vague from this share of the estimate plus the parameter's typical value.

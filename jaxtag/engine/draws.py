@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxtag.engine.batch import Batch, Floats, pad
+from jaxtag.engine.batch import Batch, pad
 from jaxtag.engine.discrepancy import Block, blocks
+from jaxtag.engine.problem import Floats
 
 
 def _draw_block(block: Block, n: int, stream: np.random.Generator, dispersion: float) -> Floats:

@@ -1,5 +1,6 @@
 """A model's compiled functions. Each is small, so that they compile side by side and are reused."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from jaxtyping import Array
 
 from jaxtag.engine.compiler import Kernel
 from jaxtag.engine.lanes import over_lanes
-from jaxtag.engine.layout import Field, Layout, Tiling, derivatives, unpack, width
+from jaxtag.engine.layout import Field, Layout, Tiling, unpack, width
 from jaxtag.engine.programs import needed
 
 
@@ -154,3 +155,12 @@ class Predict(ModelKernel):
 
     def one(self, design: Array, counts: Array, x: Array) -> Any:
         return self.layout.families(x, self.layout.data(design, counts))
+
+
+def derivatives(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array, Array]:
+    """Value, gradient and Hessian from one forward-over-reverse pass."""
+    (value, gradient), (_, hessian) = jax.vmap(
+        lambda direction: jax.jvp(jax.value_and_grad(function), (x,), (direction,)),
+        out_axes=(None, 0),
+    )(np.eye(len(x)))
+    return value, gradient, hessian

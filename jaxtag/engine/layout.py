@@ -6,7 +6,6 @@ from functools import cached_property
 from math import prod
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -211,12 +210,3 @@ class Layout:
             held = self._gather(anchors, data) > 0
             lower, upper = jnp.where(held, guess, lower), jnp.where(held, guess, upper)
         return jnp.clip(jnp.where(jnp.isnan(given), guess, given), lower, upper), lower, upper
-
-
-def derivatives(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array, Array]:
-    """Value, gradient and Hessian from one forward-over-reverse pass."""
-    (value, gradient), (_, hessian) = jax.vmap(
-        lambda direction: jax.jvp(jax.value_and_grad(function), (x,), (direction,)),
-        out_axes=(None, 0),
-    )(np.eye(len(x)))
-    return value, gradient, hessian

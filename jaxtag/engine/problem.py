@@ -15,6 +15,9 @@ if TYPE_CHECKING:
 Scale = Literal["log", "logit", "plain"]
 Arrays = dict[str, Any]
 Keys = Mapping[str, ArrayLike]
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Mask = NDArray[np.bool_]
 
 RANGES: dict[str, tuple[float, float]] = {
     "log": (0.0, np.inf),

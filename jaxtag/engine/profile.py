@@ -10,16 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtag.engine.batch import Batch, Floats
-from jaxtag.engine.chunks import in_threads, pieces
+from jaxtag.engine.batch import Batch
 from jaxtag.engine.climb import climb
 from jaxtag.engine.delta import linearised
 from jaxtag.engine.kernels import Spring
 from jaxtag.engine.layout import spans
-from jaxtag.engine.solve import Flag, Solution
+from jaxtag.engine.pieces import in_threads, pieces
+from jaxtag.engine.problem import Floats, Ints
 from jaxtag.engine.starts import other_start
-
-Ints = NDArray[np.int64]
+from jaxtag.engine.status import Flag, Solution
 
 # The spring's energy, doubled, when stretched by the whole distance from the estimate.
 STIFFNESS = 400.0

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxtag.engine.batch import Floats
+from jaxtag.engine.problem import Floats
 
 # From this size, one LAPACK call for each data set beats arithmetic across the lanes.
 LAPACK_FROM = 40

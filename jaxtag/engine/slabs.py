@@ -6,10 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtag.engine.batch import Batch, Floats
-from jaxtag.engine.chunks import in_threads
+from jaxtag.engine.batch import Batch
 from jaxtag.engine.compiler import Kernel, compiled, is_compiled, precise
 from jaxtag.engine.layout import Tiling
+from jaxtag.engine.pieces import in_threads
+from jaxtag.engine.problem import Floats
 
 
 def compile_together(kernels: Sequence[Kernel], threads: int | None = None) -> None:

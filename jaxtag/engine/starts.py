@@ -4,7 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from jaxtag.engine.batch import Batch, Floats
+from jaxtag.engine.batch import Batch
+from jaxtag.engine.problem import Floats
 
 FAR = 1.5
 # Rows of an orthogonal array: every mix of high and low for three parameters, and pairs beyond.

@@ -9,8 +9,8 @@ import pandas as pd
 from jaxtag.engine.problem import RANGES
 from jaxtag.inference.intervals import wald
 from jaxtag.inference.parts import gather
-from jaxtag.inference.ratio_tests import aligned
 from jaxtag.inference.result import Fit
+from jaxtag.inference.totals import aligned
 from jaxtag.tables.table import natural_order
 
 VALUES = ["parameter", "estimate", "se", "lower", "upper", "flag", "note"]

@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtag.engine.batch import Floats
-from jaxtag.engine.chunks import join
 from jaxtag.engine.draws import samplers
-from jaxtag.engine.solve import Flag, solve
-from jaxtag.inference.parts import Part, Settings
+from jaxtag.engine.pieces import join
+from jaxtag.engine.problem import Floats
+from jaxtag.engine.solve import solve
+from jaxtag.engine.status import Flag
+from jaxtag.inference.parts import Part
+from jaxtag.inference.settings import Settings
 
 # Refits held in memory at a time.
 REFITS = 200_000

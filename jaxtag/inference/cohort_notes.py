@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxtag.engine.discrepancy import blocks
 from jaxtag.engine.families import Multinomial
-from jaxtag.engine.solve import Status
+from jaxtag.engine.status import Status
 from jaxtag.inference.parts import Part
 
 NO_MAXIMUM = (

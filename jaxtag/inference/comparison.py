@@ -8,18 +8,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtag.engine.batch import Batch, Floats
+from jaxtag.engine.batch import Batch
 from jaxtag.engine.discrepancy import blocks
+from jaxtag.engine.problem import Floats
 from jaxtag.errors import InputError
 from jaxtag.inference import ratio_tests
 from jaxtag.inference.averaging import averages
-from jaxtag.inference.display import Readable
-from jaxtag.inference.fitting import C_HAT
 from jaxtag.inference.frames import information_criteria
 from jaxtag.inference.parts import gather
-from jaxtag.inference.ratio_tests import TEST_COLUMNS, aligned, group_numbers, totals
+from jaxtag.inference.ratio_tests import TEST_COLUMNS
 from jaxtag.inference.result import Fit
+from jaxtag.inference.settings import C_HAT
+from jaxtag.inference.totals import (
+    aligned,
+    cell_keys,
+    common_keys,
+    group_numbers,
+    overdispersion,
+    totals,
+)
 from jaxtag.models.options import parse_all
+from jaxtag.tables.display import Readable
 
 
 def _trials(batch: Batch, x: Floats) -> Floats:
@@ -50,7 +59,7 @@ class Comparison(Readable):
         self._given, self._c_hat = dict(fits), c_hat
         # One c-hat serves every model here, in place of any that a fit has of its own.
         self._fits = {name: fit._unscaled() for name, fit in fits.items()}
-        self._keys = ratio_tests.common_keys(list(fits.values()))
+        self._keys = common_keys(list(fits.values()))
 
     @property
     def fits(self) -> dict[str, Fit]:
@@ -60,7 +69,7 @@ class Comparison(Readable):
     def _scale(self) -> pd.DataFrame:
         """c-hat for each data set, from the model with the most parameters."""
         general = max(self._fits.values(), key=lambda fit: fit.statistics["k"].sum())
-        c_hat = ratio_tests.overdispersion(general, self._keys, self._c_hat)
+        c_hat = overdispersion(general, self._keys, self._c_hat)
         return totals(general, self._keys)[self._keys].assign(c_hat=c_hat).reset_index(drop=True)
 
     @cached_property
@@ -201,7 +210,7 @@ def compare(
         raise InputError(f"Give {len(given)} different names, one for each fit.")
     if len({frozenset(fit._settings.vary) for fit in given}) > 1:
         raise InputError("Give every fit the same `vary`, or none: each value is compared apart.")
-    keys = ratio_tests.cell_keys(given)
+    keys = cell_keys(given)
     first = _fingerprint(given[0], keys)
     if others := [n for n, f in zip(names, given, strict=True) if _fingerprint(f, keys) != first]:
         raise InputError(

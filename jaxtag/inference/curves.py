@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.engine.profile import deviance_at
-from jaxtag.engine.solve import Flag
+from jaxtag.engine.status import Flag
 from jaxtag.inference import intervals
 from jaxtag.inference.uncertainty import Uncertainty
 

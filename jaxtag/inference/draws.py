@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxtag.engine.batch import Batch, Floats
-from jaxtag.engine.chunks import in_threads
+from jaxtag.engine.batch import Batch
 from jaxtag.engine.draws import samplers
+from jaxtag.engine.pieces import in_threads
+from jaxtag.engine.problem import Floats
 from jaxtag.errors import InputError
 from jaxtag.inference.bootstrap import stream_for
 from jaxtag.inference.labels import cell_labels

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 
 from jaxtag.engine.batch import Batch, group
-from jaxtag.engine.problem import Problem
+from jaxtag.engine.problem import Ints, Problem
 from jaxtag.engine.solve import SOLVERS, solve
 from jaxtag.errors import InputError
 from jaxtag.inference.draws import Draws
 from jaxtag.inference.expressions import with_derived
-from jaxtag.inference.labels import Ints
 from jaxtag.inference.own_models import check_equations
-from jaxtag.inference.parts import Part, Settings
-from jaxtag.inference.result import SEED, Fit
-from jaxtag.inference.uncertainty import C_HATS
-from jaxtag.models.base import Model, build, idle_columns, pose
+from jaxtag.inference.parts import Part
+from jaxtag.inference.result import Fit
+from jaxtag.inference.settings import C_HAT, SEED, Settings, parse_level
+from jaxtag.models.base import Model, build
 from jaxtag.models.options import choice, items, number, parse_all
+from jaxtag.models.posing import idle_columns, pose
 from jaxtag.tables.table import Table, natural_order
 
 MAX_VARIED = 10_000
@@ -29,19 +29,6 @@ RESERVED = (
     "parameter estimate se lower upper flag status loglik k aic aicc deviance df c_hat iterations "
     "note observed expected"
 ).split()
-
-
-def _given_c_hat(value: Any) -> float:
-    """Underdispersion is taken to be chance, and never narrows an interval."""
-    return max(float(number(1e-6)(value)), 1.0)
-
-
-C_HAT = choice(*C_HATS, otherwise=_given_c_hat)
-
-
-def _level(value: Any) -> float:
-    # The first check explains a percentage.
-    return float(number(0.01, 0.999999)(number(0, 1)(value)))
 
 
 def _mapping(value: Any) -> dict[str, Any]:
@@ -176,7 +163,7 @@ def fit(
         "vary": (_mapping, vary),
         "derive": (_mapping, derive),
         "intervals": (choice("wald", "profile", "bootstrap"), intervals),
-        "level": (_level, level),
+        "level": (parse_level, level),
         "c_hat": (lambda value: None if value is None else C_HAT(value), c_hat),
         "solver": (choice(*SOLVERS), solver),
         "replicates": (number(2, 1e6, whole=True), replicates),

@@ -1,47 +1,27 @@
 """The tidy frames of one fitted batch."""
 
-from math import erfc, exp, inf, lgamma, log, nan, sqrt
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxtag.engine.batch import Floats
 from jaxtag.engine.diagnosis import diagnose
 from jaxtag.engine.discrepancy import pooled_pearson, residuals
-from jaxtag.engine.solve import Status
-from jaxtag.inference.labels import Ints, words
-from jaxtag.inference.uncertainty import C_HATS, Uncertainty
+from jaxtag.engine.problem import Floats, Ints
+from jaxtag.engine.status import Status
+from jaxtag.inference.chi_square import chi_square_tail
+from jaxtag.inference.labels import words
+from jaxtag.inference.settings import C_HATS
+from jaxtag.inference.uncertainty import Uncertainty
 
 FLAGS = ("", "fixed", "boundary", "not_identified")
 STATUSES = tuple(status.name for status in Status)
-SERIES_TERMS = 2000
 
 
 def information_criteria(loglik: Any, k: Any, n: Any) -> tuple[Floats, Floats]:
     """AIC and AICc. The correction does not exist with as many parameters as animals."""
     aic = -2 * loglik + 2 * k
     return aic, aic + 2 * k * (k + 1) / np.where(n > k + 1, n - k - 1, np.nan)
-
-
-def _tail_by_series(statistic: float, df: float) -> float:
-    """The closed form for whole degrees of freedom."""
-    half = statistic / 2
-    if not (0 < half < inf and df > 0):
-        return float(half == 0) if half >= 0 and df > 0 else nan
-    powers = np.arange(df / 2 - 1, -0.25, -1).tolist()
-    terms = sum(exp(power * log(half) - half - lgamma(power + 1)) for power in powers)
-    return min(terms + erfc(sqrt(half)) * (df % 2), 1.0)
-
-
-def chi_square_tail(statistic: Any, df: Any) -> Floats:
-    statistic, df = np.maximum(statistic, 0.0), np.where(df > 0, df, np.nan)
-    # Importing SciPy takes longer than a small fit does.
-    if np.size(statistic) + np.nansum(df) < SERIES_TERMS and not np.any(df % 1 > 0):
-        return np.array([_tail_by_series(*pair) for pair in zip(statistic, df, strict=True)])
-    from scipy.special import chdtrc
-
-    return np.asarray(chdtrc(df, statistic))
 
 
 def _whole(values: Any, where: Any = True) -> Any:

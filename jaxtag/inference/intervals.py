@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxtag.engine import profile
-from jaxtag.engine.batch import Batch, Floats, pad
+from jaxtag.engine.batch import Batch, pad
 from jaxtag.engine.layout import spans
-from jaxtag.engine.problem import RANGES
-from jaxtag.engine.solve import Solution
+from jaxtag.engine.problem import RANGES, Floats
+from jaxtag.engine.status import Solution
 
 
 def critical(level: float) -> float:

@@ -10,10 +10,8 @@ from numpy.typing import NDArray
 
 from jaxtag.engine.batch import Batch
 from jaxtag.engine.layout import Field, spans
-from jaxtag.engine.problem import Derived, Keys, Parameter
+from jaxtag.engine.problem import Derived, Ints, Keys, Parameter
 from jaxtag.tables.table import combine
-
-Ints = NDArray[np.int64]
 
 
 def key_column(values: Sequence[Any] | NDArray[Any]) -> "pd.Series[Any]":

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtag.engine.solve import Flag, Status
+from jaxtag.engine.status import Flag, Status
 from jaxtag.inference.cohort_notes import cohort_notes
 from jaxtag.inference.labels import words
 from jaxtag.inference.uncertainty import Uncertainty

@@ -10,11 +10,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxtag.engine.batch import Batch
-from jaxtag.engine.chunks import in_threads, join, pieces
 from jaxtag.engine.discrepancy import Discrepancy, discrepancy
-from jaxtag.engine.solve import Solution
+from jaxtag.engine.pieces import in_threads, join, pieces
+from jaxtag.engine.problem import Ints
+from jaxtag.engine.status import Solution
 from jaxtag.inference.labels import (
-    Ints,
     Labels,
     beside,
     cell_labels,
@@ -22,23 +22,6 @@ from jaxtag.inference.labels import (
     merged_order,
     quantity_labels,
 )
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The arguments of `fit` that a result needs later."""
-
-    by: tuple[str, ...]
-    vary: Mapping[str, Sequence[Any]]
-    derive: Mapping[str, Any]
-    intervals: str
-    level: float
-    c_hat: float | str | None
-    solver: str
-    replicates: int
-    seed: int
-    threads: int | None
-    c_hat_block: tuple[str, int | None] | None = None
 
 
 @dataclass(frozen=True, eq=False)

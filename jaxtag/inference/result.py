@@ -13,16 +13,15 @@ import pandas as pd
 from jaxtag.errors import InputError, suggest
 from jaxtag.inference import frames
 from jaxtag.inference.curves import curves
-from jaxtag.inference.display import Readable, count_statuses
 from jaxtag.inference.draws import Draws, draw
 from jaxtag.inference.notes import notes
-from jaxtag.inference.parts import Part, Settings, gather
+from jaxtag.inference.parts import Part, gather
+from jaxtag.inference.settings import SEED, Settings
 from jaxtag.inference.uncertainty import Uncertainty
 from jaxtag.models.base import Model
 from jaxtag.models.options import number, parse_all
+from jaxtag.tables.display import Readable, count_statuses
 from jaxtag.tables.table import Table
-
-SEED = number(0, 2**53, whole=True)
 
 
 class Fit(Readable):

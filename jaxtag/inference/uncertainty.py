@@ -6,15 +6,14 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtag.engine.batch import Floats
 from jaxtag.engine.discrepancy import Discrepancy
 from jaxtag.engine.layout import spans
-from jaxtag.engine.solve import Flag
+from jaxtag.engine.problem import Floats
+from jaxtag.engine.status import Flag
 from jaxtag.inference import intervals
 from jaxtag.inference.bootstrap import Bootstrap, bootstrap
-from jaxtag.inference.parts import Part, Settings
-
-C_HATS = ("pearson", "deviance", "fletcher", "bootstrap")
+from jaxtag.inference.parts import Part
+from jaxtag.inference.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)

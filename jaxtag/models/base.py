@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import Field, dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
@@ -105,6 +104,7 @@ class Model:
         ready for ``jax.vmap``.
         """
         from jaxtag.engine.likelihood import pack
+        from jaxtag.models.posing import pose
 
         return pack(pose(self, self.table(data), by), stack)
 
@@ -144,36 +144,3 @@ def build(model: Model | type[Model], options: Mapping[str, Any]) -> Model:
         return model(**options)
     except TypeError as error:
         raise InputError(f"{str(error).partition('() ')[2]}: give that option.") from None
-
-
-def idle_columns(model: Model, table: Table, by: Sequence[str]) -> Iterator[str]:
-    """A warning for each column of numbers that looks as if it set an option, and does not."""
-    options = [name for name, option in options_of(model).items() if "parse" in option.metadata]
-    structures = " ".join(v for name in options if isinstance(v := getattr(model, name), str))
-    used = {*by, *(column.name for column in model.schema.columns), *re.findall(r"\w+", structures)}
-    for name in options:
-        if name in table and name not in used and table[name].dtype != object:
-            yield (
-                f"{table.source}: the column {name!r} does not set {name}. Give it as an option, "
-                "or use `vary` to fit at several values."
-            )
-
-
-def pose(model: Model, table: Table, by: str | Sequence[str] | None = None) -> list[Problem]:
-    """A problem for each data set in the table, with its keys. Lists all that is wrong at once."""
-    by = [by] if isinstance(by, str) else list(by or ())
-    if missing := [name for name in by if name not in table]:
-        labels = [n for n in table.columns if n in table and n not in table.series.values()]
-        raise InputError(
-            f"{table.source} has no column {name!r} to fit by. {suggest(name, labels)}"
-            for name in missing
-        )
-    problems, errors = [], []
-    for keys, rows in table.groups(list(dict.fromkeys([*by, *model.split_by(table)]))):
-        try:
-            problems += [replace(p, keys={**keys, **p.keys}) for p in model.problems(rows)]
-        except InputError as error:
-            errors += error.problems
-    if errors or not problems:
-        raise InputError(dict.fromkeys(errors) or f"{table.source} leaves nothing to fit.")
-    return problems

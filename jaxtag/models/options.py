@@ -43,21 +43,6 @@ def parse_all(values: Mapping[str, tuple[Parser, Any]], prefix: str = "") -> dic
     return parsed
 
 
-def read_design(design: Mapping[str, Any], **known: tuple[Parser, Any]) -> dict[str, Any]:
-    """A study's design numbers, given each key's parser and default (... for a required one)."""
-    problems = [
-        f"design.{name} is not a setting of this model. {suggest(name, [*known, 'table'])}"
-        for name in design
-        if name not in known
-    ]
-    needed = (name for name, (_, default) in known.items() if default is ...)
-    problems += [f"design.{name} is missing." for name in needed if name not in design]
-    if problems:
-        raise InputError(problems)
-    given = parse_all({name: (known[name][0], design[name]) for name in design}, "design.")
-    return {name: given.get(name, default) for name, (_, default) in known.items()}
-
-
 def respelling(value: Any) -> str:
     """The mend for a number written as a spreadsheet shows it, as 0,2 or 20%. Otherwise nothing."""
     written = value.strip() if isinstance(value, str) else ""
@@ -161,3 +146,7 @@ def table(schema: Schema) -> Parser:
 
     parse.is_table = True  # type: ignore[attr-defined]
     return parse
+
+
+def optional(parse: Parser) -> Parser:
+    return lambda value: None if value is None else parse(value)

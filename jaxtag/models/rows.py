@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxtag.errors import InputError
-from jaxtag.models.options import Parser, number, numbers, read_design
-from jaxtag.models.structure import Grid, Variable
+from jaxtag.models.grid import Grid, Variable
 from jaxtag.tables.schema import Fault
 from jaxtag.tables.table import Table, factorise
 
 if TYPE_CHECKING:
-    import pandas as pd
+    pass
 
 DAYS_PER_YEAR = 365.25
-TAGS = numbers(number(0, 1e9, whole=True))
 
 
 def at_most(part: str, whole: str) -> Callable[[Table], Iterator[Fault]]:
@@ -41,14 +38,3 @@ def row_grid(rows: Table, counts: Iterable[str]) -> Grid:
     """A grid with a cell for each row, on which structures may use any column but `counts`."""
     names = (name for name in rows.columns if name not in counts)
     return Grid({n: Variable(rows[n], categorical=rows[n].dtype.kind != "f") for n in names})
-
-
-def design_rows(design: Mapping[str, Any], **known: tuple[Parser, Any]) -> pd.DataFrame:
-    """A column for each of a design's lists. A single number stands for every row."""
-    import pandas as pd
-
-    lists = {n: v for n, v in read_design(design, **known).items() if v is not None}
-    size = max(map(np.size, lists.values()))
-    if wrong := [name for name, values in lists.items() if np.size(values) not in (1, size)]:
-        raise InputError(f"design.{name} needs one number, or {size}." for name in wrong)
-    return pd.DataFrame({name: np.resize(values, size) for name, values in lists.items()})

@@ -17,7 +17,7 @@ from jaxtag.report.sheet import Sheet
 from jaxtag.report.style import styled
 from jaxtag.report.view import View, count
 from jaxtag.report.wording import described
-from jaxtag.studies.designing import Design
+from jaxtag.studies.design_result import Design
 from jaxtag.studies.result import Simulation
 from jaxtag.studies.scenarios import label_of
 

@@ -6,8 +6,9 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from jaxtag.errors import InputError
-from jaxtag.report.methods import Result, call, inputs
+from jaxtag.report.methods import Result
 from jaxtag.report.page import Image, page
+from jaxtag.report.repeating import call, inputs
 from jaxtag.studies.folder import refuse_another_study
 from jaxtag.studies.result import Simulation
 from jaxtag.tables.writing import protect_inputs, to_csv, write_atomically

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxtag.report.measures import renamed, settings_of, study_sheet
+from jaxtag.report.measures import study_sheet
 from jaxtag.report.scales import limits_of, placed
 from jaxtag.report.sheet import Block, Panel, Sheet, columns_for, number_ticks
+from jaxtag.report.study_frames import renamed, settings_of
 from jaxtag.report.style import BLUE, GREY, INK, VERMILION
 from jaxtag.report.view import MAX_PANELS, View, varying
 from jaxtag.report.wording import axis, described, shortened
-from jaxtag.studies.designing import Design
+from jaxtag.studies.design_result import Design
 from jaxtag.studies.measures import Z
 
 

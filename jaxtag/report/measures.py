@@ -9,9 +9,19 @@ import pandas as pd
 
 from jaxtag.report.dots import Dots, add_charts
 from jaxtag.report.estimates import by_parameter
-from jaxtag.report.replicates import row_name, share_marks
+from jaxtag.report.replicates import row_name
 from jaxtag.report.ridges import Ridge, add_ridges, evenly, first_values
 from jaxtag.report.sheet import Sheet
+from jaxtag.report.study_frames import (
+    Result,
+    inner_keys,
+    measure_frame,
+    outcome_shares,
+    renamed,
+    selected,
+    settings_of,
+    values_of,
+)
 from jaxtag.report.view import (
     MAX_COLOURS,
     MAX_SHADES,
@@ -20,18 +30,14 @@ from jaxtag.report.view import (
     count,
     groups,
     is_number,
-    keys_before,
     varying,
 )
 from jaxtag.report.wording import described, is_built_in, quantity, shortened
 from jaxtag.studies import notes
-from jaxtag.studies.designing import Design
-from jaxtag.studies.measures import Z
+from jaxtag.studies.design_result import Design
 from jaxtag.studies.result import Simulation
 
-Result = Simulation | Design
 SHARE = (-0.05, 1.05)
-RANGES = {"power": (0, 1), "coverage": (0, 1), "empirical_se": (0, None), "cv": (0, None)}
 AMOUNTS = ("cost", "tags", "high_reward_tags", "returns", "high_reward_returns")
 MONTE_CARLO = "Bands and bars are 95% Monte Carlo intervals."
 
@@ -45,75 +51,6 @@ def study_sheet(result: Result, title: str, about: str = MONTE_CARLO) -> Sheet:
         lines = [f"{notes.described(plans)}: {drawn}", f"{about} {result._count()}.".strip()]
     models = (fitting.analysis.model for plan in plans for fitting in plan.job.fittings)
     return Sheet(title, lines, all(map(is_built_in, models)))
-
-
-def settings_of(result: Result) -> list[str]:
-    """The keys that tell scenarios apart, once `renamed` has run."""
-    study = result.study
-    return [*["scenario"] * bool(study.scenarios or not study.vary), *(study.vary or ())]
-
-
-def renamed(result: Result, frame: pd.DataFrame) -> pd.DataFrame:
-    """A named scenario keeps its plain name at every point of the grid, so it makes one curve."""
-    if not (result.study.scenarios and result.study.vary):
-        return frame
-    return frame.assign(scenario=frame["scenario"].str.rpartition(" ")[0])
-
-
-def _select(result: Result, frame: pd.DataFrame, view: View) -> pd.DataFrame:
-    """The rows asked for, with each scenario's tags and cost. It may go by its plain name."""
-    scenarios = result.scenarios
-    amounts = [name for name in scenarios if name not in frame]
-    frame = frame.merge(scenarios[["scenario", *amounts]], how="left")
-    if "scenario" not in view.where:
-        return view.select(frame)
-    plain, given = renamed(result, scenarios)["scenario"], view.where["scenario"]
-    labels: list[Any] = []
-    for name in given if pd.api.types.is_list_like(given) else [given]:
-        labels += scenarios["scenario"][plain.astype(str) == str(name)].tolist() or [name]
-    return replace(view, where={**view.where, "scenario": labels}).select(frame)
-
-
-def _inner_keys(result: Result, frame: pd.DataFrame, first_value: str) -> list[str]:
-    outer = {"parameter", *result._plans[0].keys}
-    return [name for name in keys_before(frame, first_value) if name not in outer]
-
-
-def _outcomes(simulation: Simulation) -> tuple[pd.DataFrame, list[str]]:
-    """The outcomes with each status's share as `_y`, and the keys within which they add to 1."""
-    frame = simulation.outcomes
-    keys = [name for name in ("scenario", "model") if name in frame]
-    total = frame.groupby(keys, dropna=False)["count"].transform("sum")
-    return frame.assign(_y=frame["count"] / total), keys
-
-
-def _shares(simulation: Simulation) -> pd.DataFrame:
-    """By scenario and model, the shares of fits that are on a bound and that failed."""
-    frame, keys = _outcomes(simulation)
-    shares = {
-        "_boundary": frame["_y"] * (frame["status"] == "boundary"),
-        "_failed": frame["_y"] * ~frame["status"].isin(["ok", "boundary"]),
-    }
-    by_fit = frame.assign(**shares).groupby(keys, sort=False, dropna=False)
-    return by_fit[list(shares)].sum().reset_index()
-
-
-def _measure(result: Result, measure: str) -> tuple[pd.DataFrame, list[str]]:
-    """One measure with the columns that charts draw, and its keys within a scenario."""
-    if isinstance(result, Design):
-        frame, column = result.approximation, "se" if measure == "empirical_se" else measure
-        keys = _inner_keys(result, frame, "truth")
-        is_test = frame["test"].notna() if "test" in frame else pd.Series(False, frame.index)
-        frame = frame[is_test == (measure == "power")]
-        marks = frame["flag"].astype(object)
-        frame = frame.assign(_y=frame[column], _low=np.nan, _high=np.nan, _mark=marks)
-        return frame.drop(columns="flag"), keys
-    keys = _inner_keys(result, result.measures, "measure")
-    frame = result.measures[result.measures["measure"] == measure].merge(_shares(result))
-    value, error = frame["value"], Z * frame["mcse"]
-    marks = share_marks(frame["_boundary"], frame["_failed"])
-    low, high = (end.clip(*RANGES.get(measure, ())) for end in (value - error, value + error))
-    return frame.assign(_y=value, _low=low, _high=high, _mark=marks), keys
 
 
 def _chart(
@@ -145,11 +82,11 @@ def _chart(
 def _by_parameter(
     result: Result, view: View, sheet: Sheet, measure: str, name: str, **look: Any
 ) -> Sheet:
-    frame, keys = _measure(result, measure)
+    frame, keys = measure_frame(result, measure)
     has_unit = measure in ("bias", "empirical_se")
     charts = (
         _chart(result, rows, keys, view, quantity(own, sheet.built_in and has_unit, name), **look)
-        for own, rows in by_parameter(sheet, _select(result, frame, view), view)
+        for own, rows in by_parameter(sheet, selected(result, frame, view), view)
     )
     add_charts(sheet, charts)
     return sheet
@@ -186,10 +123,10 @@ def coverage(result: Simulation, view: View) -> Sheet:
 
 
 def power(result: Result, view: View) -> Sheet:
-    sheet, (frame, keys) = study_sheet(result, "Power"), _measure(result, "power")
+    sheet, (frame, keys) = study_sheet(result, "Power"), measure_frame(result, "power")
     label = "Power\n(share of tests that reject)"
     look: dict[str, Any] = {"limits": SHARE, "rule": (0.8, "power of 0.8")}
-    frame = _select(result, frame, view)
+    frame = selected(result, frame, view)
     if frame["test"].nunique() == 1:
         sheet.title += f" of the test {shortened(frame['test'].iloc[0])}"
     add_charts(sheet, [_chart(result, frame, keys, view, label, **look)])
@@ -198,7 +135,7 @@ def power(result: Result, view: View) -> Sheet:
 
 def outcomes(result: Simulation, view: View) -> Sheet:
     sheet = study_sheet(result, "Outcomes of the fits", "")
-    frame = _select(result, _outcomes(result)[0], view)
+    frame = selected(result, outcome_shares(result)[0], view)
     seen = frame[frame.groupby("status")["count"].transform("sum") > 0]
     frame = seen if len(seen) else frame
     keys = [name for name in ("status", "model") if name in frame]
@@ -210,26 +147,20 @@ def outcomes(result: Simulation, view: View) -> Sheet:
     return sheet
 
 
-def _values_of(result: Simulation, frame: pd.DataFrame, keys: Sequence[str], name: str) -> Any:
-    own = result.measures[result.measures["measure"] == name]
-    on = ["scenario", "parameter", *keys]
-    return frame[on].merge(own[[*on, "value"]], how="left")["value"].to_numpy()
-
-
 def estimates(result: Simulation, view: View) -> Sheet:
-    frame, keys = _measure(result, "median")
+    frame, keys = measure_frame(result, "median")
     found = result.measures["measure"].unique()
     ends = sorted((name for name in found if name[0] == "q"), key=lambda n: float(f".{n[1:]}"))
     about = "Points are medians."
-    frame = frame.assign(_truth=_values_of(result, frame, keys, "truth"), _low=np.nan, _high=np.nan)
+    frame = frame.assign(_truth=values_of(result, frame, keys, "truth"), _low=np.nan, _high=np.nan)
     if len(ends) > 1:
         low, high = (f"{100 * float(f'.{name[1:]}'):g}%" for name in (ends[0], ends[-1]))
         about = f"Medians, with bars from the {low} to the {high} quantile."
-        frame["_low"], frame["_high"] = (_values_of(result, frame, keys, ends[i]) for i in (0, -1))
+        frame["_low"], frame["_high"] = (values_of(result, frame, keys, ends[i]) for i in (0, -1))
     sheet = study_sheet(result, "Simulated estimates against the truth", about)
     charts = (
         _chart(result, rows, keys, view, quantity(name, sheet.built_in), bands=False)
-        for name, rows in by_parameter(sheet, _select(result, frame, view), view)
+        for name, rows in by_parameter(sheet, selected(result, frame, view), view)
     )
     add_charts(sheet, charts)
     return sheet
@@ -238,9 +169,9 @@ def estimates(result: Simulation, view: View) -> Sheet:
 def histograms(result: Simulation, view: View) -> Sheet:
     view.refuse_layout("histograms")
     sheet, frame = study_sheet(result, "Simulated estimates", ""), result.histograms
-    inner = _inner_keys(result, result.measures, "measure")
-    truths, _ = _measure(result, "truth")
-    truths = _select(result, truths, view)
+    inner = inner_keys(result, result.measures, "measure")
+    truths, _ = measure_frame(result, "truth")
+    truths = selected(result, truths, view)
     sets = groups(truths, ["scenario", *["model"] * ("model" in inner)])
     sets = [sets[at] for at in evenly(sheet, len(sets), "scenarios")]
     truths = pd.concat([rows.assign(_row=at) for at, (_, rows) in enumerate(sets)])

@@ -1,4 +1,4 @@
-"""What was fitted and assumed, and how to do it again."""
+"""What was fitted and assumed, and with which versions and seed."""
 
 import inspect
 import platform
@@ -11,11 +11,10 @@ import pandas as pd
 
 import jaxtag
 from jaxtag.inference.comparison import Comparison
-from jaxtag.inference.fitting import fit as fit_function
 from jaxtag.inference.result import Fit
 from jaxtag.models.base import Model, options_of
 from jaxtag.report.wording import shortened
-from jaxtag.studies.designing import Design
+from jaxtag.studies.design_result import Design
 from jaxtag.studies.notes import seeds
 from jaxtag.studies.result import Simulation
 from jaxtag.studies.scenarios import label_of
@@ -72,7 +71,7 @@ def _model(
         )
 
 
-def _tables(model: Model) -> list[Table]:
+def tables_of(model: Model) -> list[Table]:
     values = (getattr(model, name) for name in options_of(model))
     return [value for value in values if isinstance(value, Table)]
 
@@ -81,7 +80,7 @@ def _is_random(fit: Fit) -> bool:
     return "bootstrap" in (fit._settings.intervals, fit._settings.c_hat)
 
 
-def _varied(fit: Fit) -> dict[str, list[Any]]:
+def varied_values(fit: Fit) -> dict[str, list[Any]]:
     return {name: fit.statistics[name].unique().tolist() for name in fit._settings.vary}
 
 
@@ -116,11 +115,11 @@ def assumed(result: Result) -> Iterator[Section]:
         kinds.add(type(own))
 
     if isinstance(result, Fit):
-        yield from model(result.model, _varied(result))
+        yield from model(result.model, varied_values(result))
         yield _fitting(result)
     elif isinstance(result, Comparison):
         for name, fit in result.fits.items():
-            yield from model(fit.model, _varied(fit), name)
+            yield from model(fit.model, varied_values(fit), name)
             yield _fitting(fit)
     else:
         yield "The results describe data simulated from these settings, or expected under them."
@@ -160,37 +159,3 @@ def versions(result: Result) -> pd.DataFrame:
         {"seed": _seed(result), "jaxtag": jaxtag.__version__, "Python": platform.python_version()}
         | {name: version(name) for name in LIBRARIES}
     )
-
-
-def call(result: Result) -> str:
-    """The Python that makes the result again, from the user's `table` or `study`."""
-    if isinstance(result, Comparison):
-        fits = "".join(f"    {name!r}: {call(fit)},\n" for name, fit in result.fits.items())
-        return f"jt.compare({{\n{fits}}}, c_hat={result._c_hat!r})"
-    if isinstance(result, Fit):
-        defaults = inspect.signature(fit_function).parameters
-        given = (vars(result._settings) | {"vary": _varied(result), "threads": None}).items()
-        options = [
-            f"{n}={v!r}" for n, v in given if n in defaults and v and v != defaults[n].default
-        ]
-        model = "jt." * (type(result.model).__name__ in jaxtag.__all__) + repr(result.model)
-        for table in _tables(result.model):
-            model = model.replace(repr(table), repr(table.source.removesuffix(" (simulated data)")))
-        return (
-            f"jt.fit({', '.join([model, 'draws' if result._is_of_draws else 'table', *options])})"
-        )
-    study, verb = result.study, "design" if isinstance(result, Design) else "simulate"
-    source = repr(str(study._file)) if study._is_as_saved() else "study"
-    options = [source, f"replicates={study.replicates}"]
-    options += [f"seed={study.seed}"] * ("seed" not in result._plans[0].scenario.varied)
-    options += ["estimates=True"] * (isinstance(result, Simulation) and result._has_estimates)
-    return f"jt.{verb}({', '.join(options)})"
-
-
-def inputs(result: Result) -> list[str]:
-    """The names of everything that the result may have been read from."""
-    if isinstance(result, Comparison):
-        return [name for fit in result.fits.values() for name in inputs(fit)]
-    if isinstance(result, Fit):
-        return [table.source for table in (result._table, *_tables(result.model))]
-    return result.study._inputs()

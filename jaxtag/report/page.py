@@ -6,9 +6,9 @@ from html import escape
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxtag.inference.display import html_table
 from jaxtag.report import methods
 from jaxtag.report.methods import Folded, Result, Section
+from jaxtag.tables.display import html_table
 
 MAX_ROWS, UNSCROLLED_ROWS = 500, 30
 # Labels are escaped. Should one ever slip through, the browser still runs and fetches nothing.

@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from jaxtag.inference.display import CONTROL
 from jaxtag.models.base import Model
 from jaxtag.models.registry import KINDS
+from jaxtag.tables.display import CONTROL
 
 #: The meaning and the unit of the built-in models' parameters.
 QUANTITIES = {

@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtag.engine import profile
-from jaxtag.engine.batch import Batch, Floats, group
-from jaxtag.engine.problem import Problem
-from jaxtag.engine.solve import Solution, solve
+from jaxtag.engine.batch import Batch, group
+from jaxtag.engine.problem import Floats, Ints, Problem
+from jaxtag.engine.solve import solve
+from jaxtag.engine.status import Solution
 from jaxtag.errors import InputError
 from jaxtag.inference import intervals
-from jaxtag.inference.labels import Ints, shown
-from jaxtag.inference.parts import Part, Settings
+from jaxtag.inference.labels import shown
+from jaxtag.inference.parts import Part
+from jaxtag.inference.settings import Settings
 from jaxtag.inference.uncertainty import Uncertainty
 from jaxtag.models.base import Model
 from jaxtag.studies.rows import Row, cells_of, placed_rows

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtag.engine.solve import Flag
+from jaxtag.engine.status import Flag
 from jaxtag.studies.plan import Plan
 
 Record = dict[str, Any]

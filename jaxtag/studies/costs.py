@@ -2,12 +2,10 @@
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from jaxtag.engine.problem import Mask
 from jaxtag.studies.plan import Plan
 from jaxtag.studies.programme import RELEASES, count_columns
-
-Mask = NDArray[np.bool_]
 
 #: Some tables repeat a release in several rows. By a column that tells such a table, these are the
 #: columns in which those rows differ.

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtag.engine.batch import Floats
+from jaxtag.engine.problem import Floats
 
 BITS = 16
 SIGN = 1 << BITS - 1

@@ -9,7 +9,8 @@ from typing import Any
 
 from jaxtag.errors import InputError, suggest
 from jaxtag.models.options import number, parse_all
-from jaxtag.tables.sources import Source, as_text
+from jaxtag.tables.decoding import as_text
+from jaxtag.tables.sources import Source
 
 #: The newest version of the study file that this release reads. It reads every older one.
 FORMAT = 1

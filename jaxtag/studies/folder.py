@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxtag
-from jaxtag.engine.batch import Floats
+from jaxtag.engine.problem import Floats
 from jaxtag.errors import InputError
 from jaxtag.studies.identity import digest, is_ours
 from jaxtag.studies.pieces import Piece, Tally

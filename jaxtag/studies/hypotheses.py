@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxtag.engine.batch import Floats
-from jaxtag.engine.solve import Status
+from jaxtag.engine.problem import Floats
+from jaxtag.engine.status import Status
 from jaxtag.errors import InputError
 from jaxtag.models.options import choice, number, parse_all, text
 from jaxtag.studies.analysis import Analysis, Fits

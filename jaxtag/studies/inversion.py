@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtag.engine.batch import Floats
 from jaxtag.engine.discrepancy import Block
+from jaxtag.engine.problem import Floats
 
 # Past these the tables cost more than they save, or lose precision.
 MAX_CELLS = 200

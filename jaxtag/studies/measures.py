@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtag.engine.batch import Floats
+from jaxtag.engine.problem import Floats
 from jaxtag.studies.distribution import Distribution
 from jaxtag.studies.pieces import PER_REPLICATE, SUMS, Tally
 from jaxtag.studies.plan import Plan

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtag.engine.batch import Floats
-from jaxtag.engine.solve import Status
+from jaxtag.engine.problem import Floats
+from jaxtag.engine.status import Status
 from jaxtag.studies.distribution import binned
 from jaxtag.studies.hypotheses import ModelTest
 from jaxtag.studies.plan import Job

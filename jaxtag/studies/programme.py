@@ -10,8 +10,9 @@ import pandas as pd
 
 from jaxtag.engine.problem import Problem
 from jaxtag.errors import InputError, suggest
-from jaxtag.models.base import Model, options_of, pose
+from jaxtag.models.base import Model, options_of
 from jaxtag.models.options import number, parse_all
+from jaxtag.models.posing import pose
 from jaxtag.studies.scenarios import Scenario
 from jaxtag.tables.table import Table
 

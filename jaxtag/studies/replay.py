@@ -11,7 +11,8 @@ from jaxtag.inference.fitting import fit
 from jaxtag.inference.result import Fit
 from jaxtag.models.base import build
 from jaxtag.models.options import parse_all
-from jaxtag.studies.plan import Plan, derived_values, plan_of
+from jaxtag.studies.plan import Plan
+from jaxtag.studies.planning import derived_values, plan_of
 from jaxtag.studies.scenarios import Scenario
 from jaxtag.studies.study import REPLICATES
 

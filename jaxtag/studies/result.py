@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.errors import InputError
-from jaxtag.inference.display import Readable, count_statuses
 from jaxtag.inference.frames import STATUSES
 from jaxtag.studies import frames
 from jaxtag.studies.costs import priced
@@ -15,6 +14,7 @@ from jaxtag.studies.measures import Summary, quantile_name
 from jaxtag.studies.notes import about_truth, described, seeds
 from jaxtag.studies.plan import Plan
 from jaxtag.studies.study import Study
+from jaxtag.tables.display import Readable, count_statuses
 
 SHOWN = ("bias", "empirical_se", "model_se", "rmse", "coverage")
 

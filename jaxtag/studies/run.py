@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxtag.errors import InputError
-from jaxtag.models.options import number, parse_all, switch
-from jaxtag.studies.settings import optional
+from jaxtag.models.options import number, optional, parse_all, switch
 
 MAX_SHARDS = 1_000_000
 

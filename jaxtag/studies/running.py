@@ -5,12 +5,13 @@ from collections.abc import Iterator, Sequence
 from typing import Any, overload
 
 import jaxtag
-from jaxtag.engine.chunks import cores
+from jaxtag.engine.pieces import cores
 from jaxtag.errors import InputError
 from jaxtag.studies.folder import Folder
 from jaxtag.studies.measures import Collector, Summary
 from jaxtag.studies.pieces import Piece, Tally, piece_size
-from jaxtag.studies.plan import Plan, plans_of
+from jaxtag.studies.plan import Plan
+from jaxtag.studies.planning import plans_of
 from jaxtag.studies.progress import progress_bar
 from jaxtag.studies.result import Simulation
 from jaxtag.studies.run import Run

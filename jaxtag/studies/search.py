@@ -14,9 +14,10 @@ import numpy as np
 from jaxtag.studies.approximation import approximate
 from jaxtag.studies.costs import priced
 from jaxtag.studies.goals import Goal
-from jaxtag.studies.plan import Plan, plan_of
+from jaxtag.studies.plan import Plan
+from jaxtag.studies.planning import plan_of
 from jaxtag.studies.scenarios import Scenario
-from jaxtag.studies.truth import Fits
+from jaxtag.studies.truth import FitCache
 
 Point = tuple[float, ...]
 
@@ -35,7 +36,7 @@ class Candidate(NamedTuple):
 class Search:
     scenario: Scenario
     goal: Goal
-    fits: Fits
+    fits: FitCache
     tried: dict[Point, Candidate] = field(default_factory=dict)
 
     def scenario_at(self, point: Point) -> Scenario:

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxtag.errors import InputError, suggest
 from jaxtag.models.base import Model
-from jaxtag.models.options import Parser, choice, items, number, numbers, parse_all, text
+from jaxtag.models.options import Parser, choice, items, number, numbers, optional, parse_all, text
 
 MAX_ENTRIES = 100
 COSTS = ("tag", "high_reward_tag", "reward", "high_reward", "fixed")
@@ -22,10 +22,6 @@ GOALS: dict[str, Parser] = {
     "budget": number(0),
 }
 SINGLE = ("intervals", "level", "c_hat", "seed")
-
-
-def optional(parse: Parser) -> Parser:
-    return lambda value: None if value is None else parse(value)
 
 
 def copied(value: Any, depth: int = 6) -> Any:

@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxtag.engine.batch import Floats, group
+from jaxtag.engine.batch import group
 from jaxtag.engine.discrepancy import Block, expected_counts
 from jaxtag.engine.draws import Sampler, samplers
-from jaxtag.engine.problem import Problem
+from jaxtag.engine.problem import Floats, Problem
 from jaxtag.errors import InputError
 from jaxtag.inference.expressions import with_derived
 from jaxtag.studies.inversion import Cell, cells_to_invert, invert
+from jaxtag.studies.pinning import values_of
 from jaxtag.studies.rows import Address, Known, cells_of
-from jaxtag.studies.truth import Truth, values_of
+from jaxtag.studies.truth import Truth
 
 # Without inversion, replicates come from a random stream in runs of this many, or fewer if huge.
 RUN = 1000

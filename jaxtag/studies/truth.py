@@ -1,33 +1,27 @@
 """The generating model: a study's truth, as problems in which every parameter is fixed."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from jaxtag.engine.batch import Batch, Floats, group
-from jaxtag.engine.delta import linearised
-from jaxtag.engine.problem import RANGES, Derived, Parameter, Problem
-from jaxtag.errors import InputError, suggest
+from jaxtag.engine.problem import Problem
+from jaxtag.errors import InputError
 from jaxtag.inference.fitting import fit
 from jaxtag.inference.result import Fit
 from jaxtag.models.base import Model, options_of
-from jaxtag.models.options import number, numbers, parse_all
+from jaxtag.models.options import number, parse_all
 from jaxtag.studies.identity import digest
+from jaxtag.studies.pinning import OWN_KEYS, pinned_at, rows_called, suits
 from jaxtag.studies.programme import Programme, problems_for, programme, table_for
-from jaxtag.studies.rows import Known, Row, listed, placed_rows, rows_of
 from jaxtag.studies.scenarios import Scenario, over
 
-OWN_KEYS = ("kind", "fit", "dispersion")
 MAX_DISPERSION = 1000
-# Secant steps toward a parameter that is given through a value derived from it.
-STEPS = 60
 
-Levels = list[dict[str, Floats]]  # by problem and parameter, with NaN for what is not known yet
-Fits = dict[str, Fit]
+FitCache = dict[str, Fit]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,157 +34,12 @@ class Truth:
     origin: Fit | None  # the fit that gave the values
 
 
-def values_of(batch: Batch) -> Floats:
-    """Every quantity of problems that have nothing to estimate."""
-    return linearised(batch, batch.field(".start"))[0]
-
-
 def _is_numeric(value: Any) -> bool:
     entries = value if isinstance(value, list | tuple) or np.ndim(value) == 1 else [value]
     return all(isinstance(v, int | float | np.number) and not isinstance(v, bool) for v in entries)
 
 
-def _rows(problems: Sequence[Problem], key: str) -> list[tuple[int, Row]]:
-    """The rows that a key of the truth means. A derived value serves if it has an inverse."""
-    name = key.partition("[")[0].strip()
-    return [
-        (position, row)
-        for position, problem in enumerate(problems)
-        for quantity in problem.quantities
-        if quantity.name == name and (isinstance(quantity, Parameter) or quantity.via)
-        for row in rows_of(problem, quantity)
-        if row.is_called(key)
-    ]
-
-
-def _suits(rows: Sequence[tuple[int, Row]], value: Any) -> bool:
-    """Whether there is one value for all the rows, one for each, or one for each of a data set."""
-    sizes = set(np.bincount([position for position, _ in rows]).tolist())
-    return np.size(value) in (1, len(rows)) or sizes == {np.size(value)}
-
-
-def _parsed(key: str, value: Any, rows: Sequence[tuple[int, Row]]) -> Floats:
-    quantity = rows[0][1].quantity
-    low, high = getattr(quantity, "bounds", None) or RANGES[quantity.scale]
-    parse = numbers(number(float(np.min(low)), float(np.max(high))))
-    given = parse_all({key: (parse, value)}, "truth.")[key]
-    if not _suits(rows, given):
-        raise InputError(
-            f"truth.{key} lists {len(given)} values, but there are {len(rows)}: "
-            f"{listed(row for _, row in rows)}. Give one for each, or a single number."
-        )
-    return np.resize(given, len(rows))
-
-
-def _fixed(problems: Sequence[Problem], levels: Levels) -> list[Problem]:
-    return [problem.fixed_at(own) for problem, own in zip(problems, levels, strict=True)]
-
-
-def _invert(problems: Sequence[Problem], levels: Levels, wanted: Mapping[Any, float]) -> None:
-    """Move parameters until the values derived from them are those in `wanted`."""
-    targets = np.array(list(wanted.values()))
-    vias = [
-        next(p for p in problems[position].parameters if p.name == via)
-        for position, _, _, via in wanted
-    ]
-    is_share = np.array([via.scale == "logit" for via in vias])
-    is_plain = np.array([via.scale == "plain" for via in vias])
-
-    def miss(linked: Floats) -> Floats:
-        tried = np.where(is_share, 1 / (1 + np.exp(-linked)), np.exp(linked))
-        for (at, _, place, via), value in zip(
-            wanted, np.where(is_plain, linked, tried), strict=True
-        ):
-            levels[at][via][place] = value
-        found = {}
-        for batch, positions in group(_fixed(problems, levels)):
-            values = values_of(batch)
-            for design, column, row in placed_rows(batch):
-                found[positions[design], row.name, row.place] = values[design, column]
-        reached = np.array([found[key[:3]] for key in wanted])
-        return np.where(targets > 0, np.log(reached / targets), reached - targets)
-
-    with np.errstate(all="ignore"):
-        starts = np.array([np.mean(np.asarray(via.start, float)) for via in vias])
-        before = np.where(is_plain, starts, np.log(starts))
-        now, missed_before = before + 0.5, miss(before)
-        for _ in range(STEPS):
-            missed = miss(now)
-            if (done := np.abs(missed) < 1e-12).all():
-                return
-            step = np.clip(missed * (now - before) / (missed - missed_before), -4, 4)
-            before, missed_before, now = now, missed, np.where(done, now, now - step)
-    if not (np.abs(missed) < 1e-7).all():
-        _, name, _, via = next(iter(wanted))
-        raise InputError(f"No value of {via} gives the truth's {name}. Give {via} itself.")
-
-
-def _from_fit(problems: Sequence[Problem], levels: Levels, origin: Fit) -> None:
-    known = Known()
-    for part in origin._parts:
-        known.add(part.batch, part.solution.values)
-    for problem, own in zip(problems, levels, strict=True):
-        for row in (r for p in problem.parameters for r in rows_of(problem, p) if not r.is_fixed):
-            # The fit of a single experiment serves a design that labels its own differently.
-            alone = len(known.entries.get(row.name, ())) == 1
-            own[row.name][row.place] = known.value(row._replace(keys={}) if alone else row)
-
-
-def _unknown(problems: Sequence[Problem], levels: Levels, fitted: bool) -> Iterator[str]:
-    missing: dict[str, list[Row]] = {}
-    for problem, own in zip(problems, levels, strict=True):
-        for parameter in (p for p in problem.parameters if np.isnan(own[p.name]).any()):
-            rows = (r for r in rows_of(problem, parameter) if np.isnan(own[r.name][r.place]))
-            missing.setdefault(parameter.name, []).extend(rows)
-    for name, lacking in missing.items():
-        if fitted:
-            yield (
-                f"The truth's fit has no estimate of {listed(lacking)}. Give truth.{name}, or give "
-                "the design the same years and labels as the fit."
-            )
-        else:
-            yield f"truth.{name} is missing: the model needs a true value for {listed(lacking)}."
-
-
-def _pinned(
-    model: Model, problems: Sequence[Problem], given: Mapping[str, Any], origin: Fit | None
-) -> list[Problem]:
-    levels = [
-        {p.name: p.per_level(np.nan if p.fixed is None else p.fixed) for p in problem.parameters}
-        for problem in problems
-    ]
-    if origin is not None:
-        _from_fit(problems, levels, origin)
-    errors: list[str] = []
-    wanted = {}
-    # Single rows, such as F[1962], come last and so overrule the whole.
-    for key in sorted(given, key=lambda key: "[" in key):
-        if not (rows := _rows(problems, key)):
-            names = [*(p.name for p in problems[0].parameters), *options_of(model), *OWN_KEYS]
-            labels = [row.label for _, row in _rows(problems, key.partition("[")[0])]
-            hint = suggest(key, labels or dict.fromkeys(names))
-            raise InputError(f"truth.{key} is neither a parameter nor an option. {hint}")
-        try:
-            values = _parsed(key, given[key], rows)
-        except InputError as error:
-            errors += error.problems
-            continue
-        for (position, row), value in zip(rows, values, strict=True):
-            if not isinstance(row.quantity, Derived):
-                levels[position][row.name][row.place] = value
-            elif levels[position][via := str(row.quantity.via)].size == np.prod(row.quantity.shape):
-                wanted[position, row.name, row.place, via] = value
-                levels[position][via][row.place] = 0.5
-            else:
-                errors.append(f"truth.{key} follows from {via}: give that instead.")
-    if errors := errors or list(_unknown(problems, levels, origin is not None)):
-        raise InputError(dict.fromkeys(errors))
-    if wanted:
-        _invert(problems, levels, wanted)
-    return _fixed(problems, levels)
-
-
-def _origin(model: Model, scenario: Scenario, fits: Fits) -> Fit | None:
+def _origin(model: Model, scenario: Scenario, fits: FitCache) -> Fit | None:
     given = scenario["truth"].get("fit")
     if isinstance(given, Fit) and (given._is_of_draws or given._settings.vary):
         raise InputError("truth.fit must be a fit to one table, without `vary`.")
@@ -209,7 +58,7 @@ def _blamed(message: str, names: set[str]) -> str:
     return "truth." + re.sub(r" To fit at several.*", "", message)
 
 
-def truth_of(scenario: Scenario, fits: Fits) -> Truth:
+def truth_of(scenario: Scenario, fits: FitCache) -> Truth:
     """`fits` remembers the fits that scenarios share."""
     given, by = scenario["truth"], scenario["by"]
     parse = {"dispersion": (number(1, MAX_DISPERSION), given.get("dispersion", 1))}
@@ -238,15 +87,15 @@ def truth_of(scenario: Scenario, fits: Fits) -> Truth:
         model, planned, problems = pose(names)
         origin = _origin(model, scenario, fits)
         values = {key: value for key, value in stated.items() if key not in names}
-        pinned = _pinned(model, problems, values, origin)
+        pinned = pinned_at(model, problems, values, origin)
         return Truth(model, planned, pinned, dispersion, values, origin)
 
     # Values keep the model's own structure where they can, so that both have the same rows.
     numeric, by_row = {name for name in options if _is_numeric(stated[name])}, set()
     with suppress(InputError):
         problems = pose(options - numeric)[2]
-        for name, rows in ((name, _rows(problems, name)) for name in numeric):
-            if not all(row.is_fixed for _, row in rows) and _suits(rows, stated[name]):
+        for name, rows in ((name, rows_called(problems, name)) for name in numeric):
+            if not all(row.is_fixed for _, row in rows) and suits(rows, stated[name]):
                 by_row.add(name)
     try:
         return attempt(options - by_row)

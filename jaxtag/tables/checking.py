@@ -9,8 +9,8 @@ import pandas as pd
 from jaxtag.errors import InputError
 from jaxtag.tables.cells import Cells
 from jaxtag.tables.conversion import NEGATIVE, Converted, convert, convert_own
-from jaxtag.tables.headers import Match, match_headers
 from jaxtag.tables.long_form import long_schema, widen
+from jaxtag.tables.matching import Match, match_headers
 from jaxtag.tables.numerals import Marks, readings
 from jaxtag.tables.reader import read
 from jaxtag.tables.schema import Column, Fault, Schema

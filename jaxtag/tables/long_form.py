@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxtag.errors import InputError
-from jaxtag.tables.headers import match_headers
+from jaxtag.tables.matching import match_headers
 from jaxtag.tables.schema import Column, Fault, Schema
 from jaxtag.tables.sources import refuse_size
 from jaxtag.tables.table import Table, combine

@@ -1,6 +1,5 @@
 """Read a file into a DataFrame that remembers its source and line numbers."""
 
-import io
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,22 +8,23 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.errors import InputError, suggest
-from jaxtag.tables import mark
-from jaxtag.tables.cells import BLANKS, DASHES, Cells, spell
-from jaxtag.tables.dates import ORDERS, is_numeric_date, read_dates
+from jaxtag.tables.cells import Cells, spell
+from jaxtag.tables.column_types import typed_columns
+from jaxtag.tables.dates import ORDERS
+from jaxtag.tables.decoding import as_text
 from jaxtag.tables.delimited import read_delimited
-from jaxtag.tables.headers import find, is_identifier, key
+from jaxtag.tables.headers import find, key
+from jaxtag.tables.histories import holds_histories, read_histories
+from jaxtag.tables.inp import is_inp, read_inp
 from jaxtag.tables.layout import find_table
-from jaxtag.tables.numerals import Marks, Numerals, weigh
-from jaxtag.tables.sources import Source, as_text, fetch, refuse_size
+from jaxtag.tables.numerals import Marks
+from jaxtag.tables.parquet import read_parquet
+from jaxtag.tables.sources import fetch, refuse_size
 from jaxtag.tables.totals import totals_rows
 
 WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 MAX_GROUPS = 1000
-DASH_NOTE = "{}: dashes are read as blanks, not as 0."
 SUITS = {"sheet": "a workbook", "groups": "an .inp file", "first_year": "an .inp file or histories"}
-#: Leading zeros, or more digits than a float holds, mark an identifier.
-_CODE = re.compile(r"^(?:0\d|\d{16,}$)", re.MULTILINE)
 
 
 def _option_problems(dates: Any, decimal: Any, first_year: Any, columns: Any) -> list[str]:
@@ -75,59 +75,6 @@ def _renamed(headers: Sequence[str], columns: Mapping[str, str], source: str) ->
     return [new.get(h, f"own_{h}" if h in new.values() else h) for h in headers]
 
 
-def _dated(cells: Cells, order: str) -> Any:
-    """The column as dates, or None unless each of its cells is one or is blank."""
-    if not all(word in BLANKS or is_numeric_date(word) for word in cells.words):
-        return None
-    dates = read_dates(cells.words, order)
-    if dates.assumed or np.isnat(dates.values).sum() > sum(w in BLANKS for w in cells.words):
-        return None
-    return dates.values[cells.codes]
-
-
-def _typed(
-    columns: dict[str, Cells], marks: Marks, order: str | None, source: str, notes: list[str]
-) -> tuple[dict[str, Any], Marks]:
-    """Numbers where that loses nothing. The rest stays text, for a schema to interpret."""
-    numeric = {
-        name: numerals
-        for name, cells in columns.items()
-        if not is_identifier(name) and (numerals := Numerals.if_all_numbers(cells.words))
-    }
-    marks = weigh(marks, numeric.values())
-    typed: dict[str, Any] = {}
-    for name, cells in columns.items():
-        if name in numeric and not _CODE.search(joined := "\n".join(cells.words)):
-            values = numeric[name].resolve(marks, whole=None)[0]
-            if np.isnan(values).sum() == sum(word in BLANKS for word in cells.words):
-                whole = not re.search(r"[.,eE]", joined) and (np.abs(values) < 1e15).all()
-                typed[name] = (values.astype(np.int64) if whole else values)[cells.codes]
-                notes += [DASH_NOTE.format(source)] * (not DASHES.isdisjoint(cells.words))
-                continue
-        typed[name] = _dated(cells, order) if order else None
-        if typed[name] is None:
-            typed[name] = np.where(cells.words == "", np.nan, cells.words)[cells.codes]
-    return typed, marks
-
-
-def _parquet(source: Source) -> pd.DataFrame:
-    try:
-        import pyarrow
-        import pyarrow.parquet
-    except ImportError:
-        raise InputError(f"{source.name} is Parquet: `pip install pyarrow` to read it.") from None
-    try:
-        file = pyarrow.parquet.ParquetFile(io.BytesIO(source.content))
-        refuse_size(source.name, file.metadata.num_rows, file.metadata.num_columns)
-        frame = file.read().to_pandas()
-    except InputError:
-        raise
-    except (pyarrow.ArrowException, OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{source.name} is a damaged Parquet file: {error}") from None
-    frame.attrs = {"source": source.name}
-    return frame
-
-
 def _from_frame(
     frame: pd.DataFrame, columns: Mapping[str, str], first_year: int, notes: list[str]
 ) -> pd.DataFrame:
@@ -151,9 +98,9 @@ def _from_frame(
     if index.dtype.kind == "O":  # as after frame.loc["Total"] = frame.sum()
         own.insert(0, Cells.of(index.to_numpy()).take(kept))
     kept[kept] = ~totals_rows(own, lines[kept], source, notes)
-    if mark.holds_histories(cells):
+    if holds_histories(cells):
         cells = {name: each.take(kept) for name, each in cells.items()}
-        return mark.read_histories(cells, lines[kept], source, first_year, notes)
+        return read_histories(cells, lines[kept], source, first_year, notes)
     return frame if kept.all() else frame[kept]
 
 
@@ -211,7 +158,7 @@ def read(
     columns, names, start = columns or {}, _group_names(groups), int(first_year or 1)
     file = None if isinstance(source, pd.DataFrame) else fetch(source)
     if file and file.content.startswith(b"PAR1"):
-        source, file = _parquet(file), None
+        source, file = read_parquet(file), None
     attrs = {"source": file.name} if file else {"source": "the table", **source.attrs}
     notes = list(attrs.get("notes", ()))
     marks = Marks(*attrs.get("marks", ()))
@@ -221,15 +168,15 @@ def read(
     grid = None
     if file is None:
         frame = _from_frame(source, columns, start, notes)
-        if mark.holds_histories([*map(spell, source.columns)]):
+        if holds_histories([*map(spell, source.columns)]):
             del unused["first_year"]
     elif file.content.startswith(WORKBOOK_SIGNATURES):
         from jaxtag.tables.workbooks import read_sheet
 
         grid = read_sheet(file, file.sheet or sheet, notes)
         del unused["sheet"]
-    elif mark.is_inp(content := as_text(file, encoding, notes), file.name):
-        frame = mark.read_inp(content.decode(), file.name, names, start, notes)
+    elif is_inp(content := as_text(file, encoding, notes), file.name):
+        frame = read_inp(content.decode(), file.name, names, start, notes)
         frame.columns = _renamed(list(frame.columns), columns, file.name)
         del unused["groups"], unused["first_year"]
     else:
@@ -241,11 +188,13 @@ def read(
         cells = dict(zip(_renamed(list(cells), columns, name), cells.values(), strict=True))
         if (totals := totals_rows(list(cells.values()), lines, name, notes)).any():
             cells, lines = {n: each.take(~totals) for n, each in cells.items()}, lines[~totals]
-        if mark.holds_histories(cells):
-            frame = mark.read_histories(cells, lines, name, start, notes)
+        if holds_histories(cells):
+            frame = read_histories(cells, lines, name, start, notes)
             del unused["first_year"]
         else:
-            typed, marks = _typed(cells, marks._replace(usual=grid.usual_mark), dates, name, notes)
+            typed, marks = typed_columns(
+                cells, marks._replace(usual=grid.usual_mark), dates, name, notes
+            )
             frame = pd.DataFrame(typed, pd.Index(lines, name="line"), copy=False)
     if given := [option for option, value in unused.items() if value is not None]:
         raise InputError(

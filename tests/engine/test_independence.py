@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxtag as jt
-from jaxtag.engine import chunks, climb
+from jaxtag.engine import climb, pieces
 from jaxtag.engine.batch import stack
 from jaxtag.engine.layout import Layout, Tiling
-from jaxtag.engine.solve import Status, solve
+from jaxtag.engine.solve import solve
+from jaxtag.engine.status import Status
 from tests.engine.toys import drawn_decays
 
 seeds = st.integers(0, 2**32)
@@ -66,8 +67,8 @@ def test_threads_and_pieces_change_nothing(seed, threads, piece_bytes):
     batch = stack(drawn_decays(seed, 200))
     whole = solve(batch, threads=1)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(chunks, "PIECE_BYTES", piece_bytes)
-        assert len(chunks.pieces(batch, threads)) > 1
+        patch.setattr(pieces, "PIECE_BYTES", piece_bytes)
+        assert len(pieces.pieces(batch, threads)) > 1
         assert_identical(solve(batch, threads=threads), whole)
 
 

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 from jaxtag.engine import roots
 from jaxtag.engine.compiler import precise
+from jaxtag.engine.kernels import derivatives
 from jaxtag.engine.lanes import over_lanes
-from jaxtag.engine.layout import derivatives
 
 
 def scanned(x, y):

@@ -9,7 +9,8 @@ from jaxtag.engine import profile
 from jaxtag.engine.batch import group, stack
 from jaxtag.engine.families import Binomial, Poisson
 from jaxtag.engine.problem import Counts, Derived, Equations, Parameter, Problem
-from jaxtag.engine.solve import Flag, Status, solve
+from jaxtag.engine.solve import solve
+from jaxtag.engine.status import Flag, Status
 from tests.engine.toys import decay, shares
 
 NAN = np.nan

@@ -10,7 +10,7 @@ from scipy import stats
 import jaxtag as jt
 from jaxtag.engine.discrepancy import Block
 from jaxtag.studies.inversion import cells_to_invert, invert
-from jaxtag.studies.plan import plans_of
+from jaxtag.studies.planning import plans_of
 
 F, M, REPORTING = np.array([0.5119, 0.6121, 0.3504]), 0.1575, 0.1948
 U, S = F / (F + M) * (1 - np.exp(-F - M)), np.exp(-F - M)

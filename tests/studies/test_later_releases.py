@@ -9,7 +9,7 @@ import pytest
 
 import jaxtag as jt
 from jaxtag.models.options import number, numbers
-from jaxtag.studies import identity, plan, running, workers
+from jaxtag.studies import identity, planning, running, workers
 
 
 @pytest.fixture
@@ -26,8 +26,8 @@ def forbid_work(monkeypatch):
 
 def shift_centres(monkeypatch):
     """A truth such as 0.12345 rounds either way, by its last digit."""
-    centres = plan._centres
-    monkeypatch.setattr(plan, "_centres", lambda fittings: centres(fittings) + 1e-4)
+    centres = planning._centres
+    monkeypatch.setattr(planning, "_centres", lambda fittings: centres(fittings) + 1e-4)
 
 
 def test_another_piece_size_loses_nothing(begun, tmp_path, monkeypatch):

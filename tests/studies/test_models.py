@@ -12,7 +12,7 @@ import pytest
 import jaxtag as jt
 from jaxtag.models.registry import KINDS
 from jaxtag.studies.folder import Folder
-from jaxtag.studies.plan import plans_of
+from jaxtag.studies.planning import plans_of
 
 SIMS = Path(__file__).parents[2] / "sims"
 MOVES = [{"from": "north", "to": "south"}, {"from": "south", "to": "north"}]

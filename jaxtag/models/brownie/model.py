@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxtag.engine.problem import Arrays, Derived, Parameter, Problem
+from jaxtag.engine.problem import Arrays, Derived, Mask, Parameter, Problem
+from jaxtag.models.grid import Grid
 from jaxtag.models.options import option
-from jaxtag.models.recoveries.cohorts import Cohorts, Mask, derived_over, varies_by_cohort
+from jaxtag.models.recoveries.cohorts import Cohorts
 from jaxtag.models.recoveries.model import RecoveryModel, cohorts_of
-from jaxtag.models.structure import Grid, Structure, structure, variables_in
+from jaxtag.models.recoveries.variables import derived_over, grid_of, varies_by_cohort
+from jaxtag.models.structure import Structure, structure, variables_in
 from jaxtag.tables.schema import Fault
 
 if TYPE_CHECKING:
@@ -55,7 +57,7 @@ class Brownie(RecoveryModel):
         for name, usual in (("fate", "harvested"), ("source", "voluntary")):
             rows.refuse(Fault(row, name, reason) for row in np.flatnonzero(rows[name] != usual))
         cohorts = cohorts_of(self, rows, last_year)
-        grid = cohorts.grid(self.max_age, self.covariates)
+        grid = grid_of(cohorts, self.max_age, self.covariates)
         data: Arrays = {"released": cohorts.released}
         derived: list[Derived] = []
         if self.r is not None:

@@ -10,9 +10,10 @@ import numpy as np
 
 from jaxtag.engine.problem import Counts, Problem
 from jaxtag.models.base import Model, NestedTest
+from jaxtag.models.designs import TAGS, design_rows
 from jaxtag.models.holding.schema import SCHEMA
 from jaxtag.models.options import option
-from jaxtag.models.rows import TAGS, design_rows, row_grid
+from jaxtag.models.rows import row_grid
 from jaxtag.models.structure import Structure, structure, variables_in
 from jaxtag.tables.schema import Fault
 from jaxtag.tables.table import Table

@@ -1,22 +1,26 @@
-"""From a migration table to the parameters, counts and arrays of the equations."""
+"""From a migration table to the counts and arrays of the equations."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxtag.engine.problem import Counts, Derived, Parameter, Problem
-from jaxtag.errors import InputError, suggest
-from jaxtag.models.migration.cohorts import Cohorts, Ints, Mask, arrange, lost_a_tag, obstacles
+from jaxtag.engine.problem import Counts, Derived, Ints, Mask, Parameter, Problem
+from jaxtag.errors import InputError
+from jaxtag.models.migration.cohorts import Cohorts, arrange, lost_a_tag, obstacles
 from jaxtag.models.migration.completion import ADDED
 from jaxtag.models.migration.equations import BOTH, HIGH, ONE_LEFT, SINGLE, MigrationEquations
-from jaxtag.models.migration.moves import movement_parameter
+from jaxtag.models.migration.parameters import (
+    exploitation,
+    grid_of,
+    movement_parameter,
+    tag_parameters,
+    times_of,
+)
 from jaxtag.models.migration.paths import paths
 from jaxtag.models.migration.schema import RELEASE, own_columns
-from jaxtag.models.structure import Grid, Variable
 from jaxtag.tables.schema import Fault
 from jaxtag.tables.table import Table, combine
 
@@ -57,15 +61,8 @@ def _slots(cohorts: Cohorts) -> tuple[Ints, Ints]:
     return slot[state], example
 
 
-def _times(cohorts: Cohorts, dated: bool) -> dict[str, Ints]:
-    if not dated or cohorts.seasons == 1:
-        return {"year": cohorts.years}
-    seasons = np.tile(np.arange(1, cohorts.seasons + 1), len(cohorts.years))
-    return {"year": np.repeat(cohorts.years, cohorts.seasons), "season": seasons}
-
-
 def _counts(cohorts: Cohorts, slot: Ints, example: Ints, chosen: Mask, dated: bool) -> Counts:
-    rows, times = cohorts.rows, _times(cohorts, dated)
+    rows, times = cohorts.rows, times_of(cohorts, dated)
     source = np.full((*example.shape, len(cohorts.regions), len(times["year"])), -1)
     place = (cohorts.cohort, slot, cohorts.region, cohorts.period if dated else cohorts.year)
     source[tuple(axis[chosen] for axis in place)] = np.flatnonzero(chosen)
@@ -91,65 +88,6 @@ def _exposure(model: Migration, cohorts: Cohorts) -> dict[str, Any]:
     spans = {"at_liberty": since_period_began, "early": np.minimum(since_period_began, early)}
     # Fish are released in the middle of their first period, and so feel half of it.
     return {name: span - 0.5 * span[is_release][:, None] for name, span in spans.items()}
-
-
-def _grid(cohorts: Cohorts, dated: bool = True) -> Grid:
-    variables = {"region": Variable(np.array(cohorts.regions, dtype=object)[:, None])}
-    variables |= {name: Variable(values[None]) for name, values in _times(cohorts, dated).items()}
-    return Grid(variables | {"Year": variables["year"]._replace(categorical=False, key="year")})
-
-
-def _exploitation(spec: Any, grid: Grid, fished: Mask) -> Parameter:
-    if isinstance(spec, str | float):
-        return grid.parameter("u", spec, fished, scale="logit", start=0.1)
-    names = [name for name in ("region", "year", "season") if name in grid.variables]
-    cells, index = grid.distinct(names, fished, fished.shape)
-    if spec is not None and len(spec) != len(cells):
-        raise InputError(
-            f"u lists {len(spec)} values, but tagged fish meet {len(cells)} fisheries. Give one "
-            "for each row of u in the estimates, with NA for those to estimate."
-        )
-    keys = {name: grid.at(name, fished.shape, cells) for name in names}
-    return Parameter("u", scale="logit", start=0.1, keys=keys, index=index, fixed=spec)
-
-
-def _reporting(name: str, spec: Any, grid: Grid, fished: Mask) -> Parameter:
-    if not isinstance(spec, Mapping):
-        return grid.parameter(name, spec, fished, scale="logit", start=0.7)
-    by_region = grid.parameter(name, "region", fished, scale="logit", start=0.7)
-    regions = np.asarray(by_region.keys["region"])
-    if missing := [region for region in regions if region not in spec]:
-        raise InputError(f"{name} has no value for {r!r}. {suggest(r, spec)}" for r in missing)
-    return by_region.fixed_at([spec[region] for region in regions])
-
-
-def _tag_parameters(model: Migration, rows: Table, grid: Grid, fished: Mask) -> list[Parameter]:
-    """Natural mortality, tag loss and reporting. Left out, each is estimated if the tags allow."""
-    has_high, has_double = ((rows["tag"] == tag).any() for tag in ("high", "double"))
-    if model.reporting is None and not has_high:
-        raise InputError(
-            f"{rows.source} has no high-reward tags to estimate reporting from: give `reporting`."
-        )
-    unstated = "constant" if has_double else 0.0
-    rates = {
-        "M": model.M,
-        "shedding": unstated if model.shedding is None else model.shedding,
-        "early_shedding": model.early_shedding,
-    }
-    shares = {
-        "reporting": "constant" if model.reporting is None else model.reporting,
-        "double_reporting": model.double_reporting if has_double else None,
-    }
-    high = _reporting("high_reward_reporting", model.high_reward_reporting, grid, fished)
-    return [
-        *(
-            Parameter(name, start=0.2, fixed=None if spec == "constant" else spec)
-            for name, spec in rates.items()
-            if spec is not None
-        ),
-        *(_reporting(n, spec, grid, fished) for n, spec in shares.items() if spec is not None),
-        high if has_high else replace(high.fixed_at(1.0), report=False),
-    ]
 
 
 def _unfished(u: Parameter, cohorts: Cohorts, chosen: Mask) -> Iterator[Fault]:
@@ -194,7 +132,7 @@ def pose(model: Migration, table: Table) -> Problem:
     cohorts = arrange(model, table)
     rows, dated, routes = cohorts.rows, cohorts.dated, cohorts.routes
     possible, (slot, example) = obstacles(model, cohorts) == "", _slots(cohorts)
-    fished, grid = np.asarray(cohorts.catchable.any(axis=1)).T, _grid(cohorts)
+    fished, grid = np.asarray(cohorts.catchable.any(axis=1)).T, grid_of(cohorts)
     if not fished.any():
         raise InputError("`closed` shuts every fishery that tagged fish meet. Leave one open.")
     released = np.where(example >= 0, rows["released"][example], 0.0)
@@ -208,7 +146,7 @@ def pose(model: Migration, table: Table) -> Problem:
         "fixed_moves": routes.fixed,
     }
     counts = {"returns": _counts(cohorts, slot, example, possible & dated, dated=True)}
-    parameters = [_exploitation(model.u, grid, fished)]
+    parameters = [exploitation(model.u, grid, fished)]
     derived: list[Derived] = []
     rows.refuse(_unfished(parameters[0], cohorts, possible))
     if model.movement:
@@ -220,7 +158,7 @@ def pose(model: Migration, table: Table) -> Problem:
         parameters.append(movement)
         data |= arrays
         rates = rates if movement.index is None else rates[movement.index]
-    about_tags = _tag_parameters(model, rows, grid, fished)
+    about_tags = tag_parameters(model, rows, grid, fished)
     parameters += about_tags
 
     in_doubt = ~np.asarray(cohorts.tagged.any(axis=2))[cohorts.seasons - 1 :: cohorts.seasons].T
@@ -233,7 +171,7 @@ def pose(model: Migration, table: Table) -> Problem:
         used = ~np.asarray(np.isnan(counts["undated"].values).all(axis=(0, 1)))
         spec = "constant" if model.undated is None else model.undated
         parameters.append(
-            _grid(cohorts, dated=False).parameter("undated", spec, used, scale="logit", start=0.1)
+            grid_of(cohorts, dated=False).parameter("undated", spec, used, scale="logit", start=0.1)
         )
         data["season_in_doubt"] = in_doubt * 1.0
 

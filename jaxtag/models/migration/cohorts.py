@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxtag.engine.problem import Ints, Mask
 from jaxtag.models.migration.completion import ADDED, count_seasons, region_names
 from jaxtag.models.migration.moves import Routes, routes
 from jaxtag.models.migration.schema import OUTCOME, RELEASE, own_columns
@@ -17,8 +18,6 @@ from jaxtag.tables.table import Table, combine
 if TYPE_CHECKING:
     from jaxtag.models.migration.model import Migration
 
-Ints = NDArray[np.int64]
-Mask = NDArray[np.bool_]
 
 NO_ROUTE = "no allowed move leads there"
 CLOSED = "the fishery was closed"

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.errors import InputError
+from jaxtag.models.designs import read_design
 from jaxtag.models.migration.completion import MAX_REGIONS, MAX_YEARS
 from jaxtag.models.migration.schema import MAX_SEASONS, RELEASE, TAGS
-from jaxtag.models.options import items, number, numbers, read_design
+from jaxtag.models.options import items, number, numbers
 
 
 def _regions(value: Any) -> list[str]:

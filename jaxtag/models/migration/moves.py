@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtag.engine.problem import Derived, Parameter
+from jaxtag.engine.problem import Floats
 from jaxtag.errors import InputError, suggest
 from jaxtag.models.migration.schema import fixed_rate, is_rate_name
 from jaxtag.tables.schema import Fault
 from jaxtag.tables.table import Table, factorise
 
-Floats = NDArray[np.float64]
 # Typed shares such as 0.1, 0.2 and 0.7 miss 1 by rounding.
 ROUNDING = 1e-9
 
@@ -137,38 +136,3 @@ def routes(
     left = 1 - fixed.sum(axis=3, keepdims=True)
     fixed += stay * np.where(left > ROUNDING, left, 0.0)
     return Routes(of_cohort.ravel(), names, fixed, rate[rows])
-
-
-def movement_parameter(
-    found: Routes, rates: NDArray[np.int64], given: Mapping[str, float]
-) -> tuple[Parameter, list[Derived], dict[str, Any]]:
-    """How to estimate `rates`, what to derive from that, and the data that the equations need.
-
-    The solver keeps each parameter in a range of its own. So where several rates leave one region,
-    each is estimated as a share of the fish that the earlier ones left, and cannot overdraw them.
-    The data's `most` is the top of each estimated value's range, and 0 for a known one.
-    """
-    names = found.names[rates]
-    known = np.array([given.get(name, np.nan) for name in names])
-    moves = (found.rate[None] == rates[:, None, None, None, None]).astype(float)
-    claims = moves.sum(axis=4).reshape(len(rates), -1)
-    room = np.diagonal(found.fixed, axis1=2, axis2=3).ravel() - np.nan_to_num(known) @ claims
-    claims[~np.isnan(known)] = 0
-    distinct = np.unique(np.vstack([room, claims]), axis=1)
-    room, claims = distinct[0], distinct[1:]
-    moves -= np.eye(moves.shape[4]) * moves.sum(axis=4, keepdims=True)
-    keys = {"move": names}
-    if (claims > 0).sum(axis=0).max() <= 1:
-        most = np.where(claims > 0, room / np.maximum(claims, 1), 1.0).min(axis=1)
-        direct = Parameter(
-            "movement", scale="logit", start=0.3 * most, keys=keys, fixed=known, bounds=(0.0, most)
-        )
-        return direct, [], {"estimated_moves": moves, "most": most * np.isnan(known)}
-    # A rate that is shared among regions goes first, so that what is left varies smoothly.
-    order = np.argsort(-(claims > 0).sum(axis=1), kind="stable")
-    share = Parameter(
-        "movement_share", scale="logit", keys=keys, fixed=known, index=order, report=False
-    )
-    derived = Derived("movement", scale="logit", keys={"move": names[order]})
-    limits = {"room": room, "claims": claims[order], "most": np.isnan(known)[order] * 1.0}
-    return share, [derived], {"estimated_moves": moves[order], **limits}

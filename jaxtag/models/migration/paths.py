@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 if TYPE_CHECKING:
-    from jaxtag.models.migration.cohorts import Cohorts, Ints, Mask
+    from jaxtag.engine.problem import Ints, Mask
+    from jaxtag.models.migration.cohorts import Cohorts
 
 # Compiling takes longer with every place and move, and past this many costs more than it saves.
 MOST_STEPS = 120

@@ -1,33 +1,26 @@
-"""From a recovery table and the options to the parameters and arrays of the rates equations."""
+"""From a recovery table and the options to the arrays of the rates equations."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from jaxtag.engine.problem import Arrays, Counts, Derived, Parameter, Problem
+from jaxtag.engine.problem import Arrays, Counts, Mask, Problem
 from jaxtag.errors import InputError
-from jaxtag.models.options import MAX_RATE
 from jaxtag.models.rates import timing
 from jaxtag.models.rates.equations import RatesEquations
 from jaxtag.models.rates.model import Rates
-from jaxtag.models.recoveries.cohorts import (
-    Cohorts,
-    Mask,
-    by_cohort,
-    derived_over,
+from jaxtag.models.rates.parameters import AT_RELEASE, catchability, derived_values, parameters_of
+from jaxtag.models.recoveries.cohorts import Cohorts
+from jaxtag.models.recoveries.model import cohorts_of, tagged
+from jaxtag.models.recoveries.variables import (
     extent,
+    grid_of,
     varies_by_cohort,
 )
-from jaxtag.models.recoveries.model import cohorts_of, tagged
-from jaxtag.models.structure import Grid, Variable
 from jaxtag.tables.schema import Fault
 from jaxtag.tables.table import Table
-
-AT_RELEASE = ("retention", "tagging_mortality")
 
 
 def _mismatches(model: Rates, cohorts: Cohorts) -> Iterator[str]:
@@ -90,88 +83,6 @@ def _planted_counts(planted: Table) -> Counts:
     return Counts(np.array(values), keys=keys, rows=planted.rows, columns=columns)
 
 
-def _parameters(model: Rates, cohorts: Cohorts, grid: Grid, planted: Mask) -> list[Parameter]:
-    live, later = cohorts.at_liberty, cohorts.since_release > 0
-    high = (cohorts.strata["reward"] == "high")[:, None, None]
-    lets_go = any(fate == "released" for fate, _ in cohorts.outcomes)
-    FA = ("year" if model.F == "effort" else model.F) if model.FA is None else model.FA
-    if lets_go and model.FA is None and not isinstance(FA, str):
-        raise InputError("F is fixed and the table has released fish: give FA as well.")
-    rates = [
-        ("F", None if model.F == "effort" else model.F, live & (later | (model.F_first is None))),
-        ("F_first", model.F_first, live & ~later),
-        ("FA", FA if lets_go else None, live & (later | (model.FA_first is None))),
-        ("FA_first", model.FA_first, live & ~later),
-        ("M", model.M, live),
-        ("shedding", model.shedding, live),
-    ]
-    standard = cohorts.watched & ~high
-    shares = [
-        ("reporting", model.reporting, standard | planted.any(axis=0)),
-        ("reporting_released", model.reporting_released, standard),
-        ("high_reward_reporting", model.high_reward_reporting, cohorts.watched & high),
-        ("sampled_fraction", model.sampled_fraction, cohorts.watched),
-        ("hooking_mortality", (model.hooking_mortality or 0.0) if lets_go else None, live),
-        ("retention", model.retention, live),
-        ("tagging_mortality", model.tagging_mortality, live),
-    ]
-    starts = {"retention": 0.9, "high_reward_reporting": 0.9, "tagging_mortality": 0.1}
-    parameters, problems = [], []
-    for name, spec, used in (entry for entry in rates + shares if entry[1] is not None):
-        form: dict[str, Any] = {"scale": "logit", "start": starts.get(name, 0.3)}
-        if name == "M" and model.negative_M:
-            form = {"scale": "plain", "start": 0.2}
-        elif any(name == rate[0] for rate in rates):
-            form = {"scale": "log", "start": 0.3, "bounds": (0.0, MAX_RATE)}
-        if not used.any() and name.endswith("reporting"):
-            spec, form["report"] = 1.0, False
-        try:
-            own = by_cohort(grid) if name in AT_RELEASE else grid
-            parameters.append(own.parameter(name, spec, used, **form))
-        except InputError as error:
-            problems += error.problems
-    if problems:
-        raise InputError(problems)
-    return parameters
-
-
-def _catchability(model: Rates, cohorts: Cohorts, grid: Grid, data: Arrays) -> Parameter:
-    """q by gear and year. Adds the effort that it multiplies to `data`."""
-    periods = timing.tabulate(model.effort, "effort", cohorts.years, cohorts.rows)
-    gears, effort = periods.gears, periods.amount
-    if model.q_ratio is not None:
-        if set(model.q_ratio) != set(gears):
-            raise InputError(
-                f"q_ratio must name each gear of the effort table: {', '.join(gears)}."
-            )
-        ratios = np.array([model.q_ratio[gear] for gear in gears])
-        gears, effort = gears[:1], (effort * ratios[:, None]).sum(axis=1, keepdims=True)
-    data["effort"] = effort.sum(axis=0)
-    if timing.has_periods(model.effort) and model.timing is None and model.catch is None:
-        data |= {"period_effort": effort, "start": periods.start, "width": periods.width}
-    idle = (np.nansum(cohorts.returns, axis=(0, 1, 2)) > 0) & (effort.sum(axis=(0, 1)) == 0)
-    if idle.any():
-        year = cohorts.years[idle][0]
-        raise InputError(f"{model.effort.source} has no effort in {year}, when tags came back.")
-    variables = {"gear": Variable(gears[:, None])} | {
-        name: variable._replace(values=variable.values[0])
-        for name, variable in grid.variables.items()
-        if (variable.key or name) == "year"
-    }
-    spec = ("gear" if len(gears) > 1 else "constant") if model.q is None else model.q
-    typical = 0.3 / max(data["effort"].sum(axis=0).mean(), 1e-300)
-    over = replace(grid, variables=variables)
-    q = over.parameter("q", spec, data["effort"] > 0, scale="log", start=typical)
-    if len(gears) > 1 and "gear" not in q.keys and isinstance(spec, str):
-        if not spec.startswith("blocks:"):
-            return q
-        # Blocks of years apply to each gear: effort in different units never shares a q unasked.
-        blocks = Variable(np.asarray(q.shared)[q.index], key="year")
-        over = replace(over, variables=variables | {"block": blocks})
-        q = over.parameter("q", "~ gear:block", data["effort"] > 0, scale="log", start=typical)
-    return q
-
-
 def _timing(model: Rates, cohorts: Cohorts) -> Arrays:
     table, column = (model.effort, "effort") if model.catch is None else (model.catch, "catch")
     if model.timing is None and timing.has_periods(table):
@@ -183,31 +94,14 @@ def _timing(model: Rates, cohorts: Cohorts) -> Arrays:
     return {"start": [[start]], "width": [[end - start]], "share": [[1.0]]}
 
 
-def _derived(model: Rates, cohorts: Cohorts, grid: Grid, p: dict[str, Parameter]) -> list[Derived]:
-    """Z, S and u are those of untagged, fully mixed fish."""
-    parts = [p[name] for name in ("F", "FA", "hooking_mortality", "M") if name in p]
-    used = cohorts.at_liberty
-    if model.F_first is not None or model.FA_first is not None:
-        used = used & (cohorts.since_release > 0)
-    share: Any = "log" if model.negative_M else "logit"
-    by_effort, unequal = "q" in p, model.year_lengths is not None
-    seasonal = model.timing is None and (model.catch is not None or model.effort is not None)
-    return [
-        *([derived_over("F", "log", grid, used, [], True)] if by_effort else []),
-        derived_over("Z", "plain" if model.negative_M else "log", grid, used, parts, by_effort),
-        derived_over("S", share, grid, used, parts, by_effort or unequal),
-        derived_over("u", share, grid, used, parts, by_effort or unequal or seasonal),
-    ]
-
-
 def pose(model: Rates, rows: Table, last_year: int | None) -> Problem:
     cohorts = cohorts_of(model, tagged(rows), last_year)
     if problems := list(_mismatches(model, cohorts)):
         raise InputError(problems)
-    grid = cohorts.grid(model.max_age, model.covariates)
+    grid = grid_of(cohorts, model.max_age, model.covariates)
     planted = rows.take(rows["source"] == "planted")
     planted_cells = _planted_cells(cohorts, planted)
-    p = {q.name: q for q in _parameters(model, cohorts, grid, planted_cells)}
+    p = {q.name: q for q in parameters_of(model, cohorts, grid, planted_cells)}
     data: Arrays = {
         "released": cohorts.released,
         "estimates_reporting": not p["reporting"].is_fixed,
@@ -215,7 +109,7 @@ def pose(model: Rates, rows: Table, last_year: int | None) -> Problem:
     data |= _timing(model, cohorts)
     counts = {"returns": cohorts.counts()}
     if model.F == "effort":
-        p = {"q": _catchability(model, cohorts, grid, data)} | p
+        p = {"q": catchability(model, cohorts, grid, data)} | p
     if model.year_lengths is not None:
         spec = model.year_lengths * (1 if len(model.year_lengths) > 1 else len(cohorts.years))
         data["year_length"] = grid.per_time("year_lengths", spec, cohorts.years)
@@ -233,7 +127,7 @@ def pose(model: Rates, rows: Table, last_year: int | None) -> Problem:
     return Problem(
         RatesEquations(fast, cohorts.outcomes, model.adjust_catch, uncapped=model.negative_M),
         parameters=list(p.values()),
-        derived=_derived(model, cohorts, grid, p),
+        derived=derived_values(model, cohorts, grid, p),
         data=data,
         counts=counts,
         released=cohorts.released.sum() + planted["released"].sum(),

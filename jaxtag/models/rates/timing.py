@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxtag.engine.problem import Floats
 from jaxtag.errors import InputError, suggest
 from jaxtag.models.options import number, numbers
 from jaxtag.tables.schema import Column, Fault, Schema
@@ -14,8 +15,6 @@ from jaxtag.tables.table import Table, factorise
 MAX_PERIODS = 366
 LABELS = ("year", "period", "start", "end", "gear")
 WORDS = {"continuous": (0.0, 1.0), "start": (0.0, 0.0), "end": (1.0, 1.0)}
-
-Floats = NDArray[np.float64]
 
 
 def season(timing: str) -> tuple[float, float]:

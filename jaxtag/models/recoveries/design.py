@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.errors import InputError
-from jaxtag.models.options import number, numbers, read_design, switch
+from jaxtag.models.designs import read_design
+from jaxtag.models.options import number, numbers, switch
 from jaxtag.models.recoveries.schema import MAX_YEARS
 
 

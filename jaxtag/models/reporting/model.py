@@ -11,9 +11,10 @@ import numpy as np
 from jaxtag.engine.problem import Counts, Parameter, Problem
 from jaxtag.errors import InputError, suggest
 from jaxtag.models.base import Model, NestedTest
+from jaxtag.models.designs import TAGS, design_rows
 from jaxtag.models.options import choice, items, option
 from jaxtag.models.reporting.schema import SCHEMA
-from jaxtag.models.rows import TAGS, design_rows, in_order
+from jaxtag.models.rows import in_order
 from jaxtag.tables.schema import Fault
 from jaxtag.tables.table import Table
 

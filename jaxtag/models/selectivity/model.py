@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from jaxtag.errors import InputError
 from jaxtag.models.base import Model, NestedTest
+from jaxtag.models.designs import TAGS, design_rows
 from jaxtag.models.options import choice, number, numbers, option, parse_all, switch, table
-from jaxtag.models.rows import TAGS, design_rows
 from jaxtag.models.selectivity.classes import Binned, in_classes
 from jaxtag.models.selectivity.schema import GROWTH, SCHEMA
 

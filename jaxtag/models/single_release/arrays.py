@@ -6,14 +6,13 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from jaxtag.engine.problem import Counts, Derived, Parameter, Problem
-from jaxtag.models.options import MAX_RATE, number, read_design, text
+from jaxtag.models.grid import Grid, Variable
+from jaxtag.models.options import MAX_RATE
 from jaxtag.models.single_release.equations import LogLinearEquations, SingleReleaseEquations
 from jaxtag.models.single_release.schema import release_years
-from jaxtag.models.structure import Grid, Variable
 from jaxtag.tables.schema import Fault
 from jaxtag.tables.table import Table, combine, factorise
 
@@ -139,15 +138,3 @@ def pose(model: SingleRelease, rows: Table) -> Problem:
         note=note,
         **common,
     )
-
-
-def design_table(model: SingleRelease, design: dict[str, Any]) -> pd.DataFrame:
-    settings = read_design(
-        design,
-        released=(number(1, 1e9, whole=True), ...),
-        date=(lambda value: text(str(value)), "2001-01-01"),
-        a=(number(0, 1), 0.0),
-        shedding=(number(0, MAX_RATE), 0.0),
-    )
-    returns = {f"y{year}": 0 for year in range(model.years + 1)}
-    return pd.DataFrame([{"experiment": "1", **settings, **returns}])

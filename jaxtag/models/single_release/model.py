@@ -94,6 +94,6 @@ class SingleRelease(Model):
         return "More years of returns would help, or a theta that is fixed or shared."
 
     def design_table(self, **design: Any) -> pd.DataFrame:
-        from jaxtag.models.single_release.arrays import design_table
+        from jaxtag.models.single_release.design import design_table
 
         return design_table(self, design)

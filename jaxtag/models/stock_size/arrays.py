@@ -7,9 +7,8 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from jaxtag.engine.problem import Counts, Derived, Parameter, Problem
+from jaxtag.engine.problem import Counts, Derived, Floats, Ints, Parameter, Problem
 from jaxtag.errors import InputError
 from jaxtag.models.corrections.equations import initial_share, loss_rate
 from jaxtag.models.corrections.model import RATES, known_rates, rate
@@ -22,8 +21,6 @@ from jaxtag.tables.table import Table, factorise
 if TYPE_CHECKING:
     from jaxtag.models.stock_size.model import StockSize
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
 
 #: The solver's idea of a usual stock, as a multiple of the least that could yield the catches.
 TYPICAL = 10.0

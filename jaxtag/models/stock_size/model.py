@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 from jaxtag.errors import InputError
 from jaxtag.models.corrections.model import CorrectedModel
 from jaxtag.models.corrections.schema import LEAST
+from jaxtag.models.designs import TAGS, design_rows
 from jaxtag.models.options import number, numbers, option, required, table
 from jaxtag.models.reporting.schema import SCHEMA as REWARDS
-from jaxtag.models.rows import TAGS, design_rows
 from jaxtag.models.stock_size.schema import CATCH, MAX_YEARS, SCHEMA
 
 if TYPE_CHECKING:

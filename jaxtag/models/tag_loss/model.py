@@ -11,8 +11,9 @@ import numpy as np
 from jaxtag.engine.problem import Counts, Problem
 from jaxtag.errors import InputError
 from jaxtag.models.base import Model
+from jaxtag.models.designs import TAGS, design_rows
 from jaxtag.models.options import MAX_RATE, choice, number, numbers, option
-from jaxtag.models.rows import TAGS, design_rows, row_grid
+from jaxtag.models.rows import row_grid
 from jaxtag.models.structure import Structure, structure, variables_in
 from jaxtag.models.tag_loss.schema import MAX_YEARS, NO_TIMES, SCHEMA, double_tags
 from jaxtag.tables.schema import Fault

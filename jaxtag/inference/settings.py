@@ -1,0 +1,43 @@
+"""The arguments of `fit`, and their parsers, which studies share."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from jaxtag.models.options import choice, number
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `fit` that a result needs later."""
+
+    by: tuple[str, ...]
+    vary: Mapping[str, Sequence[Any]]
+    derive: Mapping[str, Any]
+    intervals: str
+    level: float
+    c_hat: float | str | None
+    solver: str
+    replicates: int
+    seed: int
+    threads: int | None
+    c_hat_block: tuple[str, int | None] | None = None
+
+
+C_HATS = ("pearson", "deviance", "fletcher", "bootstrap")
+
+
+def _given_c_hat(value: Any) -> float:
+    """Underdispersion is taken to be chance, and never narrows an interval."""
+    return max(float(number(1e-6)(value)), 1.0)
+
+
+C_HAT = choice(*C_HATS, otherwise=_given_c_hat)
+
+
+def parse_level(value: Any) -> float:
+    # The first check explains a percentage.
+    return float(number(0.01, 0.999999)(number(0, 1)(value)))
+
+
+SEED = number(0, 2**53, whole=True)

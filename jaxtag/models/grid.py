@@ -1,0 +1,145 @@
+"""The cells on which parameters act, and the parameter that a structure makes of them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxtag.engine.problem import Parameter, Scale
+from jaxtag.errors import InputError, suggest
+from jaxtag.models import formulas
+from jaxtag.models.options import is_gap
+from jaxtag.models.structure import Structure, block_starts, variables_in
+from jaxtag.tables.table import combine
+
+
+class Variable(NamedTuple):
+    """Something that a parameter may depend on, with size 1 on the axes that it ignores."""
+
+    values: NDArray[Any]
+    categorical: bool = True
+    key: str | None = None  # the variable that labels it in results, if not itself
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The cells on which a model's parameters act.
+
+    `variables` come in the order of their key columns. `time` names the one that lists and blocks
+    run over, and `listed` gives further spans of it that a list of fixed values may cover.
+    """
+
+    variables: Mapping[str, Variable]
+    time: str = "year"
+    listed: Sequence[Sequence[int]] = ()
+
+    def keys_for(self, names: Sequence[str]) -> list[str]:
+        wanted = {self.variables[name].key or name for name in names}
+        return [name for name in self.variables if name in wanted]
+
+    def distinct(
+        self, keys: Sequence[str], used: NDArray[np.bool_], shape: tuple[int, ...]
+    ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """Within `shape`, a first flat cell for each combination of keys, and each cell's code."""
+        ignored = tuple(axis for axis, size in enumerate(shape) if size == 1)
+        cells = np.flatnonzero(np.broadcast_to(used.any(axis=ignored, keepdims=True), shape))
+        cells = cells if cells.size else np.zeros(1, dtype=np.int64)
+        firsts, codes = combine([self.at(name, shape, cells) for name in keys], len(cells))
+        index = np.zeros(shape, dtype=np.int64)
+        index.flat[cells] = codes
+        return cells[firsts], index
+
+    def at(self, name: str, shape: tuple[int, ...], cells: NDArray[np.int64]) -> NDArray[Any]:
+        return np.broadcast_to(self.variables[name].values, shape).ravel()[cells]
+
+    def parameter(
+        self,
+        name: str,
+        spec: Structure,
+        used: NDArray[np.bool_],
+        *,
+        scale: Scale,
+        start: float,
+        bounds: tuple[float, float] | None = None,
+        report: bool = True,
+    ) -> Parameter:
+        """The parameter with this structure, with a level for each distinct cell in `used`."""
+        names = variables_in(spec, self.time)
+        if unknown := [variable for variable in names if variable not in self.variables]:
+            known = [*self.variables, "constant"]
+            raise InputError(
+                f"{name} = {spec!r} uses {variable!r}, which is neither a column that it can "
+                f"depend on nor a built-in variable. {suggest(variable, known)}"
+                for variable in unknown
+            )
+        keys = self.keys_for(names)
+        shapes = (self.variables[variable].values.shape for variable in (*names, *keys))
+        shape = np.broadcast_shapes((1,) * used.ndim, *shapes)
+        cells, index = self.distinct(keys, used, shape)
+        values = {variable: self.at(variable, shape, cells) for variable in (*keys, *names)}
+        for variable in names:
+            if any(is_gap(entry) or entry == "" for entry in values[variable].tolist()):
+                raise InputError(f"{name} = {spec!r} needs {variable!r}, which has blanks.")
+
+        form: dict[str, Any] = {}
+        if not isinstance(spec, str):
+            form["fixed"] = self.per_time(name, spec, values[self.time]) if names else spec
+        elif spec.startswith("blocks:"):
+            form["shared"] = self._blocks(name, spec, values[self.time])
+        elif spec.startswith("~"):
+            form = self._formula(spec, values, len(cells))
+        elif names:
+            self._refuse_bare_slope(name, spec)
+            form["shared"] = combine([values[spec]], len(cells))[1]
+        labels = {key: values[key] for key in keys}
+        return Parameter(
+            name, scale=scale, start=start, bounds=bounds, report=report,
+            keys=labels, index=index, **form,
+        )  # fmt: skip
+
+    def _refuse_bare_slope(self, name: str, spec: str) -> None:
+        """`Year` or a yearly covariate alone could mean a slope, or an estimate for each value."""
+        variable = self.variables[spec]
+        if variable.key and not variable.categorical:
+            each = variable.key if spec.lower() == variable.key else f"~ factor({spec})"
+            raise InputError(
+                f"{name} = {spec!r} could mean two things. Write '~ {spec}' for a slope, or "
+                f"{each!r} for an estimate at each value."
+            )
+
+    def per_time(self, name: str, spec: Any, times: NDArray[Any]) -> NDArray[np.float64]:
+        """The entries of a list with one for each year, at `times`."""
+        own = np.unique(self.variables[self.time].values)
+        for span in map(np.asarray, (own, np.unique(times), *self.listed)):
+            if len(span) == len(spec) and np.isin(times, span).all():
+                return np.array(spec, dtype=float)[np.searchsorted(span, times)]
+        raise InputError(
+            f"{name} lists {len(spec)} values, but there are {len(own)} {self.time}s, {own[0]} to "
+            f"{own[-1]}. Give one for each, or a single number. To fit at several, use `vary`."
+        )
+
+    def _blocks(self, name: str, spec: str, times: NDArray[Any]) -> NDArray[np.int64]:
+        starts = block_starts(spec)
+        span = np.concatenate([self.variables[self.time].values.ravel(), *self.listed])
+        if outside := [start for start in starts if not span.min() <= start <= span.max()]:
+            raise InputError(
+                f"{name} = {spec!r} starts a block in {outside[0]}, outside the data's "
+                f"{span.min()} to {span.max()}. Give the first {self.time} of each block."
+            )
+        return combine([np.searchsorted(starts, times, side="right")], len(times))[1]
+
+    def _formula(self, spec: str, values: Mapping[str, Any], levels: int) -> dict[str, Any]:
+        parsed = formulas.parse(spec)
+        columns = {}
+        for term in parsed.terms:
+            categorical = term.as_factor or self.variables[term.name].categorical
+            column = values[term.name]
+            columns[term] = column.astype(str).astype(object) if categorical else column * 1.0
+        basis = formulas.design_matrix(parsed, columns, levels)
+        firsts, shared = combine(list(np.round(basis, 9).T), levels)
+        if len(firsts) > basis.shape[1]:
+            return {"basis": basis}
+        # A value of its own for each distinct row needs no link, and so can land on a bound.
+        return {"shared": np.argsort(np.argsort(firsts))[shared]}

@@ -1,0 +1,121 @@
+"""The parameters that the migration model's options ask for."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxtag.engine.problem import Derived, Ints, Mask, Parameter
+from jaxtag.errors import InputError, suggest
+from jaxtag.models.grid import Grid, Variable
+from jaxtag.models.migration.cohorts import Cohorts
+from jaxtag.models.migration.moves import Routes
+from jaxtag.tables.table import Table
+
+if TYPE_CHECKING:
+    from jaxtag.models.migration.model import Migration
+
+
+def times_of(cohorts: Cohorts, dated: bool) -> dict[str, Ints]:
+    if not dated or cohorts.seasons == 1:
+        return {"year": cohorts.years}
+    seasons = np.tile(np.arange(1, cohorts.seasons + 1), len(cohorts.years))
+    return {"year": np.repeat(cohorts.years, cohorts.seasons), "season": seasons}
+
+
+def grid_of(cohorts: Cohorts, dated: bool = True) -> Grid:
+    variables = {"region": Variable(np.array(cohorts.regions, dtype=object)[:, None])}
+    variables |= {name: Variable(values[None]) for name, values in times_of(cohorts, dated).items()}
+    return Grid(variables | {"Year": variables["year"]._replace(categorical=False, key="year")})
+
+
+def exploitation(spec: Any, grid: Grid, fished: Mask) -> Parameter:
+    if isinstance(spec, str | float):
+        return grid.parameter("u", spec, fished, scale="logit", start=0.1)
+    names = [name for name in ("region", "year", "season") if name in grid.variables]
+    cells, index = grid.distinct(names, fished, fished.shape)
+    if spec is not None and len(spec) != len(cells):
+        raise InputError(
+            f"u lists {len(spec)} values, but tagged fish meet {len(cells)} fisheries. Give one "
+            "for each row of u in the estimates, with NA for those to estimate."
+        )
+    keys = {name: grid.at(name, fished.shape, cells) for name in names}
+    return Parameter("u", scale="logit", start=0.1, keys=keys, index=index, fixed=spec)
+
+
+def _reporting(name: str, spec: Any, grid: Grid, fished: Mask) -> Parameter:
+    if not isinstance(spec, Mapping):
+        return grid.parameter(name, spec, fished, scale="logit", start=0.7)
+    by_region = grid.parameter(name, "region", fished, scale="logit", start=0.7)
+    regions = np.asarray(by_region.keys["region"])
+    if missing := [region for region in regions if region not in spec]:
+        raise InputError(f"{name} has no value for {r!r}. {suggest(r, spec)}" for r in missing)
+    return by_region.fixed_at([spec[region] for region in regions])
+
+
+def tag_parameters(model: Migration, rows: Table, grid: Grid, fished: Mask) -> list[Parameter]:
+    """Natural mortality, tag loss and reporting. Left out, each is estimated if the tags allow."""
+    has_high, has_double = ((rows["tag"] == tag).any() for tag in ("high", "double"))
+    if model.reporting is None and not has_high:
+        raise InputError(
+            f"{rows.source} has no high-reward tags to estimate reporting from: give `reporting`."
+        )
+    unstated = "constant" if has_double else 0.0
+    rates = {
+        "M": model.M,
+        "shedding": unstated if model.shedding is None else model.shedding,
+        "early_shedding": model.early_shedding,
+    }
+    shares = {
+        "reporting": "constant" if model.reporting is None else model.reporting,
+        "double_reporting": model.double_reporting if has_double else None,
+    }
+    high = _reporting("high_reward_reporting", model.high_reward_reporting, grid, fished)
+    return [
+        *(
+            Parameter(name, start=0.2, fixed=None if spec == "constant" else spec)
+            for name, spec in rates.items()
+            if spec is not None
+        ),
+        *(_reporting(n, spec, grid, fished) for n, spec in shares.items() if spec is not None),
+        high if has_high else replace(high.fixed_at(1.0), report=False),
+    ]
+
+
+def movement_parameter(
+    found: Routes, rates: NDArray[np.int64], given: Mapping[str, float]
+) -> tuple[Parameter, list[Derived], dict[str, Any]]:
+    """How to estimate `rates`, what to derive from that, and the data that the equations need.
+
+    The solver keeps each parameter in a range of its own. So where several rates leave one region,
+    each is estimated as a share of the fish that the earlier ones left, and cannot overdraw them.
+    The data's `most` is the top of each estimated value's range, and 0 for a known one.
+    """
+    names = found.names[rates]
+    known = np.array([given.get(name, np.nan) for name in names])
+    moves = (found.rate[None] == rates[:, None, None, None, None]).astype(float)
+    claims = moves.sum(axis=4).reshape(len(rates), -1)
+    room = np.diagonal(found.fixed, axis1=2, axis2=3).ravel() - np.nan_to_num(known) @ claims
+    claims[~np.isnan(known)] = 0
+    distinct = np.unique(np.vstack([room, claims]), axis=1)
+    room, claims = distinct[0], distinct[1:]
+    moves -= np.eye(moves.shape[4]) * moves.sum(axis=4, keepdims=True)
+    keys = {"move": names}
+    if (claims > 0).sum(axis=0).max() <= 1:
+        most = np.where(claims > 0, room / np.maximum(claims, 1), 1.0).min(axis=1)
+        direct = Parameter(
+            "movement", scale="logit", start=0.3 * most, keys=keys, fixed=known, bounds=(0.0, most)
+        )
+        return direct, [], {"estimated_moves": moves, "most": most * np.isnan(known)}
+    # A rate that is shared among regions goes first, so that what is left varies smoothly.
+    order = np.argsort(-(claims > 0).sum(axis=1), kind="stable")
+    share = Parameter(
+        "movement_share", scale="logit", keys=keys, fixed=known, index=order, report=False
+    )
+    derived = Derived("movement", scale="logit", keys={"move": names[order]})
+    limits = {"room": room, "claims": claims[order], "most": np.isnan(known)[order] * 1.0}
+    return share, [derived], {"estimated_moves": moves[order], **limits}
