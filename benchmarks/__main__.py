@@ -9,7 +9,7 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks.processes import ROOT
+from benchmarks.places import ROOT
 from benchmarks.sections import SECTIONS
 from scripts.markdown import replace_block, table
 

@@ -6,11 +6,10 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
-from pathlib import Path
 from time import perf_counter
 from typing import Any, NamedTuple
 
-ROOT = Path(__file__).parent.parent
+from benchmarks.places import ROOT
 
 
 class Run(NamedTuple):

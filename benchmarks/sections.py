@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.processes import ROOT, Run, python, run
+from benchmarks.places import PEER_DATA, ROOT
+from benchmarks.processes import Run, python, run
 from benchmarks.timing import check_agreement
 
 Row = dict[str, object]
@@ -189,7 +190,7 @@ def hard(scratch: Path) -> Iterator[Row]:
 def _bass_file(scratch: Path) -> Path | None:
     import pandas as pd
 
-    folder = ROOT.parent / "shared/peer-data/striped-bass"
+    folder = PEER_DATA / "striped-bass"
     if not folder.is_dir():
         print("Striped bass is skipped: its data are not part of the project.", file=sys.stderr)
         return None

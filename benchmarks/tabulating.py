@@ -8,12 +8,11 @@ if a table is wrong, or if a release costs over half as much again at the full s
 
 import argparse
 import multiprocessing
-import os
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
+
+from benchmarks.processes import python
 
 KINDS = {
     "rates": ["--year-start", "4"],
@@ -55,18 +54,14 @@ def write_records(folder: Path, size: int) -> None:
 
 def measure(kind: str, folder: Path, size: int) -> tuple[float, float]:
     """Seconds and peak megabytes of one command."""
-    files = [str(folder / name) for name in ("releases.csv", "recaptures.csv")]
-    command = [sys.executable, "-m", "jaxtag", "tabulate", kind, *files, *KINDS[kind]]
-    with (folder / "table.csv").open("w") as table, (folder / "log").open("w") as log:
-        start = time.perf_counter()
-        _, status, usage = os.wait4(subprocess.Popen(command, stdout=table, stderr=log).pid, 0)
-        seconds = time.perf_counter() - start
-    header, *rows = (line.split(",") for line in (folder / "table.csv").read_text().splitlines())
+    files = [folder / name for name in ("releases.csv", "recaptures.csv")]
+    done = python("jaxtag", "tabulate", kind, *files, *KINDS[kind])
+    header, *rows = (line.split(",") for line in done.output.splitlines())
     counts = [i for i, name in enumerate(header) if name == "returns" or name.strip("y").isdigit()]
     returns = sum(int(row[i] or 0) for row in rows for i in counts)
-    if status or returns != size // RETURN_EVERY:
-        sys.exit(f"{kind} counted {returns:,} returns.\n{(folder / 'log').read_text()}")
-    return seconds, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+    if returns != size // RETURN_EVERY:
+        sys.exit(f"{kind} counted {returns:,} returns of {size // RETURN_EVERY:,}.")
+    return done.seconds, done.megabytes
 
 
 def main() -> None:

@@ -1,7 +1,8 @@
-"""The one error that bad input raises."""
+"""The one error that bad input raises, and the wording that its messages share."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Any
 
 SHOWN_PROBLEMS = 20
 
@@ -25,6 +26,12 @@ class InputError(ValueError):
         return "\n".join([*lines, f"... and {hidden:,} more"] if hidden else lines)
 
 
+def abridged(entries: Any, most: int) -> str:
+    """Such as "3, 4, 9 and 12 more", from a list or an array."""
+    hidden = len(entries) - most
+    return ", ".join(map(str, entries[:most])) + f" and {hidden:,} more" * (hidden > 0)
+
+
 def suggest(word: object, valid: Iterable[object]) -> str:
     """A sentence that offers the nearest valid name, or lists them."""
     names = [str(name) for name in valid]
@@ -32,5 +39,4 @@ def suggest(word: object, valid: Iterable[object]) -> str:
     nearest = get_close_matches(str(word).casefold(), folded, n=1)
     if nearest:
         return f"Did you mean {folded[nearest[0]]!r}?"
-    listed = ", ".join(names[:SHOWN_PROBLEMS])
-    return f"Choose from: {listed}{', ...' if len(names) > SHOWN_PROBLEMS else ''}."
+    return f"Choose from: {abridged(names, SHOWN_PROBLEMS)}."

@@ -2,14 +2,12 @@
 
 import io
 from collections.abc import Iterator
-from pathlib import Path
 
 from matplotlib.figure import Figure
 from PIL import Image
 
 import jaxtag as jt
-
-ROOT = Path(__file__).parents[1]
+from benchmarks.places import ROOT
 
 
 def figures() -> Iterator[tuple[str, Figure]]:

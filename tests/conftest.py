@@ -1,17 +1,15 @@
 import io
 from contextlib import redirect_stderr, redirect_stdout
-from pathlib import Path
 from typing import NamedTuple
 
 import pytest
 from hypothesis import settings
 
+from benchmarks.places import PEER_DATA
 from jaxtag.cli.app import execute
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
-
-PEER_DATA = Path(__file__).parents[2] / "shared" / "peer-data"
 
 
 class Outcome(NamedTuple):

@@ -13,11 +13,15 @@ from jaxtag.errors import InputError
 from jaxtag.models.base import Model, build, options_of
 from jaxtag.models.registry import KINDS, model_class
 
-EXAMPLE = (
-    "jaxtag compare rates example:lake-trout --reporting 0.18 --model F=year --model F=constant"
-)
+
+def _example(model: type[Model]) -> str:
+    return f"jaxtag compare {model.kind} {model.compared}"
+
+
 app = new_app(
-    "compare", f"Rank, test and average several models of one table.\n\nExample:\n\n  {EXAMPLE}"
+    "compare",
+    "Rank, test and average several models of one table.\n\n"
+    f"Example:\n\n  {_example(model_class('rates'))}",
 )
 
 
@@ -76,4 +80,4 @@ def compare(
     output.deliver(jt.compare(fits), "models", [file, *named])
 
 
-add_kinds(app, compare, lambda model: EXAMPLE)
+add_kinds(app, compare, _example)

@@ -18,6 +18,14 @@ if TYPE_CHECKING:
     from jaxtag.report.methods import Result
 
 
+def out_folder(given: Path | None) -> Path | None:
+    # Windows, and --out=~/DIR anywhere, leave the tilde to us.
+    folder = given and Path(os.path.expanduser(given))
+    if folder and folder.exists() and not folder.is_dir():
+        raise InputError(f"--out names a folder, and {folder} is a file.")
+    return folder
+
+
 @Parameter(name="*")
 @dataclass(frozen=True, kw_only=True)
 class Output:
@@ -33,12 +41,7 @@ class Output:
     ] = None
 
     def __post_init__(self) -> None:
-        if self.out is None:
-            return
-        # Windows, and --out=~/DIR anywhere, leave the tilde to us.
-        object.__setattr__(self, "out", Path(os.path.expanduser(self.out)))
-        if self.out.exists() and not self.out.is_dir():
-            raise InputError(f"--out names a folder, and {self.out} is a file.")
+        object.__setattr__(self, "out", out_folder(self.out))
 
     def deliver(self, result: Result, main: str, inputs: Sequence[str]) -> None:
         """`main` names the frame that CSV prints. `inputs` are files that must not be replaced."""

@@ -10,10 +10,10 @@ from typing import Annotated, Any
 
 from cyclopts import App, CycloptsError, Group, Parameter
 
-from jaxtag.errors import InputError, suggest
+from jaxtag.errors import InputError
 from jaxtag.models.base import Model, options_of
-from jaxtag.models.options import switch
-from jaxtag.models.registry import KINDS, model_class
+from jaxtag.models.options import holds_table, switch
+from jaxtag.models.registry import KINDS, model_class, unknown_kind
 
 MODEL_GROUP = Group("Model options", sort_key=1)
 OPTIONS_GROUP = Group("Options", sort_key=2)
@@ -77,7 +77,7 @@ def _model_parameters(model: type[Model]) -> list[inspect.Parameter]:
     parameters = []
     for option in options:
         is_switch = option.metadata["parse"] is switch
-        is_file = hasattr(option.metadata["parse"], "is_table")
+        is_file = holds_table(option)
         stated = option.default not in (None, MISSING) and not is_switch
         help = option.metadata["help"] + f" Default: {option.default}." * stated
         settings = Parameter(
@@ -122,9 +122,7 @@ def add_kinds(
 
     @app.default
     def unknown(*words: Annotated[str, Parameter(show=False, allow_leading_hyphen=True)]) -> None:
-        raise InputError(
-            f"There is no kind of model called {words[0]!r}. {suggest(words[0], KINDS)}"
-        )
+        raise unknown_kind(words[0])
 
 
 def pairs(entries: Iterable[str] | None, option: str, example: str) -> dict[str, str]:

@@ -8,6 +8,7 @@ from cyclopts import Group, Parameter
 
 from jaxtag.cli.parsing import pairs
 from jaxtag.models.base import Model, options_of
+from jaxtag.models.options import holds_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -60,7 +61,7 @@ class Spelling:
 
     def with_tables(self, kind: type[Model], options: Mapping[str, Any]) -> dict[str, Any]:
         """The model's options, with those that name files read as the main file is."""
-        files = [n for n, o in options_of(kind).items() if hasattr(o.metadata["parse"], "is_table")]
+        files = [n for n, o in options_of(kind).items() if holds_table(o)]
         return {n: self.open(v) if n in files and v else v for n, v in options.items()}
 
 

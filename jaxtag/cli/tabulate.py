@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Parameter
 
+from jaxtag.cli.output import out_folder
 from jaxtag.cli.parsing import new_app
 from jaxtag.cli.reading import Spelling, described, headers
 from jaxtag.errors import InputError
@@ -112,8 +113,7 @@ def tabulate(
     from jaxtag.tables.writing import to_csv, to_json
     from jaxtag.tabulation import tabulating
 
-    if out is not None and out.exists() and not out.is_dir():
-        raise InputError(f"--out names a folder, and {out} is a file.")
+    out = out_folder(out)
     files = {
         "releases": (releases, release_columns, "--release-columns"),
         "recaptures": (recaptures, recapture_columns, "--recapture-columns"),

@@ -1,6 +1,6 @@
 """Stack problems into batches: one layout, and a flat row of numbers for each data set."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxtag.engine.layout import Field, Layout, Wiring, spans, unpack
-from jaxtag.engine.problem import RANGES, Arrays, Floats, Parameter, Problem
+from jaxtag.engine.problem import RANGES, Arrays, Floats, Ints, Parameter, Problem
 from jaxtag.errors import InputError
 
 MAX_PARAMETERS = 1000
@@ -197,9 +197,14 @@ def stack(problems: Sequence[Problem]) -> Batch:
     return Batch(layout, problems, designs, counts, np.arange(len(problems)))
 
 
-def group(problems: Sequence[Problem]) -> list[tuple[Batch, NDArray[np.int64]]]:
-    """As few batches as hold all the problems, each with its problems' positions in the list."""
+def group(
+    problems: Sequence[Problem], apart: Callable[[Problem], Hashable] = lambda problem: None
+) -> list[tuple[Batch, Ints]]:
+    """As few batches as hold all the problems, each with its problems' positions in the list.
+
+    Problems for which `apart` differs never share one.
+    """
     positions: dict[Hashable, list[int]] = {}
     for position, problem in enumerate(problems):
-        positions.setdefault(_signature(problem), []).append(position)
+        positions.setdefault((apart(problem), _signature(problem)), []).append(position)
     return [(stack([problems[i] for i in same]), np.array(same)) for same in positions.values()]

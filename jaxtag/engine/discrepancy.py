@@ -14,6 +14,8 @@ from jaxtag.engine.problem import Floats
 from jaxtag.engine.slabs import run
 
 POOL_UNTIL = 2.0
+# A deviance below this shows that a model has reproduced the counts exactly.
+REPRODUCED = 1e-6
 
 
 class Block(NamedTuple):

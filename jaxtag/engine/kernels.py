@@ -13,6 +13,7 @@ from jaxtyping import Array
 from jaxtag.engine.compiler import Kernel
 from jaxtag.engine.lanes import over_lanes
 from jaxtag.engine.layout import Field, Layout, Tiling, unpack, width
+from jaxtag.engine.problem import is_ours
 from jaxtag.engine.programs import needed
 
 
@@ -34,7 +35,7 @@ class ModelKernel(Kernel):
     @property
     def is_ours(self) -> bool:
         parts = [self.layout.equations, *(formula.function for formula in self.layout.formulas)]
-        return all(type(part).__module__.startswith("jaxtag.") for part in parts)
+        return all(map(is_ours, parts))
 
     def one(self, *arrays: Any, **_: Any) -> Any:
         raise NotImplementedError

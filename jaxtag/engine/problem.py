@@ -26,6 +26,11 @@ RANGES: dict[str, tuple[float, float]] = {
 }
 
 
+def is_ours(thing: Any) -> bool:
+    """Whether the object's class is the package's own, and not a user's."""
+    return type(thing).__module__.startswith("jaxtag.")
+
+
 @dataclass(frozen=True)
 class Equations:
     """A model's mathematics: pure JAX functions of one data set.

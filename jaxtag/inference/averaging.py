@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxtag.engine.problem import RANGES
 from jaxtag.inference.intervals import wald
+from jaxtag.inference.labels import keys_before
 from jaxtag.inference.parts import gather
 from jaxtag.inference.result import Fit
 from jaxtag.inference.totals import aligned
@@ -19,8 +20,7 @@ NEGLIGIBLE = 1e-8
 
 
 def _labels(rows: pd.DataFrame) -> list[str]:
-    keys = rows.columns[: list(rows.columns).index("parameter")]
-    return [name for name in keys if rows[name].notna().any()]
+    return [name for name in keys_before(rows, "parameter") if rows[name].notna().any()]
 
 
 def _finest(frames: Sequence[pd.DataFrame], fits: Iterable[Fit]) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """`fit`: from a model and a table to a result."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
 from math import prod
@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxtag.engine.batch import Batch, group
-from jaxtag.engine.problem import Ints, Problem
+from jaxtag.engine.batch import group
+from jaxtag.engine.problem import Problem
 from jaxtag.engine.solve import SOLVERS, solve
 from jaxtag.errors import InputError
 from jaxtag.inference.draws import Draws
@@ -17,9 +17,9 @@ from jaxtag.inference.expressions import with_derived
 from jaxtag.inference.own_models import check_equations
 from jaxtag.inference.parts import Part
 from jaxtag.inference.result import Fit
-from jaxtag.inference.settings import C_HAT, SEED, Settings, parse_level
+from jaxtag.inference.settings import C_HAT, SEED, THREADS, Settings, parse_level
 from jaxtag.models.base import Model, build
-from jaxtag.models.options import choice, items, number, parse_all
+from jaxtag.models.options import choice, items, label_of, number, optional, parse_all
 from jaxtag.models.posing import idle_columns, pose
 from jaxtag.tables.table import Table, natural_order
 
@@ -37,12 +37,6 @@ def _mapping(value: Any) -> dict[str, Any]:
     return dict(value or {})
 
 
-def _label(value: Any) -> float | int | str:
-    if isinstance(value, tuple):
-        return ",".join(map(str, value))
-    return value if isinstance(value, float | int | str) else str(getattr(value, "source", value))
-
-
 def _varied(model: Model, vary: Mapping[str, Any]) -> Iterator[tuple[dict[str, Any], Model]]:
     """The model at each combination of the varied options, and the keys that label it."""
     lists = {name: [v] if isinstance(v, str) else items(v) for name, v in vary.items()}
@@ -51,7 +45,8 @@ def _varied(model: Model, vary: Mapping[str, Any]) -> Iterator[tuple[dict[str, A
     seen = set()
     for values in product(*lists.values()):
         varied = build(model, dict(zip(lists, values, strict=True))) if lists else model
-        labels = {name: _label(getattr(varied, name)) for name in lists}
+        settings = {name: getattr(varied, name) for name in lists}
+        labels = {n: "None" if v is None else label_of(v) for n, v in settings.items()}
         if (combination := tuple(labels.values())) in seen:
             listed = ", ".join(f"{name} = {label}" for name, label in labels.items())
             raise InputError(f"`vary` gives {listed} twice.")
@@ -76,22 +71,16 @@ def problems_of(model: Model, table: Table, settings: Settings) -> list[Problem]
     return problems
 
 
-def _batches(problems: Sequence[Problem], varied: Iterable[str]) -> Iterator[tuple[Batch, Ints]]:
-    """Varied numbers share a batch. Varied structures do not: padding would confuse them."""
-    alike: dict[tuple[str | None, ...], list[int]] = {}
-    for position, problem in enumerate(problems):
-        labels = (problem.keys[name] for name in varied)
-        structure = tuple(label if isinstance(label, str) else None for label in labels)
-        alike.setdefault(structure, []).append(position)
-    for members in alike.values():
-        for batch, positions in group([problems[position] for position in members]):
-            yield batch, np.array(members)[positions]
-
-
 def run(model: Model, data: Table | Draws, settings: Settings) -> Fit:
     table = data._table if isinstance(data, Draws) else data
+
+    def structures(problem: Problem) -> tuple[str | None, ...]:
+        """Varied numbers share a batch. Varied structures do not: padding would confuse them."""
+        labels = (problem.keys[name] for name in settings.vary)
+        return tuple(label if isinstance(label, str) else None for label in labels)
+
     parts = []
-    for batch, positions in _batches(problems_of(model, table, settings), settings.vary):
+    for batch, positions in group(problems_of(model, table, settings), apart=structures):
         replicate = None
         if isinstance(data, Draws):
             batch, replicate = data._fill(batch), np.tile(np.arange(1, len(data) + 1), len(batch))
@@ -164,11 +153,11 @@ def fit(
         "derive": (_mapping, derive),
         "intervals": (choice("wald", "profile", "bootstrap"), intervals),
         "level": (parse_level, level),
-        "c_hat": (lambda value: None if value is None else C_HAT(value), c_hat),
+        "c_hat": (optional(C_HAT), c_hat),
         "solver": (choice(*SOLVERS), solver),
         "replicates": (number(2, 1e6, whole=True), replicates),
         "seed": (SEED, seed),
-        "threads": (lambda n: None if n is None else number(1, 1024, whole=True)(n), threads),
+        "threads": (optional(THREADS), threads),
     }
     settings = Settings(**parse_all(given), c_hat_block=model.c_hat_block)
     if not isinstance(data, Draws):

@@ -28,10 +28,6 @@ def _whole(values: Any, where: Any = True) -> Any:
     return pd.array(np.where(where, values, np.nan), dtype="Int64")
 
 
-def _per_data_set(fitted: Uncertainty, values: dict[str, Any]) -> pd.DataFrame:
-    return fitted.part.frame(np.arange(len(fitted.part.batch)), pd.DataFrame(), values)
-
-
 def estimates(fitted: Uncertainty) -> pd.DataFrame:
     part, labels = fitted.part, fitted.part.quantities
     sets, records = labels.expand(part.batch.design_of)
@@ -66,7 +62,7 @@ def statistics(fitted: Uncertainty, notes: Any) -> pd.DataFrame:
         "iterations": solution.iterations.astype(np.int64),
         "note": notes,
     }
-    return _per_data_set(fitted, values)
+    return part.by_data_set(values)
 
 
 def goodness(fitted: Uncertainty) -> pd.DataFrame:
@@ -75,7 +71,7 @@ def goodness(fitted: Uncertainty) -> pd.DataFrame:
     pooled, cells = part.measure(pooled_pearson, settings.threads)
     pooled_df = np.where(answered, np.maximum(cells - part.solution.k, 0), np.nan)
     nothing = np.full(len(answered), np.nan)
-    resampled = "bootstrap" in (settings.intervals, settings.c_hat)
+    resampled = settings.resamples
     values = {
         "chi_square": np.where(answered, part.discrepancy.pearson, np.nan),
         "df": _whole(part.df),
@@ -88,7 +84,7 @@ def goodness(fitted: Uncertainty) -> pd.DataFrame:
     for method in C_HATS:
         known = resampled or method != "bootstrap"
         values[f"c_hat_{method}"] = fitted.c_hat(method) if known else nothing
-    return _per_data_set(fitted, values)
+    return part.by_data_set(values)
 
 
 def cells(fitted: Uncertainty) -> pd.DataFrame:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from jaxtag.engine.batch import Batch
 from jaxtag.engine.layout import Field, spans
 from jaxtag.engine.problem import Derived, Ints, Keys, Parameter
-from jaxtag.tables.table import combine
+from jaxtag.tables.table import as_labels, combine
 
 
 def key_column(values: Sequence[Any] | NDArray[Any]) -> "pd.Series[Any]":
@@ -53,9 +53,11 @@ def elements(keys: Keys, where: Any) -> tuple[tuple[Ints, ...], dict[str, NDArra
     """The positions at which `where` holds, and their labels, ascending by key."""
     where = np.atleast_1d(where)
     if where.size == 1 and where.all():  # the usual case where there are many data sets
-        return np.nonzero(where), {name: np.ravel(labels) for name, labels in keys.items()}
+        return np.nonzero(where), {
+            name: as_labels(np.ravel(labels)) for name, labels in keys.items()
+        }
     positions = np.nonzero(where)
-    labels = {name: np.broadcast_to(keys[name], where.shape)[positions] for name in keys}
+    labels = {n: as_labels(np.broadcast_to(keys[n], where.shape)[positions]) for n in keys}
     if len(positions[0]) > 1 and labels:
         order = np.argsort(combine(list(labels.values()), len(positions[0]))[1], kind="stable")
         positions = tuple(axis[order] for axis in positions)
@@ -166,3 +168,7 @@ def beside(outer: pd.DataFrame, inner: pd.DataFrame, values: Mapping[str, Any]) 
     columns = {name: outer[name].array for name in outer}
     columns |= {name: inner[name].array for name in inner if name not in outer}
     return pd.DataFrame(columns | dict(values), copy=False)
+
+
+def keys_before(frame: pd.DataFrame, first_value: str) -> list[str]:
+    return list(frame.columns[: frame.columns.get_loc(first_value)])

@@ -1,11 +1,12 @@
 """The words that go with each fit's status."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from jaxtag.engine.status import Flag, Status
+from jaxtag.errors import abridged
 from jaxtag.inference.cohort_notes import cohort_notes
 from jaxtag.inference.labels import words
 from jaxtag.inference.uncertainty import Uncertainty
@@ -21,11 +22,6 @@ FAILURES = {
 }
 
 
-def _listed(names: Sequence[str]) -> str:
-    more = f" and {len(names) - NAMED} more" if len(names) > NAMED else ""
-    return ", ".join(names[:NAMED]) + more
-
-
 def _about_estimates(model: Model, fitted: Uncertainty, row: int, missing: Any) -> Iterator[str]:
     part = fitted.part
     status, design = part.solution.status[row], part.batch.design_of[row]
@@ -37,7 +33,7 @@ def _about_estimates(model: Model, fitted: Uncertainty, row: int, missing: Any) 
     flags = part.solution.flags[row, columns]
 
     def named(chosen: Any) -> str:
-        return _listed(part.quantities.names(records[chosen], without=part.key_names))
+        return abridged(part.quantities.names(records[chosen], without=part.key_names), NAMED)
 
     if status == Status.not_identified:
         confounded = flags == Flag.not_identified

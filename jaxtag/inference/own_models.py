@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxtag.engine.compiler import precise
 from jaxtag.engine.families import Family, Multinomial
-from jaxtag.engine.problem import Arrays, Problem
+from jaxtag.engine.problem import Arrays, Problem, is_ours
 from jaxtag.errors import InputError
 
 
@@ -53,9 +53,9 @@ def _faults(problem: Problem, p: Arrays, data: Arrays) -> Iterator[str]:
 
 def check_equations(problem: Problem) -> None:
     """Raises InputError unless the equations fit the problem. Ours are left to our tests."""
-    equations = type(problem.equations)
-    if equations.__module__.startswith("jaxtag.models."):
+    if is_ours(problem.equations):
         return
+    equations = type(problem.equations)
     faults: list[str] = []
 
     def trace(levels: Arrays, data: Arrays) -> None:

@@ -82,6 +82,9 @@ class Part:
         keys = self._design_keys.take(self.batch.design_of[sets]).reset_index(drop=True)
         return keys if self.replicate is None else keys.assign(replicate=self.replicate[sets])
 
+    def by_data_set(self, values: Mapping[str, Any]) -> pd.DataFrame:
+        return self.frame(np.arange(len(self.batch)), pd.DataFrame(), values)
+
     def frame(self, sets: Ints, inner: pd.DataFrame, values: Mapping[str, Any]) -> pd.DataFrame:
         """A frame with a row for each entry of `sets`, indexed by the data sets' order."""
         frame = beside(self.keys(sets), inner, values)

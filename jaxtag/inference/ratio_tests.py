@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from jaxtag.engine.discrepancy import REPRODUCED
 from jaxtag.engine.solve import solve
 from jaxtag.inference.chi_square import chi_square_tail
 from jaxtag.inference.fitting import run
@@ -21,8 +22,6 @@ from jaxtag.inference.totals import (
 )
 
 TEST_COLUMNS = ["statistic", "df", "p_value", "note"]
-# The deviance below which one model has reproduced another's expected counts.
-REPRODUCED = 1e-6
 
 
 def ratio_test(null: Fit, alternative: Fit, keys: Sequence[str], scale: np.ndarray) -> pd.DataFrame:

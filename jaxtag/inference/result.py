@@ -21,6 +21,7 @@ from jaxtag.inference.uncertainty import Uncertainty
 from jaxtag.models.base import Model
 from jaxtag.models.options import number, parse_all
 from jaxtag.tables.display import Readable, count_statuses
+from jaxtag.tables.examples import SIMULATED
 from jaxtag.tables.table import Table
 
 
@@ -45,6 +46,11 @@ class Fit(Readable):
     def _is_of_draws(self) -> bool:
         return self._parts[0].replicate is not None
 
+    @property
+    def _data(self) -> str:
+        """What was fitted, in words."""
+        return "simulated replicates of " * self._is_of_draws + self._table.source
+
     def _unscaled(self) -> Fit:
         """The same estimates, with Wald intervals and no c-hat."""
         if self._settings.c_hat is None and self._settings.intervals == "wald":
@@ -64,7 +70,7 @@ class Fit(Readable):
     @cached_property
     def statistics(self) -> pd.DataFrame:
         """A row for each fit: its status, log-likelihood, information criteria and note."""
-        simulated = "These data are simulated." * ("(simulated data)" in self._table.source)
+        simulated = "These data are simulated." * (SIMULATED in self._table.source)
         return self._gather(
             lambda fitted: frames.statistics(fitted, notes(self._model, fitted, simulated)),
             "status",
@@ -187,19 +193,15 @@ class Fit(Readable):
 
     def _shown_goodness(self) -> list[pd.DataFrame]:
         """Many fits would bury the estimates, unless the user asked for the bootstrap's results."""
-        resampled = "bootstrap" in (self._settings.intervals, self._settings.c_hat)
-        if not (resampled or len(self.statistics) == 1) or not (self.statistics["df"] > 0).any():
+        wanted = self._settings.resamples or len(self.statistics) == 1
+        if not wanted or not (self.statistics["df"] > 0).any():
             return []
         c_hats = [name for name in self.goodness if name.startswith("c_hat_")]
         return [self.goodness.drop(columns=c_hats), self.goodness[[*self._keys, *c_hats]]]
 
     def _sections(self, limit: int | None = None) -> list[str | pd.DataFrame]:
-        settings = self._settings
-        drawn = "replicates of " * self._is_of_draws
-        method = "Wald" if settings.intervals == "wald" else settings.intervals
         return [
-            f"{self._model!r} on {drawn}{self._table.source}, with "
-            f"{100 * settings.level:g}% {method} intervals",
+            f"{self._model!r} on {self._data}, with {self._settings.about_intervals}",
             *self._shown_estimates(),
             self.statistics.drop(columns=["note", "iterations"]),
             *self._shown_goodness(),

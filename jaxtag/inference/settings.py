@@ -6,6 +6,23 @@ from typing import Any
 
 from jaxtag.models.options import choice, number
 
+C_HATS = ("pearson", "deviance", "fletcher", "bootstrap")
+SEED = number(0, 2**53, whole=True)
+THREADS = number(1, 1024, whole=True)
+
+
+def _given_c_hat(value: Any) -> float:
+    """Underdispersion is taken to be chance, and never narrows an interval."""
+    return max(float(number(1e-6)(value)), 1.0)
+
+
+C_HAT = choice(*C_HATS, otherwise=_given_c_hat)
+
+
+def parse_level(value: Any) -> float:
+    # The first check explains a percentage.
+    return float(number(0.01, 0.999999)(number(0, 1)(value)))
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -23,21 +40,11 @@ class Settings:
     threads: int | None
     c_hat_block: tuple[str, int | None] | None = None
 
+    @property
+    def resamples(self) -> bool:
+        return "bootstrap" in (self.intervals, self.c_hat)
 
-C_HATS = ("pearson", "deviance", "fletcher", "bootstrap")
-
-
-def _given_c_hat(value: Any) -> float:
-    """Underdispersion is taken to be chance, and never narrows an interval."""
-    return max(float(number(1e-6)(value)), 1.0)
-
-
-C_HAT = choice(*C_HATS, otherwise=_given_c_hat)
-
-
-def parse_level(value: Any) -> float:
-    # The first check explains a percentage.
-    return float(number(0.01, 0.999999)(number(0, 1)(value)))
-
-
-SEED = number(0, 2**53, whole=True)
+    @property
+    def about_intervals(self) -> str:
+        """Such as "95% Wald intervals"."""
+        return f"{100 * self.level:g}% {self.intervals.replace('wald', 'Wald')} intervals"

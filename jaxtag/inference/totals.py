@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.inference.frames import STATUSES
+from jaxtag.inference.labels import keys_before
 from jaxtag.inference.parts import gather
 from jaxtag.inference.result import Fit
 
@@ -23,9 +24,7 @@ def group_numbers(frame: pd.DataFrame, keys: Sequence[str]) -> "pd.Series[int]":
 
 def totals(fit: Fit, keys: Sequence[str]) -> pd.DataFrame:
     """The fit's statistics, added up over the data sets that share `keys`."""
-    released = [
-        p.frame(np.arange(len(p.batch)), pd.DataFrame(), {"n": p.released}) for p in fit._parts
-    ]
+    released = [part.by_data_set({"n": part.released}) for part in fit._parts]
     rows = fit.statistics.assign(n=gather(released, "n")["n"])
     rows = rows.assign(status=rows["status"].map(STATUSES.index), k=rows["k"].astype(float))
     empty = rows["status"] == STATUSES.index("no_data")
@@ -51,11 +50,7 @@ def overdispersion(fit: Fit, keys: Sequence[str], c_hat: float | str | None) -> 
     if not isinstance(c_hat, str):
         return np.full(len(totals(fit, keys)), c_hat or 1.0)
     frames = [
-        f.part.frame(
-            np.arange(len(f.part.batch)),
-            pd.DataFrame(),
-            {"weighted": f.c_hat(c_hat) * f.part.df, "df": f.part.df},
-        )
+        f.part.by_data_set({"weighted": f.c_hat(c_hat) * f.part.df, "df": f.part.df})
         for f in fit._fitted
     ]
     rows = gather(frames, "weighted")
@@ -65,5 +60,5 @@ def overdispersion(fit: Fit, keys: Sequence[str], c_hat: float | str | None) -> 
 
 def cell_keys(fits: Sequence[Fit]) -> list[str]:
     """The columns of `cells` that all the fits share, and that label a cell."""
-    keys = fits[0].cells.columns[: fits[0].cells.columns.get_loc("observed")]
+    keys = keys_before(fits[0].cells, "observed")
     return [name for name in keys if all(name in fit.cells for fit in fits)]

@@ -36,6 +36,8 @@ class Model:
     schema: ClassVar[Schema]
     #: What follows `jaxtag fit KIND` in the example of its help.
     example: ClassVar[str] = "FILE"
+    #: The same for `jaxtag compare KIND`.
+    compared: ClassVar[str] = "FILE --model OPTIONS --model OPTIONS"
     #: Columns that, where a table has them, separate its data sets.
     splits: ClassVar[tuple[str, ...]] = ()
     #: The estimate of c-hat that scales errors and profiles unless the user chooses another.

@@ -14,6 +14,15 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+TAG_COUNTS = numbers(number(0, 1e9, whole=True))
+FIRST_YEAR = number(1, 9000, whole=True)
+
+
+def whole_tags(amounts: Any) -> Any:
+    """Halves go up, as in a spreadsheet."""
+    return np.floor(amounts + 0.5)
+
+
 def read_design(design: Mapping[str, Any], **known: tuple[Parser, Any]) -> dict[str, Any]:
     """A study's design numbers, given each key's parser and default (... for a required one)."""
     problems = [
@@ -27,9 +36,6 @@ def read_design(design: Mapping[str, Any], **known: tuple[Parser, Any]) -> dict[
         raise InputError(problems)
     given = parse_all({name: (known[name][0], design[name]) for name in design}, "design.")
     return {name: given.get(name, default) for name, (_, default) in known.items()}
-
-
-TAGS = numbers(number(0, 1e9, whole=True))
 
 
 def design_rows(design: Mapping[str, Any], **known: tuple[Parser, Any]) -> pd.DataFrame:

@@ -35,7 +35,9 @@ def parse(formula: str) -> Parsed:
     """Raises ValueError for anything but column names, factor(), 0, 1 and ``+ - * : ( )``."""
     body = formula.strip().removeprefix("~").strip()
     if len(body) > MAX_LENGTH or body.count("*") + body.count(":") > MAX_CROSSINGS:
-        raise ValueError(f"is too long: the limits are {MAX_LENGTH} characters, and 8 of * and :")
+        raise ValueError(
+            f"is too long: the limits are {MAX_LENGTH} characters, and {MAX_CROSSINGS} of * and :"
+        )
     terms: dict[Term, str] = {}
     pieces, position = [], 0
     while position < len(body):

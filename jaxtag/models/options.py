@@ -6,16 +6,21 @@ It raises ValueError with the rest of a sentence that begins with the option and
 
 import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import MISSING, field
+from dataclasses import MISSING, Field, dataclass, field
 from math import inf, isfinite, isnan, nan
 from typing import Any
 
+import numpy as np
+
 from jaxtag.errors import InputError, suggest
 from jaxtag.tables.schema import Schema
+from jaxtag.tables.table import Table
 
 Parser = Callable[[Any], Any]
 #: At this rate 2 fish in a billion survive the year. Stopping here gives the search a bound.
 MAX_RATE = 20.0
+#: With a smaller share than this of the tags in play, no return could be explained.
+LEAST = 1e-6
 
 
 def option(parse: Parser, help: str, default: Any = None) -> Any:
@@ -136,17 +141,54 @@ def text(value: Any) -> str:
     return value
 
 
-def table(schema: Schema) -> Parser:
-    """A second table: a DataFrame or a file."""
+@dataclass(frozen=True)
+class TableParser:
+    """A second table: a file, a DataFrame, or a list of dicts, as a study file writes one."""
 
-    def parse(value: Any) -> Any:
+    check: Callable[[Any], Any]
+    name: str  # for messages about one that has no file
+
+    def __call__(self, value: Any) -> Any:
+        import pandas as pd
+
+        from jaxtag.tables.reader import with_name
+
+        if isinstance(value, list | tuple):
+            if not value or not all(isinstance(row, Mapping) for row in value):
+                raise ValueError("must be a table, or a list with a dict for each row")
+            value = pd.DataFrame(value)
+        return self.check(with_name(value, self.name))
+
+
+def table(schema: Schema, name: str) -> Parser:
+    def checked(value: Any) -> Any:
         from jaxtag.tables.checking import check
 
         return check(value, schema)
 
-    parse.is_table = True  # type: ignore[attr-defined]
-    return parse
+    return TableParser(checked, name)
+
+
+def holds_table(option: Field[Any]) -> bool:
+    return isinstance(option.metadata.get("parse"), TableParser)
 
 
 def optional(parse: Parser) -> Parser:
     return lambda value: None if value is None else parse(value)
+
+
+def label_of(value: Any) -> Any:
+    """A setting's value as one cell of a frame."""
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, Mapping):
+        return ",".join(f"{name}={label_of(entry)}" for name, entry in value.items())
+    if isinstance(value, list | tuple | np.ndarray):
+        return ",".join(str(label_of(entry)) for entry in value)
+    if isinstance(value, Table):
+        return value.source
+    if hasattr(value, "attrs"):
+        return value.attrs.get("source", f"a table of {len(value)} rows")
+    return str(value).partition("\n")[0]

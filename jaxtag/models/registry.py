@@ -22,7 +22,11 @@ KINDS = {
 }
 
 
+def unknown_kind(kind: object) -> InputError:
+    return InputError(f"There is no kind of model called {kind!r}. {suggest(kind, KINDS)}")
+
+
 def model_class(kind: str) -> "type[Model]":
     if not isinstance(kind, str) or kind not in KINDS:
-        raise InputError(f"There is no kind of model called {kind!r}. {suggest(kind, KINDS)}")
+        raise unknown_kind(kind)
     return getattr(jaxtag, KINDS[kind])  # type: ignore[no-any-return]

@@ -1,15 +1,18 @@
-"""What the models whose tables have one count or two in a row have in common."""
+"""Checks and selections of a table's rows that several models share."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from jaxtag.engine.problem import Floats
+from jaxtag.errors import InputError
 from jaxtag.models.grid import Grid, Variable
 from jaxtag.tables.schema import Fault
-from jaxtag.tables.table import Table, factorise
+from jaxtag.tables.table import Table, combine, factorise
 
 if TYPE_CHECKING:
     pass
@@ -26,6 +29,41 @@ def at_most(part: str, whole: str) -> Callable[[Table], Iterator[Fault]]:
                 yield Fault(row, part, f"is more than the row's {whole}, {table[whole][row]:.0f}")
 
     return check
+
+
+def release_faults(
+    table: Table, keys: Sequence[NDArray[Any]], returns: Floats, what: str
+) -> Iterator[Fault]:
+    """Rows that agree in `keys` are one release. They state one size, which `returns` must fit."""
+    firsts, release = combine(keys, len(table))
+    released, first = table["released"], firsts[release]
+    # A size that could not be read is NaN, and differs from none.
+    for row in np.flatnonzero(np.abs(released - released[first]) > 0):
+        line = table.lines[first[row]]
+        yield Fault(row, "released", f"differs from row {line}, which holds the same {what}")
+    returned = np.bincount(release, np.nan_to_num(returns))
+    for row in firsts[returned > released[firsts]]:
+        reason = f"is fewer than the {what}'s {returned[release[row]]:.0f} returns"
+        yield Fault(row, "released", reason)
+
+
+def part_for(table: Table, rows: Table, ignored: Collection[str], what: str) -> Table:
+    """A second table's rows for the data set in `rows`. A column that both have picks them."""
+    from jaxtag.tables.cells import spell
+
+    for name in [n for n in table.columns if n in rows and n not in ignored]:
+        labels = [*map(spell, factorise(rows[name])[0])]
+        if len(labels) > 1:
+            if len(factorise(table[name])[0]) > 1:
+                raise InputError(
+                    f"{table.source} gives {what} for each {name}, and one fit has one fishery. "
+                    f"Fit them apart, with by = {name!r}, or remove that column."
+                )
+        elif labels[0]:
+            table = table.take([spell(label) == labels[0] for label in table[name]])
+            if not len(table):
+                raise InputError(f"{table.source} has no {what} for {name} {labels[0]}.")
+    return table
 
 
 def in_order(rows: Table, name: str) -> Table:

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from jaxtag.errors import InputError
 from jaxtag.inference.comparison import Comparison
 from jaxtag.inference.result import Fit
+from jaxtag.models.options import label_of
 from jaxtag.report import comparisons, estimates, measures, profiles, replicates, residuals
 from jaxtag.report.frontier import frontier
 from jaxtag.report.ridges import MAX_ROWS, MAX_VALUES
@@ -19,7 +20,6 @@ from jaxtag.report.view import View, count
 from jaxtag.report.wording import described
 from jaxtag.studies.design_result import Design
 from jaxtag.studies.result import Simulation
-from jaxtag.studies.scenarios import label_of
 
 Maker = Callable[[View], Sheet]
 Makers = dict[str, Maker]

@@ -5,19 +5,20 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxtag.inference.comparison import Comparison
+from jaxtag.inference.labels import keys_before
 from jaxtag.report.dots import Dots, add_charts
 from jaxtag.report.estimates import estimate_charts, marked
 from jaxtag.report.sheet import Panel, Sheet
 from jaxtag.report.style import BLUE
-from jaxtag.report.view import View, assign_roles, count, keys_before
+from jaxtag.report.view import View, assign_roles, count
 from jaxtag.report.wording import is_built_in, shortened, wrapped
+from jaxtag.tables.display import count_statuses
 
 
 def _sheet(comparison: Comparison, title: str, about: str) -> Sheet:
     fits = list(comparison.fits.values())
-    counts = comparison.models["status"].value_counts()
-    statuses = ", ".join(f"{number:,} {status}" for status, number in counts.items() if number)
-    notes = [f"Models of {fits[0]._table.source}", f"{about} Fits: {statuses}."]
+    statuses = count_statuses(comparison.models["status"].value_counts().items())
+    notes = [f"Models of {fits[0]._table.source}", f"{about} {statuses}."]
     return Sheet(title, notes, all(is_built_in(fit.model) for fit in fits))
 
 
@@ -42,7 +43,7 @@ def weights(comparison: Comparison, view: View) -> Sheet:
     frame, label = view.select(comparison.models), f"{criterion} weight"
     if count(frame, comparison._keys) > 1:
         marks = frame["status"].where(frame["status"].isin(["boundary", "not_identified"]), "")
-        frame = frame.assign(_y=frame["weight"], _low=np.nan, _high=np.nan, _mark=marks)
+        frame = frame.assign(_y=frame["weight"], _mark=marks)
         keys = comparison._keys
         roles = assign_roles(frame, [*keys, "model"], view, contrast=["model"])
         add_charts(sheet, [Dots(frame, roles, label, limits=(-0.06, 1.06))])

@@ -1,6 +1,6 @@
 """Values with their intervals along one key: the chart behind most figures.
 
-A frame for it holds keys and `_y`, `_low`, `_high` and `_mark`, and may hold `_truth`.
+A frame for it holds keys, `_y` and `_mark`, and may hold `_low`, `_high` and `_truth`.
 """
 
 from collections.abc import Iterable
@@ -16,7 +16,7 @@ from matplotlib.collections import LineCollection
 
 from jaxtag.report.scales import Across, Limits, across, limits_of, placed
 from jaxtag.report.sheet import Block, Panel, Sheet, columns_for, number_ticks
-from jaxtag.report.style import GREY, INK, SLATE
+from jaxtag.report.style import INK, RULE, SLATE
 from jaxtag.report.view import MAX_PANELS, Roles, groups, is_number
 from jaxtag.report.wording import axis, described, wrapped
 
@@ -60,7 +60,8 @@ class Dots:
     def __post_init__(self) -> None:
         frame = _spread_constants(self.frame, self.roles) if self.lines else self.frame
         frame = frame.reset_index(drop=True)
-        self.frame = frame = frame.assign(_truth=frame.get("_truth", np.nan))
+        absent = (name for name in ("_low", "_high", "_truth") if name not in frame)
+        self.frame = frame = frame.assign(**dict.fromkeys(absent, np.nan))
         self.across: Across = across(frame, self.roles.x)
         frame["_x"] = self.across.positions
         by_size = any(is_number(frame[name]) for name in self.roles.colour)
@@ -150,8 +151,7 @@ class Dots:
             self._draw_series(sheet, ax, own, at, colours[at])
         if self.rule:
             level, meaning = self.rule
-            look: Any = {"color": GREY, "linestyle": "--", "linewidth": 1}
-            ax.axhline(level, **(sheet.explain(meaning, **look) if meaning else look))
+            ax.axhline(level, **(sheet.explain(meaning, **RULE) if meaning else RULE))
         self.across.apply(ax, letters)
         number_ticks(ax.yaxis)
         names = (axis(name, sheet.built_in) for name in self.roles.x)

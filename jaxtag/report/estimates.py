@@ -7,12 +7,13 @@ from dataclasses import replace
 import pandas as pd
 
 from jaxtag.inference.fitting import RESERVED
+from jaxtag.inference.labels import keys_before
 from jaxtag.inference.result import Fit
 from jaxtag.models.single_release.model import SingleRelease
 from jaxtag.report.dots import Dots, add_charts
 from jaxtag.report.pairs import pairs_panel
 from jaxtag.report.sheet import Sheet
-from jaxtag.report.view import MAX_PANELS, View, assign_roles, groups, keys_before, varying
+from jaxtag.report.view import MAX_PANELS, View, assign_roles, groups, varying
 from jaxtag.report.wording import described, is_built_in, quantity, shortened, wrapped
 
 #: Values that only restate a parameter, and are drawn when they are asked for.
@@ -21,9 +22,8 @@ NAFO_AREA = re.compile(r"\d[A-Z][A-Za-z]{0,2}")
 
 
 def fit_sheet(fit: Fit, title: str, about: str = "") -> Sheet:
-    drawn = "simulated replicates of " * fit._is_of_draws
     notes = [
-        f"{shortened(repr(fit.model), 220)} on {drawn}{fit._table.source}",
+        f"{shortened(repr(fit.model), 220)} on {fit._data}",
         f"{about} {fit._count()}.".strip(),
     ]
     return Sheet(title, notes, is_built_in(fit.model))
@@ -119,8 +119,7 @@ def estimate_charts(
 
 def estimates(fit: Fit, view: View) -> Sheet:
     settings, keys = fit._settings, keys_before(fit.estimates, "parameter")
-    method = "Wald" if settings.intervals == "wald" else settings.intervals
-    sheet = fit_sheet(fit, "Estimates", f"Bars are {100 * settings.level:g}% {method} intervals.")
+    sheet = fit_sheet(fit, "Estimates", f"Bars are {settings.about_intervals}.")
     estimate_charts(sheet, marked(fit.estimates), keys, fit, view, [*settings.vary, "period"])
     return sheet
 

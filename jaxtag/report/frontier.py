@@ -11,7 +11,7 @@ from jaxtag.report.measures import study_sheet
 from jaxtag.report.scales import limits_of, placed
 from jaxtag.report.sheet import Block, Panel, Sheet, columns_for, number_ticks
 from jaxtag.report.study_frames import renamed, settings_of
-from jaxtag.report.style import BLUE, GREY, INK, VERMILION
+from jaxtag.report.style import BLUE, INK, RULE, VERMILION
 from jaxtag.report.view import MAX_PANELS, View, varying
 from jaxtag.report.wording import axis, described, shortened
 from jaxtag.studies.design_result import Design
@@ -40,7 +40,7 @@ def _draw(sheet: Sheet, curve: pd.DataFrame, best: dict[str, Any], ax: Axes) -> 
     ax.vlines(best["cost"], *ends, color=VERMILION)
     for name, rule in (("target", ax.axhline), ("budget", ax.axvline)):
         if not np.isnan(best[name]):
-            rule(best[name], gid=name, **sheet.explain(name, color=GREY, linestyle="--", lw=1))
+            rule(best[name], gid=name, **sheet.explain(name, **RULE))
 
     number_ticks(ax.xaxis, most=5)
     number_ticks(ax.yaxis)

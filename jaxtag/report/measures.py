@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtag.report.dots import Dots, add_charts
 from jaxtag.report.estimates import by_parameter
 from jaxtag.report.replicates import row_name
-from jaxtag.report.ridges import Ridge, add_ridges, evenly, first_values
+from jaxtag.report.ridges import Ridge, add_ridges, stacked, values_to_draw
 from jaxtag.report.sheet import Sheet
 from jaxtag.report.study_frames import (
     Result,
@@ -28,13 +28,10 @@ from jaxtag.report.view import (
     View,
     assign_roles,
     count,
-    groups,
     is_number,
     varying,
 )
-from jaxtag.report.wording import described, is_built_in, quantity, shortened
-from jaxtag.studies import notes
-from jaxtag.studies.design_result import Design
+from jaxtag.report.wording import is_built_in, quantity, shortened
 from jaxtag.studies.result import Simulation
 
 SHARE = (-0.05, 1.05)
@@ -43,12 +40,9 @@ MONTE_CARLO = "Bands and bars are 95% Monte Carlo intervals."
 
 
 def study_sheet(result: Result, title: str, about: str = MONTE_CARLO) -> Sheet:
-    plans, study = result._plans, result.study
-    if isinstance(result, Design):
-        lines = [f"{notes.described(plans)}: approximated from the expected information"]
-    else:
-        drawn = f"{study.replicates:,} simulated replicates of each, with {notes.seeds(plans)}"
-        lines = [f"{notes.described(plans)}: {drawn}", f"{about} {result._count()}.".strip()]
+    plans, lines = result._plans, [result._headline]
+    if isinstance(result, Simulation):
+        lines.append(f"{about} {result._count()}.".strip())
     models = (fitting.analysis.model for plan in plans for fitting in plan.job.fittings)
     return Sheet(title, lines, all(map(is_built_in, models)))
 
@@ -139,7 +133,7 @@ def outcomes(result: Simulation, view: View) -> Sheet:
     seen = frame[frame.groupby("status")["count"].transform("sum") > 0]
     frame = seen if len(seen) else frame
     keys = [name for name in ("status", "model") if name in frame]
-    frame = frame.assign(_low=np.nan, _high=np.nan, _mark="")
+    frame = frame.assign(_mark="")
     chart = _chart(result, frame, keys, view, "Share of fits", limits=SHARE)
     if frame["status"].nunique() == 1:
         chart.label += f" that are {frame['status'].iloc[0]}"
@@ -172,17 +166,11 @@ def histograms(result: Simulation, view: View) -> Sheet:
     inner = inner_keys(result, result.measures, "measure")
     truths, _ = measure_frame(result, "truth")
     truths = selected(result, truths, view)
-    sets = groups(truths, ["scenario", *["model"] * ("model" in inner)])
-    sets = [sets[at] for at in evenly(sheet, len(sets), "scenarios")]
-    truths = pd.concat([rows.assign(_row=at) for at, (_, rows) in enumerate(sets)])
+    models = ["model"] * ("model" in inner)
+    sets, truths = stacked(sheet, truths, ["scenario", *models], "scenarios")
     inner = [name for name in inner if name in frame]
-    found = [
-        (name, level, rows)
-        for name, own in by_parameter(sheet, truths, view)
-        for level, rows in groups(own, varying(own, (k for k in inner if k != "model")))
-    ]
-    values = []
-    for name, level, rows in first_values(sheet, found):
+    values, within = [], [name for name in inner if name != "model"]
+    for title, label, rows in values_to_draw(sheet, truths, within, view):
         on = ["scenario", "parameter", *inner]
         bins = rows[[*on, "_row"]].merge(frame[[*on, "lower", "upper", "count"]])
         ridges = []
@@ -190,10 +178,8 @@ def histograms(result: Simulation, view: View) -> Sheet:
             own = bins[bins["_row"] == row]
             edges = np.append(own["lower"].to_numpy()[:1], own["upper"])
             ridges.append(Ridge(row, edges, own["count"].to_numpy(), truth))
-        values.append((described(level), quantity(name, sheet.built_in), ridges))
-    shown = varying(
-        renamed(result, truths), [*settings_of(result), *["model"] * ("model" in inner)]
-    )
+        values.append((title, label, ridges))
+    shown = varying(renamed(result, truths), [*settings_of(result), *models])
     names = []
     for _, rows in sets:
         first = renamed(result, rows).iloc[0]

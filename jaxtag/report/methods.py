@@ -13,11 +13,11 @@ import jaxtag
 from jaxtag.inference.comparison import Comparison
 from jaxtag.inference.result import Fit
 from jaxtag.models.base import Model, options_of
+from jaxtag.models.options import label_of
 from jaxtag.report.wording import shortened
 from jaxtag.studies.design_result import Design
 from jaxtag.studies.notes import seeds
 from jaxtag.studies.result import Simulation
-from jaxtag.studies.scenarios import label_of
 from jaxtag.studies.study import Study
 from jaxtag.tables.table import Table
 
@@ -76,20 +76,15 @@ def tables_of(model: Model) -> list[Table]:
     return [value for value in values if isinstance(value, Table)]
 
 
-def _is_random(fit: Fit) -> bool:
-    return "bootstrap" in (fit._settings.intervals, fit._settings.c_hat)
-
-
 def varied_values(fit: Fit) -> dict[str, list[Any]]:
     return {name: fit.statistics[name].unique().tolist() for name in fit._settings.vary}
 
 
 def _fitting(fit: Fit) -> pd.DataFrame:
     settings = fit._settings
-    names = ["by", "derive", "intervals", "level", "solver", *["replicates"] * _is_random(fit)]
-    drawn = "simulated replicates of " * fit._is_of_draws
+    names = ["by", "derive", "intervals", "level", "solver", *["replicates"] * settings.resamples]
     return _table(
-        {"data": drawn + _text(fit._table)}
+        {"data": f"{fit._data}, {len(fit._table):,} rows"}
         | {name: getattr(settings, name) for name in names}
         | {"c_hat": settings.c_hat or "none, so errors are not scaled for overdispersion"}
     )
@@ -148,7 +143,9 @@ def _seed(result: Result) -> str:
     if isinstance(result, Fit | Comparison):
         fits = [result] if isinstance(result, Fit) else list(result.fits.values())
         resampled = isinstance(result, Comparison) and result._c_hat == "bootstrap"
-        used = dict.fromkeys(str(f._settings.seed) for f in fits if resampled or _is_random(f))
+        used = dict.fromkeys(
+            str(f._settings.seed) for f in fits if resampled or f._settings.resamples
+        )
         drawn = "the one given to fit.simulate" * any(fit._is_of_draws for fit in fits)
         return ", ".join(filter(None, [*used, drawn])) or "none: no random numbers were used"
     return seeds(result._plans).partition(" ")[2]

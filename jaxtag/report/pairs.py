@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from jaxtag.report.scales import limits_of, placed
 from jaxtag.report.sheet import Panel, Sheet, number_ticks
-from jaxtag.report.style import GREY
+from jaxtag.report.style import RULE
 from jaxtag.report.view import groups
 
 
@@ -32,7 +32,7 @@ def pairs_panel(
             x, marks = placed(rows["_x"], rows["_mark"], limits)
             y, y_marks = placed(rows["_y"], marks, limits)
             sheet.points(ax, x, y, y_marks, own, 3 if len(frame) > 60 else 4.5)
-        ax.plot(limits, limits, **sheet.explain("equal", color=GREY, linestyle="--", linewidth=1))
+        ax.plot(limits, limits, **sheet.explain("equal", **RULE))
         if counts:
             root: Any = (lambda v: np.sign(v) * np.sqrt(np.abs(v)), lambda v: v * np.abs(v))
             ax.set_xscale("function", functions=root)

@@ -1,17 +1,17 @@
 """Profile curves, each with its interval."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from scipy.special import chdtri
 
+from jaxtag.inference import intervals
+from jaxtag.inference.labels import keys_before
 from jaxtag.models.registry import KINDS
 from jaxtag.report.sheet import Block, Panel, Sheet, columns_for, number_ticks
-from jaxtag.report.style import BLUE, GREY, INK
-from jaxtag.report.view import MAX_PANELS, View, groups, keys_before
+from jaxtag.report.style import BLUE, INK, RULE
+from jaxtag.report.view import MAX_PANELS, View, groups
 from jaxtag.report.wording import described, quantity
 
 COLUMNS = ("parameter", "value", "deviance", "estimate", "lower", "upper")
@@ -27,9 +27,8 @@ def _draw(sheet: Sheet, rows: pd.DataFrame, level: float | None, ax: Axes) -> No
             max(lower, first), min(upper, last), color=BLUE, alpha=0.15, lw=0, gid="interval"
         )
     if level is not None:
-        look: Any = {"color": GREY, "linestyle": "--", "linewidth": 1}
-        critical = chdtri(1, 1 - level)
-        ax.axhline(critical, gid="critical", **sheet.explain(f"{100 * level:g}% limit", **look))
+        critical = intervals.critical(level) ** 2
+        ax.axhline(critical, gid="critical", **sheet.explain(f"{100 * level:g}% limit", **RULE))
         ax.set_ylim(-0.1 * critical, 2.15 * critical)
     if estimate == np.inf:
         mark = "infinite"

@@ -9,6 +9,7 @@ from jaxtag.inference.result import Fit
 from jaxtag.report.methods import Result, tables_of, varied_values
 from jaxtag.studies.design_result import Design
 from jaxtag.studies.result import Simulation
+from jaxtag.tables.examples import SIMULATED
 
 
 def call(result: Result) -> str:
@@ -24,7 +25,7 @@ def call(result: Result) -> str:
         ]
         model = "jt." * (type(result.model).__name__ in jaxtag.__all__) + repr(result.model)
         for table in tables_of(result.model):
-            model = model.replace(repr(table), repr(table.source.removesuffix(" (simulated data)")))
+            model = model.replace(repr(table), repr(table.source.removesuffix(SIMULATED)))
         return (
             f"jt.fit({', '.join([model, 'draws' if result._is_of_draws else 'table', *options])})"
         )

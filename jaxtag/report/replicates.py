@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from jaxtag.inference.labels import keys_before
 from jaxtag.inference.result import Fit
-from jaxtag.report.estimates import by_parameter, estimate_charts, fit_sheet
-from jaxtag.report.ridges import Ridge, add_ridges, evenly, first_values
+from jaxtag.report.estimates import estimate_charts, fit_sheet
+from jaxtag.report.ridges import Ridge, add_ridges, stacked, values_to_draw
 from jaxtag.report.sheet import Sheet
-from jaxtag.report.view import View, groups, keys_before, varying
-from jaxtag.report.wording import described, quantity, wrapped
+from jaxtag.report.view import View
+from jaxtag.report.wording import described, wrapped
 
 BINS = 40
 
@@ -51,18 +52,11 @@ def histograms(fit: Fit, view: View) -> Sheet:
     sheet, frame = fit_sheet(fit, "Simulated estimates"), view.select(fit.estimates)
     outer = [name for name in fit._keys if name != "replicate"]
     inner = [name for name in keys_before(frame, "parameter") if name not in fit._keys]
-    sets = groups(frame, outer)
-    sets = [sets[at] for at in evenly(sheet, len(sets), "data sets")]
-    frame = pd.concat([rows.assign(_row=at) for at, (_, rows) in enumerate(sets)])
-    found = [
-        (name, level, rows)
-        for name, own in by_parameter(sheet, frame, view)
-        for level, rows in groups(own, varying(own, inner))
-    ]
+    sets, frame = stacked(sheet, frame, outer, "data sets")
     values = []
-    for name, level, rows in first_values(sheet, found):
+    for title, label, rows in values_to_draw(sheet, frame, inner, view):
         ridges = [_ridge(at, own.to_numpy()) for at, own in rows.groupby("_row")["estimate"]]
-        values.append((described(level), quantity(name, sheet.built_in), ridges))
+        values.append((title, label, ridges))
     add_ridges(sheet, [_row_name(level, rows) for level, rows in sets], values)
     return sheet
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from jaxtag.inference.labels import keys_before
 from jaxtag.inference.result import Fit
 from jaxtag.models.single_release.model import SingleRelease
 from jaxtag.report.dots import LETTERS, Dots, add_charts
@@ -16,16 +17,7 @@ from jaxtag.report.pairs import pairs_panel
 from jaxtag.report.scales import across, limits_of
 from jaxtag.report.sheet import Block, Panel, Sheet, columns_for, number_ticks
 from jaxtag.report.style import BLUE, GREY, INK, VERMILION
-from jaxtag.report.view import (
-    MAX_COLOURS,
-    MAX_PANELS,
-    View,
-    assign_roles,
-    count,
-    groups,
-    keys_before,
-    varying,
-)
+from jaxtag.report.view import MAX_COLOURS, MAX_PANELS, View, assign_roles, count, groups, varying
 from jaxtag.report.wording import axis, described
 
 LABEL = "Deviance residual"
@@ -33,7 +25,7 @@ LABEL = "Deviance residual"
 
 def _cells(fit: Fit, view: View) -> tuple[pd.DataFrame, list[str]]:
     frame = view.select(with_releases(fit.cells, fit))
-    frame = frame.assign(_y=frame["deviance_residual"], _low=np.nan, _high=np.nan, _mark="")
+    frame = frame.assign(_y=frame["deviance_residual"], _mark="")
     return frame, keys_before(fit.cells, "observed")
 
 

@@ -5,11 +5,15 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
+from jaxtag.report.estimates import by_parameter
 from jaxtag.report.scales import limits_of
 from jaxtag.report.sheet import Block, Panel, Sheet, columns_for, number_ticks
 from jaxtag.report.style import BLUE, VERMILION
+from jaxtag.report.view import View, groups, varying
+from jaxtag.report.wording import described, quantity
 
 MAX_ROWS, MAX_VALUES = 24, 9
 #: The scale reaches this far into each histogram's tails.
@@ -28,22 +32,6 @@ class Ridge(NamedTuple):
         return self.edges[
             np.searchsorted(shares, [TAIL, 1 - TAIL]).clip(1, len(self.counts)) - [1, 0]
         ]
-
-
-def evenly(sheet: Sheet, size: int, what: str) -> list[int]:
-    """Which of so many rows to draw."""
-    if size > MAX_ROWS:
-        sheet.notes.append(f"Shows {MAX_ROWS} of the {size:,} {what}. Choose others with `where`.")
-    return np.linspace(0, size - 1, min(size, MAX_ROWS)).round().astype(int).tolist()
-
-
-def first_values(sheet: Sheet, values: Sequence[Any]) -> Sequence[Any]:
-    if len(values) > MAX_VALUES:
-        sheet.notes.append(
-            f"Shows the first {MAX_VALUES} of {len(values):,} values. Choose others with "
-            "`parameters` or `where`."
-        )
-    return values[:MAX_VALUES]
 
 
 def _draw(
@@ -95,3 +83,31 @@ def add_ridges(
     sheet.notes.append(
         "Each histogram is scaled to its own peak. The axes stop short of far tails."
     )
+
+
+def stacked(
+    sheet: Sheet, frame: pd.DataFrame, keys: Sequence[str], what: str
+) -> tuple[list[tuple[dict[str, Any], pd.DataFrame]], pd.DataFrame]:
+    """An even choice of the groups of `keys`, and their rows with the group's number as `_row`."""
+    found = groups(frame, keys)
+    if (size := len(found)) > MAX_ROWS:
+        sheet.notes.append(f"Shows {MAX_ROWS} of the {size:,} {what}. Choose others with `where`.")
+    found = [found[at] for at in np.linspace(0, size - 1, min(size, MAX_ROWS)).round().astype(int)]
+    return found, pd.concat([rows.assign(_row=at) for at, (_, rows) in enumerate(found)])
+
+
+def values_to_draw(
+    sheet: Sheet, frame: pd.DataFrame, keys: Sequence[str], view: View
+) -> list[tuple[str, str, pd.DataFrame]]:
+    """A title, an axis label and the rows, for each parameter at each combination of `keys`."""
+    found = [
+        (described(level), quantity(name, sheet.built_in), rows)
+        for name, own in by_parameter(sheet, frame, view)
+        for level, rows in groups(own, varying(own, keys))
+    ]
+    if len(found) > MAX_VALUES:
+        sheet.notes.append(
+            f"Shows the first {MAX_VALUES} of {len(found):,} values. Choose others with "
+            "`parameters` or `where`."
+        )
+    return found[:MAX_VALUES]

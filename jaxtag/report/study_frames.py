@@ -4,14 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from jaxtag.inference.labels import keys_before
 from jaxtag.report.replicates import share_marks
-from jaxtag.report.view import (
-    View,
-    keys_before,
-)
+from jaxtag.report.view import View
 from jaxtag.studies.design_result import Design
 from jaxtag.studies.measures import Z
 from jaxtag.studies.result import Simulation
@@ -79,7 +76,7 @@ def measure_frame(result: Result, measure: str) -> tuple[pd.DataFrame, list[str]
         is_test = frame["test"].notna() if "test" in frame else pd.Series(False, frame.index)
         frame = frame[is_test == (measure == "power")]
         marks = frame["flag"].astype(object)
-        frame = frame.assign(_y=frame[column], _low=np.nan, _high=np.nan, _mark=marks)
+        frame = frame.assign(_y=frame[column], _mark=marks)
         return frame.drop(columns="flag"), keys
     keys = inner_keys(result, result.measures, "measure")
     frame = result.measures[result.measures["measure"] == measure].merge(_shares(result))

@@ -67,10 +67,6 @@ class Roles(NamedTuple):
     rest: list[str]
 
 
-def keys_before(frame: pd.DataFrame, first_value: str) -> list[str]:
-    return list(frame.columns[: frame.columns.get_loc(first_value)])
-
-
 def varying(frame: pd.DataFrame, keys: Iterable[str]) -> list[str]:
     return [name for name in dict.fromkeys(keys) if frame[name].nunique(dropna=False) > 1]
 

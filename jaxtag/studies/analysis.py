@@ -49,6 +49,11 @@ class Analysis:
     ranges: Floats  # by row: the least and greatest values of its scale, and then of its bounds
     c_hat: float | str | None
 
+    @property
+    def keys(self) -> dict[str, Any]:
+        """A study's only model has no name, and needs no column."""
+        return {"model": self.name} if self.name else {}
+
     def _overdispersion(self, batch: Batch, solution: Solution) -> Floats:
         """The factor that `fit` would put on each data set's variances."""
         settings = replace(PLAIN, c_hat=self.c_hat, c_hat_block=self.model.c_hat_block)
@@ -175,7 +180,7 @@ def analysis_of(
         ranges = _ranges(batch)
         for design, column, row in placed_rows(batch):
             if row.name in names and not row.is_fixed and shown(row.quantity).any():
-                if row.name in wanted or any(map(row.is_called, wanted)):
+                if any(map(row.is_called, wanted)):
                     entry = (number, design, column, row, ranges[design, column])
                     found.append((positions[design], len(found), entry))
     entries = [entry for _, _, entry in sorted(found)]

@@ -4,15 +4,17 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.engine.problem import Mask
+from jaxtag.models.migration import schema as migration
+from jaxtag.models.recoveries import schema as recoveries
 from jaxtag.studies.plan import Plan
 from jaxtag.studies.programme import RELEASES, count_columns
 
 #: Some tables repeat a release in several rows. By a column that tells such a table, these are the
 #: columns in which those rows differ.
 REPEATED = {
-    "release_region": ("region", "year", "season", "tags_returned"),
+    "release_region": migration.OUTCOME,
     "release_time": ("pulse",),
-    "release_year": ("fate", "source"),
+    "release_year": recoveries.OUTCOMES,
 }
 #: The columns in which `high` marks a row of high-reward tags.
 REWARD = ("reward", "tag")

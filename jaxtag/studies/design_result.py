@@ -127,6 +127,10 @@ class Design(StudyResult):
             return always
         return {"best": self.best, "frontier": self.frontier} | always | self.simulation.frames()
 
+    @property
+    def _headline(self) -> str:
+        return f"{described(self._plans)}: approximated from the expected information"
+
     def _remarks(self) -> Iterator[str]:
         for row in self.best.to_dict("records") if self._found else ():
             if row["note"]:
@@ -148,8 +152,7 @@ class Design(StudyResult):
         varied = list(self._plans[0].scenario.varied)
         approximation = self.approximation.drop(columns=varied)
         if not self._found:
-            title = f"{described(self._plans)}: approximated from the expected information"
-            return [title, self.scenarios, approximation, "\n".join(self.warnings())]
+            return [self._headline, self.scenarios, approximation, "\n".join(self.warnings())]
         return [
             f"{described(self._plans)}: searched by approximation, and confirmed by "
             f"{self._study.replicates:,} simulated replicates with {seeds(self._plans)}",

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxtag
-from jaxtag.engine.problem import Floats
+from jaxtag.engine.problem import Floats, is_ours
 from jaxtag.errors import InputError
-from jaxtag.studies.identity import digest, is_ours
+from jaxtag.studies.identity import digest
 from jaxtag.studies.pieces import Piece, Tally
 from jaxtag.studies.plan import Plan
 from jaxtag.tables.writing import write_atomically

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.inference.frames import FLAGS, STATUSES
-from jaxtag.inference.labels import key_frame, words
+from jaxtag.inference.labels import key_frame, keys_before, words
 from jaxtag.studies.measures import Summary, proportion
 from jaxtag.studies.plan import Plan
 
@@ -65,7 +65,7 @@ def measures(finished: Finished, replicates: int) -> pd.DataFrame:
 def outcomes(finished: Finished) -> pd.DataFrame:
     return _frame(
         (
-            [plan.keys | ({"model": name} if (name := fitting.analysis.name) else {})],
+            [plan.keys | fitting.analysis.keys],
             {"status": np.array(STATUSES), "count": counts},
         )
         for plan, summary in finished
@@ -97,7 +97,7 @@ def side_by_side(
     frame: pd.DataFrame, column: str, value: str, names: Sequence[str]
 ) -> pd.DataFrame:
     """A column for each of `names`, from rows that come in the same order for every record."""
-    keys = list(frame.columns[: frame.columns.get_loc(column)])
+    keys = keys_before(frame, column)
     parts = {name: own for name in names if len(own := frame[frame[column] == name])}
     first = next(iter(parts.values()), frame[:0])[keys].reset_index(drop=True)
     same = {name: own[value].to_numpy() for name, own in parts.items() if len(own) == len(first)}

@@ -77,7 +77,7 @@ class Goal:
         if self.test is not None:
             return [keys["test"] == self.test for keys in plan.job.test_keys]
         rows = [row for fitting in plan.job.fittings for row in fitting.analysis.rows]
-        found = [row.name == self.parameter or row.is_called(str(self.parameter)) for row in rows]
+        found = [row.is_called(str(self.parameter)) for row in rows]
         if not any(found):
             known = dict.fromkeys(name for row in rows for name in (row.name, row.label))
             raise InputError(

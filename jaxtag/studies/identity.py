@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxtag.engine.problem import is_ours
 from jaxtag.inference.result import Fit
 from jaxtag.models.base import Model
 from jaxtag.tables.table import Table
@@ -21,10 +22,6 @@ def _code(thing: Any) -> list[str]:
     except (OSError, TypeError):
         source = ""
     return [getattr(thing, "__qualname__", type(thing).__name__), source]
-
-
-def is_ours(thing: Any) -> bool:
-    return type(thing).__module__.startswith("jaxtag.")
 
 
 def _is_default(option: Field[Any], value: Any) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from jaxtag.errors import abridged
 from jaxtag.studies.plan import Plan
 
 
@@ -18,7 +19,7 @@ def described(plans: Sequence[Plan]) -> str:
 def seeds(plans: Sequence[Plan]) -> str:
     """For instance "seed 1", or "seeds 1, 2" where they are varied."""
     used = list(dict.fromkeys(str(plan.scenario["seed"]) for plan in plans))
-    return f"seed{'s' * (len(used) > 1)} {', '.join(used[:5])}{', ...' * (len(used) > 5)}"
+    return f"seed{'s' * (len(used) > 1)} {abridged(used, 5)}"
 
 
 def about_truth(plans: Sequence[Plan]) -> Iterator[str]:

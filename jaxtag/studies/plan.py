@@ -24,11 +24,11 @@ class Fitting:
     nulls_hold: Sequence[bool]
 
     def row_keys(self) -> list[dict[str, Any]]:
-        model = {"model": self.analysis.name} if self.analysis.name else {}
+        model = self.analysis.keys
         return [{**model, "parameter": row.name, **row.keys} for row in self.analysis.rows]
 
     def test_keys(self) -> list[dict[str, Any]]:
-        rows, model = self.row_keys(), {"model": self.analysis.name} if self.analysis.name else {}
+        rows, model = self.row_keys(), self.analysis.keys
         return [
             (
                 rows[test.row]

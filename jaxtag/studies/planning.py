@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtag.engine.discrepancy import discrepancy
+from jaxtag.engine.discrepancy import REPRODUCED, discrepancy
 from jaxtag.engine.problem import Floats, Problem
 from jaxtag.errors import SHOWN_PROBLEMS, InputError, suggest
 from jaxtag.inference.expressions import with_derived
@@ -26,8 +26,6 @@ MAX_ROWS = 20_000
 MAX_VALUES = 200_000
 # Checking this many scenarios takes long enough to deserve a progress bar.
 MANY = 200
-# A deviance below this shows that a model has reproduced the expected counts.
-REPRODUCED = 1e-6
 RESERVED = "scenario model test parameter measure value mcse replicates replicate count".split()
 
 
@@ -95,7 +93,7 @@ def _fitting(
     for given in hypotheses:
         if given.parameter:
             for at, row in enumerate(analysis.rows):
-                if row.name == given.parameter or row.is_called(given.parameter):
+                if row.is_called(given.parameter):
                     given.check_null(*analysis.ranges[at, :2])
                     tests.append(ValueTest(given, at))
                     holds.append(isclose(truths[at], given.null, rel_tol=1e-9, abs_tol=1e-12))
@@ -117,7 +115,7 @@ def _unmet(
     rows = [row for fitting in fittings for row in fitting.analysis.rows]
     asked = list(scenario["parameters"]) if isinstance(scenario["parameters"], tuple) else []
     asked += [given.parameter for given in hypotheses if given.parameter]
-    for text in (t for t in asked if not any(r.name == t or r.is_called(t) for r in rows)):
+    for text in (t for t in asked if not any(r.is_called(t) for r in rows)):
         every = (r for p in problems for q in p.quantities if shown(q).any() for r in rows_of(p, q))
         known = dict.fromkeys(r.label if "[" in text else r.name for r in every if not r.is_fixed)
         yield f"No model of the study estimates {text!r}. {suggest(text, known)}"

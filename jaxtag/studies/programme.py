@@ -11,6 +11,7 @@ import pandas as pd
 from jaxtag.engine.problem import Problem
 from jaxtag.errors import InputError, suggest
 from jaxtag.models.base import Model, options_of
+from jaxtag.models.designs import whole_tags
 from jaxtag.models.options import number, parse_all
 from jaxtag.models.posing import pose
 from jaxtag.studies.scenarios import Scenario
@@ -83,7 +84,7 @@ def _scaled(model: Model, table: Table, scale: float, by: Sequence[str]) -> Tabl
     if not releases:
         raise InputError(f"design.scale needs a column of releases: {', '.join(RELEASES)}.")
     columns = {name: table[name] * 0 for name in counts}
-    columns |= {name: np.floor(table[name] * scale + 0.5) for name in releases}
+    columns |= {name: whole_tags(table[name] * scale) for name in releases}
     frame = replace(table, columns=table.columns | columns).to_frame()
     frame.attrs["source"] = f"{table.source}, scaled"
     return model.table(frame)

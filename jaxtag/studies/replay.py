@@ -15,6 +15,7 @@ from jaxtag.studies.plan import Plan
 from jaxtag.studies.planning import derived_values, plan_of
 from jaxtag.studies.scenarios import Scenario
 from jaxtag.studies.study import REPLICATES
+from jaxtag.tables.examples import SIMULATED
 
 
 def _chosen(options: dict[str, Any], label: object, what: str) -> Any:
@@ -42,7 +43,7 @@ def _drawn(scenarios: Sequence[Scenario], label: object, replicate: int) -> tupl
 
 def _table(draws: Draws, replicate: int, option: str) -> pd.DataFrame:
     frame = draws.table(1, option=option)
-    frame.attrs["source"] = f"replicate {replicate} (simulated data)"
+    frame.attrs["source"] = f"replicate {replicate}{SIMULATED}"
     return frame
 
 

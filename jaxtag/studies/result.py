@@ -82,6 +82,11 @@ class Simulation(StudyResult):
         names = ["measures", "outcomes", "scenarios", "histograms"]
         return {name: getattr(self, name) for name in names + ["estimates"] * self._has_estimates}
 
+    @property
+    def _headline(self) -> str:
+        drawn = f"{self.replicates:,} simulated replicates of each, with {seeds(self._plans)}"
+        return f"{described(self._plans)}: {drawn}"
+
     def _count(self) -> str:
         counts = sum(summary.statuses.sum(axis=0) for _, summary in self._finished)
         return count_statuses(zip(STATUSES, counts, strict=True))  # type: ignore[arg-type]
@@ -130,8 +135,7 @@ class Simulation(StudyResult):
         shown = ["truth", "mean", "median", *map(quantile_name, self._study.quantiles), *SHOWN]
         # The first table says what each scenario is, which keeps the others narrow.
         return [
-            f"{described(self._plans)}: {self.replicates:,} simulated replicates of each, "
-            f"with {seeds(self._plans)}",
+            self._headline,
             outcomes,
             frames.side_by_side(measures, "measure", "value", shown).drop(columns=varied),
             power.rename(columns={"value": "power"}).drop(columns=varied),

@@ -1,6 +1,6 @@
 """The reported values and the observed cells of problems, matched between models by label."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from math import isclose, nan
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ import numpy as np
 from jaxtag.engine.batch import Batch
 from jaxtag.engine.layout import spans
 from jaxtag.engine.problem import Derived, Parameter, Problem
+from jaxtag.errors import abridged
 from jaxtag.inference.labels import elements, name_of, shown
 
 Address = tuple[Any, ...]
@@ -38,8 +39,8 @@ class Row(NamedTuple):
 
     def is_called(self, text: str) -> bool:
         """Whether `text` is its name, as in ``F``, or its own, as in ``F[1960]``."""
-        if "[" not in text:
-            return text.strip() == self.name
+        if text == self.name or "[" not in text:
+            return text.strip() == self.name.strip()
         own = (self.label, name_of(self.name, self.inner.values()))
         return text.replace(" ", "") in (label.replace(" ", "") for label in own)
 
@@ -108,6 +109,5 @@ def cells_of(batch: Batch, design: int) -> Iterator[tuple[int, Address]]:
             yield position, (block.table, row, column, block.complement)
 
 
-def listed(rows: Sequence[Row] | Iterable[Row], most: int = 4) -> str:
-    labels = list(dict.fromkeys(row.label for row in rows))
-    return ", ".join(labels[:most]) + f" and {len(labels) - most:,} more" * (len(labels) > most)
+def listed(rows: Iterable[Row]) -> str:
+    return abridged([*dict.fromkeys(row.label for row in rows)], 4)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxtag.errors import InputError
+from jaxtag.inference.settings import THREADS
 from jaxtag.models.options import number, optional, parse_all, switch
 
 MAX_SHARDS = 1_000_000
@@ -52,7 +53,7 @@ class Run:
             "out": _folder,
             "shard": _shard,
             "scheduler": _scheduler,
-            "threads": number(1, 1024, whole=True),
+            "threads": THREADS,
             "estimates": switch,
             "progress": switch,
         }

@@ -6,7 +6,7 @@ from typing import Any, overload
 
 import jaxtag
 from jaxtag.engine.pieces import cores
-from jaxtag.errors import InputError
+from jaxtag.errors import InputError, abridged
 from jaxtag.studies.folder import Folder
 from jaxtag.studies.measures import Collector, Summary
 from jaxtag.studies.pieces import Piece, Tally, piece_size
@@ -49,8 +49,7 @@ def _notes(folder: Folder, pieces: Sequence[Piece], replicates: int) -> Iterator
         return
     absent = {at % shards for at, piece in enumerate(pieces) if not folder.file(piece).exists()}
     if named := [f"{shard + 1}/{shards}" for shard in sorted(absent)]:
-        listed = ", ".join(named[:50]) + f" and {len(named) - 50:,} more" * (len(named) > 50)
-        yield f"Missing or unfinished shards, which this run computes: {listed}."
+        yield f"Missing or unfinished shards, which this run computes: {abridged(named, 50)}."
 
 
 def _tallies(

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxtag.errors import InputError, suggest
 from jaxtag.models.base import Model, build, options_of
-from jaxtag.models.options import parse_all
+from jaxtag.models.options import holds_table, label_of, parse_all
 from jaxtag.models.registry import model_class
 from jaxtag.studies.settings import DEPTHS, PARSERS, SINGLE
 
@@ -53,9 +53,9 @@ class Scenario:
         kind = self.kind(spec)
         known, options = options_of(kind), {k: v for k, v in spec.items() if k != "kind"}
         for name in options.keys() & known.keys():
-            value, parse = options[name], known[name].metadata.get("parse")
+            value = options[name]
             is_file = isinstance(value, str) and os.path.splitext(value)[1][1:].isalpha()
-            if hasattr(parse, "is_table") or (is_file and os.path.isfile(self.path(value))):
+            if holds_table(known[name]) or (is_file and os.path.isfile(self.path(value))):
                 options[name] = self.path(value)
         return kind if isinstance(kind, Model) and not options else build(kind, options)
 
@@ -75,21 +75,6 @@ def over(base: Mapping[str, Any], own: Mapping[str, Any]) -> Settings:
     """A model's settings: changes to `base`, unless they name another kind."""
     same = "kind" not in own or (isinstance(own["kind"], str) and own["kind"] == base.get("kind"))
     return {**base, **own} if same else dict(own)
-
-
-def label_of(value: Any) -> Any:
-    """A setting's value as one cell of a frame."""
-    if isinstance(value, np.generic):
-        return value.item()
-    if value is None or isinstance(value, bool | int | float | str):
-        return value
-    if isinstance(value, Mapping):
-        return ",".join(f"{name}={label_of(entry)}" for name, entry in value.items())
-    if isinstance(value, list | tuple | np.ndarray):
-        return ",".join(str(label_of(entry)) for entry in value)
-    if hasattr(value, "attrs"):
-        return value.attrs.get("source", f"a table of {len(value)} rows")
-    return str(value).partition("\n")[0]
 
 
 def _parts(name: str) -> list[str]:

@@ -5,6 +5,7 @@ from os import PathLike
 from typing import Any
 
 from jaxtag.errors import InputError, suggest
+from jaxtag.inference.settings import SEED, parse_level
 from jaxtag.models.base import Model
 from jaxtag.models.options import Parser, choice, items, number, numbers, optional, parse_all, text
 
@@ -136,11 +137,11 @@ PARSERS: dict[str, Parser] = {
     "derive": lambda value: _few(section(value)),
     "tests": _each("tests", section),
     "intervals": choice("wald", "profile", "none"),
-    "level": number(0.01, 0.999999),
+    "level": parse_level,
     "c_hat": optional(choice("pearson", "deviance", "fletcher", otherwise=number(1))),
     "by": lambda value: () if value is None else _names(value),
     "quantiles": lambda value: tuple(sorted(set(_few(numbers(number(1e-6, 1 - 1e-6))(value))))),
-    "seed": number(0, 2**53, whole=True),
+    "seed": SEED,
     "costs": lambda value: checked(section(value), dict.fromkeys(COSTS, number(0, 1e15)), "costs."),
     "search": _search,
 }

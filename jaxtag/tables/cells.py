@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxtag.errors import abridged
+from jaxtag.tables.table import SHORT
 from jaxtag.tables.writing import FORMULA_START
 
 DASHES = frozenset({"-", "--", "---", "\u2013", "\u2014", "\u2212"})
@@ -18,8 +20,6 @@ DASHES = frozenset({"-", "--", "---", "\u2013", "\u2014", "\u2212"})
 MISSING = frozenset({"", "NA", "<NA>", "N/A", "n/a", "#N/A", "NaN", "nan", "NaT", "NULL", "null"})
 #: What stands for no number or no date. The point is SAS's.
 BLANKS = MISSING | DASHES | {".", "na", "Na"}
-#: Up to this many cells, a dict is quicker than calling pandas.
-SHORT = 1000
 
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff")) | {0xA0: " ", 0x202F: " "}
 _GUARDED = tuple("'" + start for start in FORMULA_START)
@@ -103,5 +103,4 @@ class Cells(NamedTuple):
 
 def name_rows(lines: Any) -> str:
     """Such as "row 3" or "rows 3, 4, 9"."""
-    listed = ", ".join(map(str, lines[:5])) + (f" and {len(lines) - 5:,} more" * (len(lines) > 5))
-    return f"row{'s' * (len(lines) > 1)} {listed}"
+    return f"row{'s' * (len(lines) > 1)} {abridged(lines, 5)}"

@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FOLDER = Path(__file__).parent / "data"
+#: Ends the name of a simulated table, and so follows it into every message and title.
+SIMULATED = " (simulated data)"
 
 
 def catalogue() -> dict[str, dict[str, Any]]:
@@ -36,6 +38,6 @@ def example(name: str | None = None) -> "pd.DataFrame":
         return pd.DataFrame([{"name": name, **entry} for name, entry in catalogue().items()])
     frame = read(locate(name))
     entry = catalogue()[name]
-    label = f"example:{name}" + (" (simulated data)" if entry["simulated"] else "")
+    label = f"example:{name}" + SIMULATED * entry["simulated"]
     frame.attrs.update(source=label, credit=entry["credit"], simulated=entry["simulated"])
     return frame

@@ -23,7 +23,6 @@ YEAR = Column(
     ),
 )  # fmt: skip
 RETURNS = Column("returns", "count", blank=True)
-OUTCOMES = ("fate", "source")
 
 
 def long_schema(schema: Schema, headers: Sequence[str]) -> Schema | None:
@@ -52,16 +51,18 @@ def _cohort_keys(table: Table, declared: Sequence[str]) -> list[str]:
     return keys
 
 
-def _uneven_outcomes(cohorts: Table, keys: Sequence[str]) -> tuple[str, ...]:
+def _uneven_outcomes(
+    cohorts: Table, keys: Sequence[str], outcomes: Sequence[str]
+) -> tuple[str, ...]:
     """A fate with no returns has no rows, and the table cannot show that it was watched for."""
-    same_fish = [cohorts[name] for name in keys if name not in OUTCOMES]
+    same_fish = [cohorts[name] for name in keys if name not in outcomes]
     firsts, release = combine(same_fish, len(cohorts))
-    if (outcomes := np.bincount(release)).min() == outcomes.max():
+    if (seen := np.bincount(release)).min() == seen.max():
         return ()
     return (
-        f"{cohorts.source}: the cohort of row {cohorts.lines[firsts[np.argmin(outcomes)]]} lacks "
-        "a fate or source that others have, which counts as unobserved. If it had no such "
-        "returns, add a row with 0.",
+        f"{cohorts.source}: the cohort of row {cohorts.lines[firsts[np.argmin(seen)]]} lacks "
+        f"a {' or '.join(outcomes)} that others have, which counts as unobserved. If it had no "
+        "such returns, add a row with 0.",
     )
 
 
@@ -75,10 +76,7 @@ def widen(table: Table, schema: Schema) -> tuple[Table, NDArray[np.int64], list[
     dated = ~np.isnan(year)
     faults = [f for f in table.repeats(["year", *keys], "cohort and year") if dated[f.row]]
     for name in (name for name in table.columns if name not in (*keys, "year", "returns")):
-        codes = combine([table[name]], len(table))[1]
-        for row in np.flatnonzero(codes != codes[firsts[cohort]]):
-            line = table.lines[firsts[cohort[row]]]
-            faults.append(Fault(row, name, f"differs from row {line}, which holds the same cohort"))
+        faults += table.disagreements(keys, name, "cohort")
     for row in np.flatnonzero((returns > 0) & ~dated):
         faults.append(Fault(row, "year", "is not allowed in a row that has returns: fill it in"))
     for row in np.flatnonzero((returns > 0) & (year < start)):
@@ -109,7 +107,7 @@ def widen(table: Table, schema: Schema) -> tuple[Table, NDArray[np.int64], list[
             f"{absent.sum():,}, such as {where}.",
         )
     cohorts = table.take(firsts)
-    notes += _uneven_outcomes(cohorts, keys)
+    notes += _uneven_outcomes(cohorts, keys, schema.series.outcomes)
     series = {int(number): f"{schema.series.prefix}{number}" for number in years}
     columns = {n: values for n, values in cohorts.columns.items() if n not in ("year", "returns")}
     columns |= dict(zip(series.values(), wide.T, strict=True))

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from difflib import get_close_matches
 from typing import NamedTuple
 
-from jaxtag.errors import suggest
+from jaxtag.errors import abridged, suggest
 from jaxtag.tables.headers import SYNONYMS, bare, find, is_unnamed, key, series_number
 from jaxtag.tables.schema import Column, Schema, Series
 
@@ -75,9 +75,8 @@ def _match_series(headers: Sequence[str], series: Series, source: str, match: Ma
                 f"as in {series.example}, or give the column a name in words."
             )
     if found and (gaps := sorted({*range(min(found), max(found))} - {*found})):
-        listed = ", ".join(f"{series.prefix}{number}" for number in gaps[:5])
-        more = ", ..." * (len(gaps) > 5)
-        match.notes.append(f"{source} has no column for {listed}{more}: unobserved, not 0.")
+        listed = abridged([f"{series.prefix}{number}" for number in gaps], 5)
+        match.notes.append(f"{source} has no column for {listed}: unobserved, not 0.")
     return [header for header in free if found and re.match(r"(total|sum)[st]?(_|$)", key(header))]
 
 

@@ -104,6 +104,14 @@ def _from_frame(
     return frame if kept.all() else frame[kept]
 
 
+def with_name(data: Any, name: str) -> Any:
+    """A DataFrame that came from no file gets a name for messages. Anything else stays as it is."""
+    if isinstance(data, pd.DataFrame) and "source" not in data.attrs:
+        data = data.copy(deep=False)
+        data.attrs = data.attrs | {"source": name}
+    return data
+
+
 def read(
     source: Any,
     *,

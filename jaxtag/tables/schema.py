@@ -65,6 +65,8 @@ class Series:
     prefix: str
     example: str
     start: str = "release_year"
+    #: Columns that tell apart different returns from the same fish.
+    outcomes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,9 @@ from jaxtag.tables.schema import Fault
 if TYPE_CHECKING:
     import pandas as pd
 
+#: Up to this many values, calling pandas costs more than it saves.
+SHORT = 1000
+
 
 def natural_order(label: Any) -> tuple[Any, ...]:
     """A sort key under which "site 2" comes before "site 10"."""
@@ -28,11 +31,18 @@ def natural_order(label: Any) -> tuple[Any, ...]:
 
 def factorise(values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.int64]]:
     """The distinct values in ascending order, and each value's position among them."""
-    distinct, codes = np.unique(values, return_inverse=True)
+    if len(values) > SHORT:
+        import pandas as pd
+
+        # Hashing first leaves only the distinct values to sort.
+        first_codes, found = pd.factorize(values, use_na_sentinel=False)
+    else:
+        first_codes, found = slice(None), values
+    distinct, codes = np.unique(found, return_inverse=True)
     if distinct.dtype.kind in "OU" and len(distinct) > 1:
         order = sorted(range(len(distinct)), key=lambda i: natural_order(distinct[i]))
         distinct, codes = distinct[order], np.argsort(order)[codes]
-    return distinct, codes.reshape(np.shape(values))
+    return distinct, codes[first_codes]
 
 
 def combine(columns: Sequence[NDArray[Any]], size: int) -> tuple[NDArray[Any], NDArray[Any]]:
@@ -45,8 +55,18 @@ def combine(columns: Sequence[NDArray[Any]], size: int) -> tuple[NDArray[Any], N
     codes = factorise(varying[0])[1]
     for column in varying[1:]:
         distinct, own = factorise(column)
-        codes = np.unique(codes * len(distinct) + own, return_inverse=True)[1]
-    return np.unique(codes, return_index=True)[1], codes
+        codes = factorise(codes * len(distinct) + own)[1]
+    firsts = np.full(codes.max() + 1, size)
+    np.minimum.at(firsts, codes, np.arange(size))
+    return firsts, codes
+
+
+def as_labels(values: NDArray[Any]) -> NDArray[Any]:
+    """Whole numbers as integers, so that set 112 is not reported as 112.0."""
+    is_whole = (
+        values.dtype.kind == "f" and ((values == np.floor(values)) & (abs(values) < 1e15)).all()
+    )
+    return values.astype(np.int64) if is_whole else values
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,8 +110,9 @@ class Table:
         """The rows of each combination of values in `names`, in ascending order."""
         firsts, codes = combine([self[name] for name in names], len(self))
         members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-        for first, rows in zip(firsts, members, strict=False):
-            yield {name: self[name][first] for name in names}, self.take(rows)
+        labels = {name: as_labels(self[name][firsts]) for name in names}
+        for number, rows in enumerate(members[: len(firsts)]):
+            yield {name: own[number] for name, own in labels.items()}, self.take(rows)
 
     def counts(self, column: str, *, keys: Sequence[str] = (), complement: str = "") -> Counts:
         """A column as a block of counts, labelled by the columns in `keys`."""
@@ -107,6 +128,14 @@ class Table:
             yield Fault(
                 row, names[0], f"repeats the {what} of row {self.lines[firsts[codes[row]]]}"
             )
+
+    def disagreements(self, keys: Sequence[str], name: str, what: str) -> Iterator[Fault]:
+        """A fault for each row that agrees with an earlier one in `keys`, and not in `name`."""
+        firsts, codes = combine([self[key] for key in keys], len(self))
+        first, value = firsts[codes], factorise(self[name])[1]
+        for row in np.flatnonzero(value != value[first]):
+            line = self.lines[first[row]]
+            yield Fault(row, name, f"differs from row {line}, which holds the same {what}")
 
     def describe(self, fault: Fault, value: Any = None) -> str:
         value = self[fault.column][fault.row] if value is None else value

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxtag.tables.table import natural_order
+from jaxtag.tables.table import combine
 from jaxtag.tabulation.records import Records, days
 
 #: What a way of counting gives: the model's table, and any that go with it.
@@ -19,14 +19,10 @@ class Batches:
 
     def __init__(self, records: Records, labels: Mapping[str, NDArray[Any]]) -> None:
         self.records, self.rows = records, np.flatnonzero(records.releases.counted)
-        codes = np.zeros(len(self.rows), dtype=np.int64)
-        for values in labels.values():
-            distinct, own = ranked(values[self.rows])
-            codes = ranked(codes * len(distinct) + own)[1]
+        firsts, codes = combine([own[self.rows] for own in labels.values()], len(self.rows))
         #: The batch of each counted release.
         self.codes, self.released = codes, np.bincount(codes)
-        member = np.zeros(len(self.released), dtype=np.int64)
-        member[codes] = self.rows
+        member = self.rows[firsts]
         self.labels = pd.DataFrame(
             {name: values[member] for name, values in labels.items()}, range(len(member))
         )
@@ -52,15 +48,3 @@ class Batches:
         """The counted recaptures of each batch (rows), in each of a number of cells (columns)."""
         place = (self.of_recapture * cells + cell)[self.records.recaptures.counted & among]
         return np.bincount(place, minlength=len(self) * cells).reshape(len(self), cells)
-
-
-def ranked(values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.int64]]:
-    """As `factorise`, but by hashing, whose time is in proportion to the rows."""
-    codes, distinct = pd.factorize(values, use_na_sentinel=False)
-    if distinct.dtype == object:
-        order = np.array(
-            sorted(range(len(distinct)), key=lambda i: natural_order(distinct[i])), int
-        )
-    else:
-        order = np.argsort(distinct)
-    return distinct[order], np.argsort(order)[codes]

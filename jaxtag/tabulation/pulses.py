@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxtag.errors import InputError
+from jaxtag.errors import InputError, abridged
 from jaxtag.tables.checking import check
 from jaxtag.tabulation.batches import Batches, Frames
 from jaxtag.tabulation.ledger import Ledger
@@ -39,7 +39,7 @@ def _landings(settings: Settings) -> tuple[Ledger, NDArray[np.float64]]:
 def _first_days(fished: NDArray[Any], records: Records) -> NDArray[Any]:
     fished = np.unique(fished)
     starts = fished[np.append(True, np.diff(fished).astype(np.int64) > QUIET_DAYS)]
-    listed = ", ".join(map(str, starts[:10])) + ", ..." * (len(starts) > 10)
+    listed = abridged(starts, 10)
     records.notes.append(
         f"Pulses start on {listed}, each after {QUIET_DAYS} days or more without landings. "
         "To date them yourself, give `pulses`."

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from jaxtag.tables.display import Readable
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Tabulation:
+class Tabulation(Readable):
     """A model's table, and what became of every row that went into it.
 
     Attributes
@@ -44,10 +46,5 @@ class Tabulation:
             lines.append(f"Of {own['rows'].sum():,} {name}, {parts[0]}{left}.")
         return [*self._notes, *lines]
 
-    def summary(self) -> str:
-        """The table for reading, with its accounts."""
-        shown = self.table.astype(object).fillna("").to_string(index=False, max_rows=60)
-        return "\n".join([shown, "", *self.warnings()])
-
-    def __repr__(self) -> str:
-        return self.summary()
+    def _sections(self, limit: int | None = None) -> list[str | pd.DataFrame]:
+        return [self.table, "\n".join(self.warnings())]

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from jaxtag.models.rows import DAYS_PER_YEAR
 from jaxtag.models.selectivity.classes import lower_edges
-from jaxtag.tabulation.batches import Batches, Frames, ranked
+from jaxtag.tables.table import factorise
+from jaxtag.tabulation.batches import Batches, Frames
 from jaxtag.tabulation.doubts import several_seasons
 from jaxtag.tabulation.records import Records, days
 from jaxtag.tabulation.settings import Settings, refuse_cells
@@ -43,7 +44,9 @@ def selectivity(records: Records, settings: Settings) -> Frames:
 
     recaptures, counted = records.recaptures.table, records.recaptures.counted
     if "gear" in recaptures and counted.any():
-        gears, gear = ranked(np.where(counted, recaptures["gear"], recaptures["gear"][counted][0]))
+        gears, gear = factorise(
+            np.where(counted, recaptures["gear"], recaptures["gear"][counted][0])
+        )
         refuse_cells(len(gears) * len(batches))
         # Every gear had the chance to catch every fish.
         table = pd.DataFrame({"gear": gears}).merge(table, how="cross")

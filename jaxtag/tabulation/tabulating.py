@@ -7,8 +7,9 @@ import pandas as pd
 
 from jaxtag.errors import InputError, suggest
 from jaxtag.models.options import parse_all
+from jaxtag.models.registry import unknown_kind
 from jaxtag.tables.checking import check
-from jaxtag.tables.reader import read
+from jaxtag.tables.reader import read, with_name
 from jaxtag.tables.schema import Schema
 from jaxtag.tables.table import Table
 from jaxtag.tabulation import pulses, shares, yearly
@@ -85,7 +86,7 @@ RECIPES = {
 
 def _settings(kind: str, options: dict[str, Any]) -> Settings:
     if not isinstance(kind, str) or kind not in RECIPES:
-        raise InputError(f"There is no kind of model called {kind!r}. {suggest(kind, RECIPES)}")
+        raise unknown_kind(kind)
     given = {name: value for name, value in options.items() if value is not None}
     allowed = ["by", "min_length", *RECIPES[kind].options.split()]
     if strays := [name for name in given if name not in allowed]:
@@ -105,10 +106,7 @@ def _schema(columns: Sequence[Any], listed: str) -> Schema:
 
 
 def _checked(data: Any, role: str, schema: Schema, by: Sequence[str]) -> Table:
-    if isinstance(data, pd.DataFrame) and "source" not in data.attrs:
-        data = data.copy(deep=False)
-        data.attrs = data.attrs | {"source": f"the {role}"}
-    frame = read(data)
+    frame = read(with_name(data, f"the {role}"))
     table = check(frame, schema, own=by, may_be_empty=role == "recaptures")
     if missing := [name for name in by if name not in table]:
         raise InputError(

@@ -7,7 +7,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxtag.errors import InputError
-from jaxtag.tabulation.batches import Batches, Frames, ranked
+from jaxtag.tables.table import factorise
+from jaxtag.tabulation.batches import Batches, Frames
 from jaxtag.tabulation.doubts import late_releases, unfinished_year
 from jaxtag.tabulation.records import Records
 from jaxtag.tabulation.settings import Settings, refuse_cells
@@ -151,7 +152,7 @@ def migration(records: Records, settings: Settings) -> Frames:
         "tag": tag,
     }
     batches, counted = Batches(records, labels), records.recaptures.counted
-    regions, region = ranked(np.append(releases["region"][batches.rows], recaptures["region"]))
+    regions, region = factorise(np.append(releases["region"][batches.rows], recaptures["region"]))
     home = np.zeros(len(batches), dtype=np.int64)
     home[batches.codes] = region[: len(batches.rows)]
     cells = {

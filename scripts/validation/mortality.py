@@ -6,17 +6,15 @@ Rows that need the peers' data, which are under the GPL, are left out unless tho
 
 from collections.abc import Iterator
 from math import nan
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import jaxtag as jt
+from benchmarks.places import PEER_DATA, ROOT
 
-ROOT = Path(__file__).resolve().parents[2]
 REFERENCE = ROOT / "tests" / "models" / "reference"
-PEER_DATA = ROOT.parent / "shared" / "peer-data"
 
 TIMINGS = ["continuous", "start", "end", "pulse:0.5", "season:0.5,1"]
 # Table 5 of Hoenig and others (1998), in the order of TIMINGS: estimates, errors and correlations

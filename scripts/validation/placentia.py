@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 import jaxtag as jt
+from benchmarks.places import PEER_DATA
 from benchmarks.reference import optimise, tag_loss
 from tests.models import placentia
 from tests.models.oracles import reference, statistic, values
 
-PEER_DATA = Path(__file__).resolve().parents[3] / "shared" / "peer-data"
 PAPER = "Brattey and Cadigan (1998)"
 
 

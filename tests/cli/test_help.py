@@ -1,12 +1,18 @@
+import json
+import shlex
 import subprocess
 import sys
 
 import pytest
 
 from jaxtag.cli.app import COMMANDS
-from jaxtag.models.registry import KINDS
+from jaxtag.models.registry import KINDS, model_class
 
-LINES = [[], *([command] for command in COMMANDS), *(["fit", kind] for kind in KINDS)]
+LINES = [
+    [],
+    *([command] for command in COMMANDS),
+    *([verb, kind] for verb in ("fit", "compare") for kind in KINDS),
+]
 
 
 @pytest.mark.parametrize("words", LINES, ids=" ".join)
@@ -32,3 +38,12 @@ def test_a_misspelt_command_or_kind_gets_the_nearest(cli):
     assert "Did you mean 'simulate'?" in cli("simulat").err
     done = cli("fit", "browny", "example:cod")
     assert done.code == 2 and "Did you mean 'brownie'?" in done.err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_example_of_compare_ranks_two_models(cli, kind):
+    done = cli("compare", kind, *shlex.split(model_class(kind).compared), "--format", "json")
+    assert done.code == 0, done.err
+    models = json.loads(done.out)["models"]
+    assert len({row["model"] for row in models if row["weight"] is not None}) == 2

@@ -34,6 +34,7 @@ class Brownie(RecoveryModel):
 
     kind = "brownie"
     example = "example:lake-trout --S constant --f year"
+    compared = "example:lake-trout --model S=year --model S=constant"
 
     S: Structure = option(structure(0, 1), "Annual survival.", "year")
     f: Structure | None = option(

@@ -9,10 +9,9 @@ import numpy as np
 
 from jaxtag.engine.problem import Arrays, Counts, Parameter
 from jaxtag.models.base import Model
-from jaxtag.models.corrections.schema import LEAST
 from jaxtag.models.holding.model import holding_block
 from jaxtag.models.holding.schema import SCHEMA as HOLDING
-from jaxtag.models.options import MAX_RATE, number, option, table
+from jaxtag.models.options import LEAST, MAX_RATE, TableParser, number, option, table
 from jaxtag.models.tag_loss.model import double_tag_block
 from jaxtag.models.tag_loss.schema import double_tags
 from jaxtag.tables.table import Table
@@ -72,10 +71,12 @@ class CorrectedModel(Model):
         "column, or else 0.",
     )
     double_tags: Any = option(
-        double_tags, "A tag-loss table, to estimate shedding and retention jointly."
+        TableParser(double_tags, "the double-tag table"),
+        "A tag-loss table, to estimate shedding and retention jointly.",
     )
     holding: Any = option(
-        table(HOLDING), "A holding table, to estimate tagging mortality and retention jointly."
+        table(HOLDING, "the holding table"),
+        "A holding table, to estimate tagging mortality and retention jointly.",
     )
 
     def _corrections(self, experiments: Table) -> Corrections:

@@ -1,10 +1,7 @@
 """The columns that give an experiment known rates of its own."""
 
-from jaxtag.models.options import MAX_RATE
+from jaxtag.models.options import LEAST, MAX_RATE
 from jaxtag.tables.schema import Column
-
-#: With a smaller share than this of the tags in play, no return could be explained.
-LEAST = 1e-6
 
 KNOWN_RATES = [
     Column("reporting", required=False, low=LEAST, high=1, synonyms=("reporting_rate", "lambda")),

@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxtag.engine.problem import Counts, Problem
 from jaxtag.models.base import Model, NestedTest
-from jaxtag.models.designs import TAGS, design_rows
+from jaxtag.models.designs import TAG_COUNTS, design_rows
 from jaxtag.models.holding.schema import SCHEMA
-from jaxtag.models.options import option
+from jaxtag.models.options import LEAST, option
 from jaxtag.models.rows import row_grid
 from jaxtag.models.structure import Structure, structure, variables_in
 from jaxtag.tables.schema import Fault
@@ -49,15 +49,19 @@ class Holding(Model):
 
     kind = "holding"
     example = "example:placentia-holding"
+    compared = (
+        "example:placentia-holding --model tagging_mortality=gear "
+        "--model tagging_mortality=constant"
+    )
     schema = SCHEMA
 
     tagging_mortality: Structure | None = option(
-        structure(0, 1 - 1e-6),
+        structure(0, 1 - LEAST),
         "The share that dies: a number, constant, a column or a formula. By default gear, if the "
         "table has that column, and otherwise constant.",
     )
     retention: Structure = option(
-        structure(1e-6, 1),
+        structure(LEAST, 1),
         "The share of survivors that keep their tag: a number, constant, a column or a formula.",
         "constant",
     )
@@ -95,4 +99,4 @@ class Holding(Model):
         return [NestedTest("difference in tagging mortality", constant, self)]
 
     def design_table(self, **design: Any) -> pd.DataFrame:
-        return design_rows(design, held=(TAGS, ...)).assign(died=0, shed=0)
+        return design_rows(design, held=(TAG_COUNTS, ...)).assign(died=0, shed=0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,8 +11,7 @@ import numpy as np
 from jaxtag.engine.problem import Counts, Derived, Ints, Mask, Parameter, Problem
 from jaxtag.errors import InputError
 from jaxtag.models.migration.cohorts import Cohorts, arrange, lost_a_tag, obstacles
-from jaxtag.models.migration.completion import ADDED
-from jaxtag.models.migration.equations import BOTH, HIGH, ONE_LEFT, SINGLE, MigrationEquations
+from jaxtag.models.migration.equations import BOTH, HIGH, ONE_LEFT, SINGLE
 from jaxtag.models.migration.parameters import (
     exploitation,
     grid_of,
@@ -20,6 +20,7 @@ from jaxtag.models.migration.parameters import (
     times_of,
 )
 from jaxtag.models.migration.paths import paths
+from jaxtag.models.migration.quick import QuickEquations
 from jaxtag.models.migration.schema import RELEASE, own_columns
 from jaxtag.tables.schema import Fault
 from jaxtag.tables.table import Table, combine
@@ -37,16 +38,13 @@ def _release_columns(rows: Table) -> list[str]:
 
 def _split_releases(rows: Table) -> Iterator[Fault]:
     """Rows of one release that another column parts. Their `released` would count twice."""
-    firsts, release = combine([rows[name] for name in _release_columns(rows)], len(rows))
+    mend = (
+        ". Fit `by` that column, call it `experiment` if it names separate releases, or else add "
+        "its rows up and remove it"
+    )
     for name in own_columns(rows):
-        value = combine([rows[name]], len(rows))[1]
-        for row in np.flatnonzero((value != value[firsts[release]]) & (rows.lines != ADDED))[:1]:
-            reason = (
-                f"differs from row {rows.lines[firsts[release[row]]]}, which holds the same "
-                "release. Fit `by` that column, call it `experiment` if it names separate "
-                "releases, or else add its rows up and remove it"
-            )
-            yield Fault(row, name, reason)
+        for fault in islice(rows.disagreements(_release_columns(rows), name, "release"), 1):
+            yield fault._replace(reason=fault.reason + mend)
 
 
 def _slots(cohorts: Cohorts) -> tuple[Ints, Ints]:
@@ -175,7 +173,7 @@ def pose(model: Migration, table: Table) -> Problem:
         )
         data["season_in_doubt"] = in_doubt * 1.0
 
-    equations = MigrationEquations(
+    equations = QuickEquations(
         cohorts.seasons,
         tuple(np.bincount(routes.of_cohort).tolist()),
         all(parameter.is_fixed for parameter in about_tags),

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.errors import InputError
-from jaxtag.models.designs import read_design
+from jaxtag.models.designs import FIRST_YEAR, TAG_COUNTS, read_design, whole_tags
 from jaxtag.models.migration.completion import MAX_REGIONS, MAX_YEARS
 from jaxtag.models.migration.schema import MAX_SEASONS, RELEASE, TAGS
 from jaxtag.models.options import items, number, numbers
@@ -25,10 +25,10 @@ def design_table(design: dict[str, Any], seasons: int) -> pd.DataFrame:
     settings = read_design(
         design,
         regions=(_regions, ...),
-        released=(numbers(number(0, 1e9, whole=True)), ...),
+        released=(TAG_COUNTS, ...),
         cohorts=(years, 1),
         years=(years, None),
-        first_year=(number(1, 9000, whole=True), 1),
+        first_year=(FIRST_YEAR, 1),
         release_seasons=(numbers(number(1, MAX_SEASONS, whole=True)), range(1, seasons + 1)),
         double_fraction=(number(0, 1), 0.0),
         high_reward_fraction=(number(0, 100), 0.0),
@@ -40,7 +40,7 @@ def design_table(design: dict[str, Any], seasons: int) -> pd.DataFrame:
         raise InputError(f"design.years must be at least the {cohorts} years of releases.")
     released = np.broadcast_to(settings["released"], len(regions))
     double, high = (
-        np.floor(released * settings[name] + 0.5)
+        whole_tags(released * settings[name])
         for name in ("double_fraction", "high_reward_fraction")
     )
     counts = dict(zip(TAGS, (released - double, double, high), strict=True))

@@ -11,9 +11,17 @@ from jaxtag.models.base import Model
 from jaxtag.models.migration.completion import complete, count_seasons
 from jaxtag.models.migration.moves import unknown_rates
 from jaxtag.models.migration.schema import CLOSED, MAX_SEASONS, MOVES, SCHEMA
-from jaxtag.models.options import Parser, choice, items, named, number, numbers, option
+from jaxtag.models.options import (
+    LEAST,
+    MAX_RATE,
+    choice,
+    items,
+    named,
+    number,
+    numbers,
+    option,
+)
 from jaxtag.models.structure import Structure, structure
-from jaxtag.tables.schema import Schema
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,33 +29,13 @@ if TYPE_CHECKING:
     from jaxtag.engine.problem import Problem
     from jaxtag.tables.table import Table
 
-RATE = choice("constant", otherwise=number(0, 20))
+RATE = choice("constant", otherwise=number(0, MAX_RATE))
 Reporting = Structure | Mapping[str, float]
-
-
-def _rows(schema: Schema, name: str) -> Parser:
-    """A second table, which may also be a list of dicts, as a study file writes one."""
-    checked = options.table(schema)
-
-    def parse(value: Any) -> Any:
-        import pandas as pd
-
-        if isinstance(value, list | tuple):
-            if not value or not all(isinstance(row, Mapping) for row in value):
-                raise ValueError("must be a table, or a list with a dict for each row")
-            value = pd.DataFrame(value)
-        if isinstance(value, pd.DataFrame) and "source" not in value.attrs:
-            value = value.copy()
-            value.attrs["source"] = name
-        return checked(value)
-
-    parse.is_table = True  # type: ignore[attr-defined]
-    return parse
 
 
 def _reporting(value: Any) -> Any:
     by_region = isinstance(value, Mapping) or (isinstance(value, str) and "=" in value)
-    return (named(number(1e-6, 1)) if by_region else structure(1e-6, 1))(value)
+    return (named(number(LEAST, 1)) if by_region else structure(LEAST, 1))(value)
 
 
 def _seasons(value: Any) -> int | tuple[float, ...]:
@@ -72,13 +60,17 @@ class Migration(Model):
         "example:migration --moves example:migration-moves --reporting 0.7 "
         "--double-reporting 0.8 --shedding 0.1 --early-shedding 0.45"
     )
+    compared = (
+        "example:migration --moves example:migration-moves --reporting 0.7 "
+        "--model u=region --model 'u=~ region + year'"
+    )
     schema = SCHEMA
     default_c_hat = "deviance"
     # The undated cells are nearly all empty, and would dilute the deviance.
     c_hat_block = ("returns", None)
 
     moves: Any = option(
-        _rows(MOVES, "the table of moves"),
+        options.table(MOVES, "the table of moves"),
         "A table of the allowed moves: from, to, and optionally season, release_region, "
         "release_season and movement (a number, a name to share, or blank to estimate).",
     )
@@ -90,7 +82,7 @@ class Migration(Model):
         "Exploitation, such as region or ~ region + year. Default: one for each region and period.",
     )
     closed: Any = option(
-        _rows(CLOSED, "the table of closed fisheries"),
+        options.table(CLOSED, "the table of closed fisheries"),
         "A table of the fisheries that were closed: region, year, season.",
     )
     seasons: Any = option(

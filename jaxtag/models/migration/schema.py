@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from jaxtag.models.rows import release_faults
 from jaxtag.tables.schema import Column, Fault, Schema
 from jaxtag.tables.table import Table, combine
 
@@ -47,23 +48,15 @@ def _return_faults(table: Table) -> Iterator[Fault]:
 
 
 def _release_faults(table: Table) -> Iterator[Fault]:
-    names = [*RELEASE, *own_columns(table)]
-    firsts, release = combine([table[name] for name in names], len(table))
+    release = [table[name] for name in (*RELEASE, *own_columns(table))]
     outcome = [table[name] for name in OUTCOME[:-1]] + [table["tags_returned"] == 2]
-    same, cell = combine([release, *outcome], len(table))
+    same, cell = combine([*release, *outcome], len(table))
     repeated = same[cell] != np.arange(len(table))
     for row in np.flatnonzero(repeated):
         line = table.lines[same[cell[row]]]
         reason = f"is for the same release, place and time as row {line}: add them up"
         yield Fault(row, "returns", reason)
-    released = table["released"]
-    for row in np.flatnonzero(np.abs(released - released[firsts[release]]) > 0):
-        line = table.lines[firsts[release[row]]]
-        yield Fault(row, "released", f"differs from row {line}, which holds the same release")
-    returned = np.bincount(release, np.nan_to_num(table["returns"]) * ~repeated)
-    for row in firsts[returned > released[firsts]]:
-        reason = f"is fewer than the release's {returned[release[row]]:.0f} returns"
-        yield Fault(row, "released", reason)
+    yield from release_faults(table, release, table["returns"] * ~repeated, "release")
 
 
 def _year_faults(table: Table) -> Iterator[Fault]:

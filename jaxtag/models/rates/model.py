@@ -35,6 +35,7 @@ class Rates(RecoveryModel):
 
     kind = "rates"
     example = "example:lake-trout --F year --M constant --reporting 0.18"
+    compared = "example:lake-trout --reporting 0.18 --model F=year --model F=constant"
 
     F: Structure = option(
         RATE, "Fishing mortality. The word effort makes it q times effort.", "year"
@@ -52,9 +53,12 @@ class Rates(RecoveryModel):
         "continuous, start, end, pulse:0.5 or season:0.5,1. Default: the periods of the effort or "
         "catch table, or else continuous.",
     )
-    effort: Any = option(options.table(EFFORT), "A table of effort by year, period and gear.")
+    effort: Any = option(
+        options.table(EFFORT, "the effort table"), "A table of effort by year, period and gear."
+    )
     catch: Any = option(
-        options.table(CATCH), "A table of catch or tag returns by period, as a proxy for effort."
+        options.table(CATCH, "the catch table"),
+        "A table of catch or tag returns by period, as a proxy for effort.",
     )
     adjust_catch: bool = option(
         switch,

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from jaxtag.engine.problem import Floats
 from jaxtag.errors import InputError, suggest
 from jaxtag.models.options import number, numbers
+from jaxtag.models.rows import part_for
 from jaxtag.tables.schema import Column, Fault, Schema
 from jaxtag.tables.table import Table, factorise
 
@@ -102,16 +103,7 @@ def _periods_of(table: Table, column: str, years: NDArray[np.int64]) -> NDArray[
 
 def tabulate(table: Table, column: str, years: NDArray[np.int64], rows: Table) -> Periods:
     """A table without years holds for each. One with a column that split the fits is split too."""
-    for name in (n for n in table.columns if n in rows and n not in (*LABELS, column)):
-        if len(set(rows[name])) == 1:
-            table = table.take(table[name].astype(str) == str(rows[name][0]))
-            if not len(table):
-                raise InputError(f"{table.source} has no {column} for {name} {rows[name][0]}.")
-        elif len(set(table[name])) > 1:
-            raise InputError(
-                f"{table.source} gives {column} for each {name}, and one fit has one fishery. "
-                f"Fit them apart, with by = {name!r}."
-            )
+    table = part_for(table, rows, (*LABELS, column), column)
     if "year" in table:
         table = table.take(np.isin(table["year"], years))
     listed = table["year"] if "year" in table else np.zeros(len(table), dtype=np.int64)

@@ -6,22 +6,22 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.errors import InputError
-from jaxtag.models.designs import read_design
-from jaxtag.models.options import number, numbers, switch
+from jaxtag.models.designs import FIRST_YEAR, TAG_COUNTS, read_design, whole_tags
+from jaxtag.models.options import number, switch
 from jaxtag.models.recoveries.schema import MAX_YEARS
 
 
 def design_table(design: dict[str, Any]) -> pd.DataFrame:
-    tags, years = numbers(number(0, 1e9, whole=True)), number(1, MAX_YEARS, whole=True)
+    years = number(1, MAX_YEARS, whole=True)
     settings = read_design(
         design,
-        released=(tags, ...),
+        released=(TAG_COUNTS, ...),
         cohorts=(years, None),
         years=(years, None),
-        first_year=(number(1, 9000, whole=True), 1),
-        high_reward=(tags, None),
+        first_year=(FIRST_YEAR, 1),
+        high_reward=(TAG_COUNTS, None),
         high_reward_fraction=(number(0, 100), None),
-        planted=(tags, None),
+        planted=(TAG_COUNTS, None),
         catch_and_release=(switch, False),
         port_sampling=(switch, False),
     )
@@ -36,9 +36,7 @@ def design_table(design: dict[str, Any]) -> pd.DataFrame:
     if settings["high_reward_fraction"] is not None:
         if "high_reward" in counts:
             raise InputError("Give design.high_reward or design.high_reward_fraction, not both.")
-        counts["high_reward"] = np.floor(
-            counts["released"] * settings["high_reward_fraction"] + 0.5
-        )
+        counts["high_reward"] = whole_tags(counts["released"] * settings["high_reward_fraction"])
 
     fates = ["harvested", "released"][: 1 + settings["catch_and_release"]]
     sources = ["voluntary", "solicited"][: 1 + settings["port_sampling"]]

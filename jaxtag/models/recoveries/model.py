@@ -39,7 +39,7 @@ class RecoveryModel(Model):
     schema = SCHEMA
 
     covariates: Any = option(
-        options.table(COVARIATES),
+        options.table(COVARIATES, "the table of covariates"),
         "A table with a row for each year, whose columns formulas may use.",
     )
     max_age: int | None = option(

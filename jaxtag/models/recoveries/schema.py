@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxtag.models.rows import release_faults
 from jaxtag.tables.schema import Column, Fault, Schema, Series
-from jaxtag.tables.table import Table, combine
+from jaxtag.tables.table import Table
 
 MAX_YEARS = 200
 #: Rows that differ only in these columns hold different returns from the same fish.
@@ -36,17 +37,10 @@ def _cohort_faults(table: Table) -> Iterator[Fault]:
     names = cohort_columns(table)
     repeats = list(table.repeats([*names, *OUTCOMES], "cohort"))
     yield from repeats
-    planted = table["source"] == "planted"
-    firsts, cohort = combine([*(table[name] for name in names), planted], len(table))
-    counted = ~np.isin(np.arange(len(table)), [int(fault.row) for fault in repeats])
-    released = table["released"]
-    for row in np.flatnonzero((np.abs(released - released[firsts[cohort]]) > 0) & counted):
-        line = table.lines[firsts[cohort[row]]]
-        yield Fault(row, "released", f"differs from row {line}, which holds the same cohort")
-    returned = np.bincount(cohort, np.nansum(table.wide(), axis=1) * counted)
-    for row in firsts[returned > released[firsts]]:
-        reason = f"is fewer than the cohort's {returned[cohort[row]]:.0f} returns"
-        yield Fault(row, "released", reason)
+    keys = [*(table[name] for name in names), table["source"] == "planted"]
+    returns = np.nansum(table.wide(), axis=1)
+    returns[[int(fault.row) for fault in repeats]] = 0
+    yield from release_faults(table, keys, returns, "cohort")
 
 
 SCHEMA = Schema(
@@ -61,6 +55,6 @@ SCHEMA = Schema(
             "source", "text", default="voluntary", choices=("voluntary", "solicited", "planted")
         ),
     ],
-    series=Series("", "1960, 1961, 1962"),
+    series=Series("", "1960, 1961, 1962", outcomes=OUTCOMES),
     checks=[_timing_faults, _cohort_faults],
 )

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtag.engine.problem import Counts, Parameter, Problem
 from jaxtag.errors import InputError, suggest
 from jaxtag.models.base import Model, NestedTest
-from jaxtag.models.designs import TAGS, design_rows
+from jaxtag.models.designs import TAG_COUNTS, design_rows
 from jaxtag.models.options import choice, items, option
 from jaxtag.models.reporting.schema import SCHEMA
 from jaxtag.models.rows import in_order
@@ -40,7 +40,7 @@ def reward_block(rows: Table) -> tuple[Counts, Any]:
 
 
 def reward_design(design: dict[str, Any], **more: Any) -> pd.DataFrame:
-    rows = design_rows(design, released=(TAGS, ...), **more)
+    rows = design_rows(design, released=(TAG_COUNTS, ...), **more)
     rows = rows.rename(columns=dict(zip(("released", "high_reward"), RELEASED, strict=True)))
     returned = (n for n, released in zip(RETURNED, RELEASED, strict=True) if released in rows)
     return rows.assign(experiment=np.arange(len(rows)) + 1, **dict.fromkeys(returned, 0))
@@ -108,6 +108,7 @@ class Reporting(Model):
 
     kind = "reporting"
     example = "example:placentia-rewards --exclude 9701"
+    compared = "example:placentia-rewards --model reporting=experiment --model reporting=constant"
     schema = SCHEMA
 
     reporting: str = option(
@@ -167,4 +168,4 @@ class Reporting(Model):
         return "The rate needs releases of both standard and high-reward tags."
 
     def design_table(self, **design: Any) -> pd.DataFrame:
-        return reward_design(design, high_reward=(TAGS, ...))
+        return reward_design(design, high_reward=(TAG_COUNTS, ...))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxtag.errors import InputError
 from jaxtag.models.base import Model, NestedTest
-from jaxtag.models.designs import TAGS, design_rows
+from jaxtag.models.designs import TAG_COUNTS, design_rows
 from jaxtag.models.options import choice, number, numbers, option, parse_all, switch, table
 from jaxtag.models.selectivity.classes import Binned, in_classes
 from jaxtag.models.selectivity.schema import GROWTH, SCHEMA
@@ -32,6 +32,7 @@ class Selectivity(Model):
 
     kind = "selectivity"
     example = "example:selectivity --top 85"
+    compared = "example:selectivity --top 85 --model curve=logistic --model curve=dome"
     schema = SCHEMA
     splits = ("gear", "period")
 
@@ -56,7 +57,8 @@ class Selectivity(Model):
         LENGTH, "Also test for a linear trend in log selectivity, from this length up."
     )
     growth: Any = option(
-        table(GROWTH), "A table of length and recapture_length, to check growth at liberty."
+        table(GROWTH, "the growth table"),
+        "A table of length and recapture_length, to check growth at liberty.",
     )
     experiment_effects: bool = option(
         switch, "Also report f, each experiment's recovery rate at a selectivity of 1.", False
@@ -118,5 +120,5 @@ class Selectivity(Model):
         experiments = pd.DataFrame(
             {"experiment": range(parse_all(given, "design.")["experiments"])}
         )
-        classes = design_rows(design, length=(numbers(LENGTH), ...), released=(TAGS, ...))
+        classes = design_rows(design, length=(numbers(LENGTH), ...), released=(TAG_COUNTS, ...))
         return (experiments + 1).merge(classes, how="cross").assign(returns=0)

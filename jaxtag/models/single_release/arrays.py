@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,8 +12,7 @@ from jaxtag.models.grid import Grid, Variable
 from jaxtag.models.options import MAX_RATE
 from jaxtag.models.single_release.equations import LogLinearEquations, SingleReleaseEquations
 from jaxtag.models.single_release.schema import release_years
-from jaxtag.tables.schema import Fault
-from jaxtag.tables.table import Table, combine, factorise
+from jaxtag.tables.table import Table, factorise
 
 if TYPE_CHECKING:
     from jaxtag.models.single_release.model import SingleRelease
@@ -43,19 +41,11 @@ def _year_left(dates: NDArray[Any]) -> NDArray[np.float64]:
     return np.asarray(1 - (dates - first + np.timedelta64(1, "D")) / (following - first))
 
 
-def disagreements(rows: Table, name: str) -> Iterator[Fault]:
-    """The faults in a column that must hold one value for each experiment."""
-    firsts, experiment = combine([rows["experiment"]], len(rows))
-    codes = factorise(rows[name])[1]
-    for row in np.flatnonzero(codes != codes[firsts[experiment]]):
-        yield Fault(row, name, "differs from the experiment's other rows")
-
-
 def _share_before(model: SingleRelease, rows: Table, slots: NDArray[np.int64]) -> NDArray[Any]:
     if not isinstance(model.a, str):
         return np.full(len(slots), model.a)
     if model.a == "data" and "a" in rows:
-        rows.refuse(disagreements(rows, "a"))
+        rows.refuse(rows.disagreements(["experiment"], "a", "experiment"))
         return np.asarray(rows["a"][slots[:, 0]])
     before, after = ((rows[name][slots] * (slots >= 0)).sum(axis=1) for name in ("before", "after"))
     return np.where(after > 0, before / np.maximum(before + after, 1), 1.0)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxtag.errors import InputError
 from jaxtag.models.base import Model
-from jaxtag.models.options import MAX_RATE, choice, number, option, switch
+from jaxtag.models.options import LEAST, MAX_RATE, choice, number, option, switch
 from jaxtag.models.single_release.schema import SCHEMA, about_gaps
 from jaxtag.models.structure import Structure, structure, variables_in
 
@@ -31,6 +31,7 @@ class SingleRelease(Model):
 
     kind = "single-release"
     example = "example:cod --M 0.2"
+    compared = "example:cod --model theta=experiment --model theta=area"
     schema = SCHEMA
 
     M: float = option(number(0, MAX_RATE), "Natural mortality, per year.", 0.2)
@@ -44,7 +45,7 @@ class SingleRelease(Model):
         "data",
     )
     theta: Structure = option(
-        structure(1e-6, 1),
+        structure(LEAST, 1),
         "What theta varies by: experiment, another column such as area, constant, blocks of "
         "release years, a formula, or a number.",
         "experiment",
@@ -58,8 +59,6 @@ class SingleRelease(Model):
             yield "log_linear has neither theta nor a: leave those options out."
 
     def table(self, data: Any) -> Table:
-        from jaxtag.models.single_release.arrays import disagreements
-
         table = super().table(data)
         needs_dates = self.a == "estimate" or (self.a == "data" and "a" not in table)
         if needs_dates and not self.log_linear:
@@ -71,7 +70,7 @@ class SingleRelease(Model):
                 )
         for name in variables_in(self.theta):
             if name in table and name != "experiment":
-                table.refuse(disagreements(table, name))
+                table.refuse(table.disagreements(["experiment"], name, "experiment"))
         notes = [*table.notes, *about_gaps(table, first=int(self.log_linear))]
         return replace(table, notes=tuple(dict.fromkeys(notes)))
 

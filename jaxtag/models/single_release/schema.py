@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxtag.models.options import MAX_RATE
 from jaxtag.tables.schema import Column, Fault, Schema, Series
 from jaxtag.tables.table import Table
 
@@ -45,7 +46,7 @@ SCHEMA = Schema(
         Column("experiment", "text"),
         Column("date", "date"),
         Column("tag", "text", required=False),
-        Column("shedding", default=0.0, low=0, high=20),
+        Column("shedding", default=0.0, low=0, high=MAX_RATE),
         Column("relative_theta", default=1.0, low=1e-6, high=1e6),
         Column("last_year", "year", required=False, low=1),
         Column("released", "count"),

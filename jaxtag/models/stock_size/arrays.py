@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxtag.engine.problem import Counts, Derived, Floats, Ints, Parameter, Problem
+from jaxtag.engine.problem import Counts, Derived, Floats, Parameter, Problem
 from jaxtag.errors import InputError
 from jaxtag.models.corrections.equations import initial_share, loss_rate
 from jaxtag.models.corrections.model import RATES, known_rates, rate
-from jaxtag.models.rows import in_order
+from jaxtag.models.rows import in_order, part_for, release_faults
 from jaxtag.models.stock_size.equations import StockSizeEquations
 from jaxtag.models.stock_size.schema import CATCH
 from jaxtag.tables.schema import Fault
@@ -31,12 +31,9 @@ TOO_MANY_RETURNS = (
 
 
 def _pulses(catch: Table, rows: Table) -> Table:
-    """The data set's catches in order. A column that splits both tables picks them."""
-    declared = {column.name for column in CATCH.columns}
-    for name in (name for name in catch.columns if name in rows and name not in declared):
-        if len(set(rows[name])) == 1 and (own := catch[name] == rows[name][0]).any():
-            catch = catch.take(own)
-    catch = in_order(catch, "pulse")
+    """The data set's catches in order."""
+    declared = [column.name for column in CATCH.columns]
+    catch = in_order(part_for(catch, rows, declared, "catch"), "pulse")
     early = np.flatnonzero(np.diff(catch["time"]) < 0) + 1
     catch.refuse(Fault(row, "time", "is before the time of the previous pulse") for row in early)
     if not catch["catch"].any():
@@ -44,15 +41,12 @@ def _pulses(catch: Table, rows: Table) -> Table:
     return catch
 
 
-def _faults(rows: Table, pulses: Table, experiment: Ints, firsts: Ints) -> Iterator[Fault]:
+def _faults(rows: Table, pulses: Table) -> Iterator[Fault]:
     yield from rows.repeats(["pulse", "experiment"], "experiment and pulse")
-    for name in (name for name in ("release_time", "released", *RATES) if name in rows):
-        for row in np.flatnonzero(rows[name] != rows[name][firsts[experiment]]):
-            yield Fault(row, name, "differs from the experiment's other rows")
+    for name in (name for name in ("release_time", *RATES) if name in rows):
+        yield from rows.disagreements(["experiment"], name, "experiment")
     returns = np.nan_to_num(rows["returns"])
-    for row, total in zip(firsts, np.bincount(experiment, returns), strict=True):
-        if total > rows["released"][row]:
-            yield Fault(row, "released", f"is fewer than the experiment's {total:.0f} returns")
+    yield from release_faults(rows, [rows["experiment"]], returns, "experiment")
     for row in np.flatnonzero(~np.isin(rows["pulse"], pulses["pulse"])):
         yield Fault(row, "pulse", f"is not a pulse of {pulses.source}")
     for pulse, time, catch in zip(pulses["pulse"], pulses["time"], pulses["catch"], strict=True):
@@ -134,7 +128,7 @@ def pose(model: StockSize, rows: Table) -> Problem:
     pulses = _pulses(model.catch, rows)
     labels, experiment = factorise(rows["experiment"])
     firsts = np.unique(experiment, return_index=True)[1]
-    rows.refuse(_faults(rows, pulses, experiment, firsts))
+    rows.refuse(_faults(rows, pulses))
     experiments, time = rows.take(firsts), pulses["time"]
 
     release = experiments["release_time"][:, None]

@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from jaxtag.errors import InputError
 from jaxtag.models.corrections.model import CorrectedModel
-from jaxtag.models.corrections.schema import LEAST
-from jaxtag.models.designs import TAGS, design_rows
-from jaxtag.models.options import number, numbers, option, required, table
+from jaxtag.models.designs import TAG_COUNTS, design_rows
+from jaxtag.models.options import LEAST, number, numbers, option, required, table
 from jaxtag.models.reporting.schema import SCHEMA as REWARDS
 from jaxtag.models.stock_size.schema import CATCH, MAX_YEARS, SCHEMA
 
@@ -33,12 +32,18 @@ class StockSize(CorrectedModel):
         "example:placentia-returns --catch example:placentia-catch --shedding 0.876 "
         "--tagging-mortality 0.05"
     )
+    compared = (
+        "example:placentia-returns --catch example:placentia-catch "
+        "--model shedding=0.454 --model shedding=0.876"
+    )
     schema = SCHEMA
     default_c_hat = "deviance"
     # The well-behaved cells of a joint fit's further tables would hide the returns' scatter.
     c_hat_block = ("returns", 1)
 
-    catch: Any = required(table(CATCH), "A table of pulse, time, and catch in numbers of fish.")
+    catch: Any = required(
+        table(CATCH, "the catch table"), "A table of pulse, time, and catch in numbers of fish."
+    )
     availability: float | None = option(
         number(LEAST, 1),
         "The share of the stock open to the fishery. By default the catch table's column, or 1.",
@@ -50,7 +55,8 @@ class StockSize(CorrectedModel):
         number(LEAST, 1), "The reporting rate. By default from rewards, or else the table's column."
     )
     rewards: Any = option(
-        table(REWARDS), "A table of high-reward tags, to estimate the reporting rate jointly."
+        table(REWARDS, "the rewards table"),
+        "A table of high-reward tags, to estimate the reporting rate jointly.",
     )
     N0: float | None = option(number(1), "Fix the stock at time 0, in place of estimating it.")
 
@@ -73,6 +79,6 @@ class StockSize(CorrectedModel):
 
     def design_table(self, **design: Any) -> pd.DataFrame:
         times = numbers(number(-MAX_YEARS, MAX_YEARS))
-        rows = design_rows(design, released=(TAGS, ...), release_time=(times, (0.0,)))
+        rows = design_rows(design, released=(TAG_COUNTS, ...), release_time=(times, (0.0,)))
         pulses = self.catch.to_frame()[["pulse"]].drop_duplicates()
         return rows.assign(experiment=rows.index + 1).merge(pulses, how="cross").assign(returns=0)

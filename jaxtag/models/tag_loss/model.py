@@ -11,8 +11,8 @@ import numpy as np
 from jaxtag.engine.problem import Counts, Problem
 from jaxtag.errors import InputError
 from jaxtag.models.base import Model
-from jaxtag.models.designs import TAGS, design_rows
-from jaxtag.models.options import MAX_RATE, choice, number, numbers, option
+from jaxtag.models.designs import TAG_COUNTS, design_rows
+from jaxtag.models.options import LEAST, MAX_RATE, choice, number, numbers, option
 from jaxtag.models.rows import row_grid
 from jaxtag.models.structure import Structure, structure, variables_in
 from jaxtag.models.tag_loss.schema import MAX_YEARS, NO_TIMES, SCHEMA, double_tags
@@ -59,10 +59,11 @@ class TagLoss(Model):
 
     kind = "tag-loss"
     example = "example:placentia-double-tags"
+    compared = "example:placentia-double-tags --model retention=constant --model retention=1"
     schema = SCHEMA
 
     retention: Structure | None = option(
-        structure(1e-6, 1),
+        structure(LEAST, 1),
         "The share of tags that stay on at first: a number, constant, a column or a formula. "
         "By default constant, or 1 in the regression.",
     )
@@ -110,5 +111,7 @@ class TagLoss(Model):
         return "Returns at several times at liberty would help. Or fix retention or shedding."
 
     def design_table(self, **design: Any) -> pd.DataFrame:
-        rows = design_rows(design, time=(numbers(number(0, MAX_YEARS)), ...), returns=(TAGS, ...))
+        rows = design_rows(
+            design, time=(numbers(number(0, MAX_YEARS)), ...), returns=(TAG_COUNTS, ...)
+        )
         return rows.rename(columns={"returns": "two_tags"}).assign(one_tag=0)

@@ -81,6 +81,3 @@ def double_tags(data: Any) -> Table:
             note = f"{blank.sum():,} of {len(table):,} rows of {table.source} {what}: left out."
             table = replace(table.take(~blank), notes=(*table.notes, note))
     return table
-
-
-double_tags.is_table = True  # type: ignore[attr-defined]
