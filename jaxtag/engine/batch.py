@@ -57,6 +57,14 @@ class Batch:
         limits = np.repeat([RANGES[q.scale] for q in self.problems[0].quantities], sizes, axis=0)
         return limits[:, 0], limits[:, 1]
 
+    @cached_property
+    def derived_bounds(self) -> Floats:
+        """The least and the greatest value of each derived one that has bounds, and else NaN."""
+        bounds, where = np.full((len(self.ranges[0]), 2), np.nan), spans(self.layout.quantities)
+        for derived in self.problems[0].derived:
+            bounds[where[derived.name]] = derived.bounds or np.nan
+        return bounds.T
+
 
 def pad(arrays: Sequence[Any], fill: Any) -> NDArray[Any]:
     """Stack arrays, filling out the end of each axis to the largest."""

@@ -13,6 +13,8 @@ from jaxtag.engine.kernels import Evaluate, Prepare
 from jaxtag.engine.newton import (
     MAX_INFLATION,
     SLIGHT_PULL,
+    VAST,
+    extent,
     information_scale,
     unpack_box,
     unpack_derivatives,
@@ -69,16 +71,20 @@ def _restricted(hessian: Floats, unit: Floats, moving: NDArray[np.bool_]) -> Flo
     return np.where(both, np.nan_to_num(scaled, posinf=0, neginf=0), np.eye(moving.shape[1]))
 
 
-def _directions(observed: Floats, expected: Floats) -> tuple[Floats, Floats, NDArray[np.bool_]]:
+def _directions(
+    observed: Floats, expected: Floats, vast: Floats
+) -> tuple[Floats, Floats, NDArray[np.bool_]]:
     """The observed information's eigenvalues and vectors, and which of them are flat.
 
     A ridge bends the observed information by as much as the gradient that is left, while the
     expected information is singular on it to rounding. So that one settles the doubtful cases.
+    Where the likelihood levels off toward a limit, both only dwindle, and the errors pass `vast`.
     """
     sizes, vectors = np.linalg.eigh(observed)
     along = np.sum(vectors * (expected @ vectors), axis=1)
     flat = (np.abs(sizes) < 10 / MAX_INFLATION) & ((np.abs(along) < NIL) | (sizes < NIL))
-    return sizes, vectors, flat
+    level = np.sum((vectors / vast[:, :, None]) ** 2, axis=1) > np.abs(sizes)
+    return sizes, vectors, flat | level
 
 
 def diagnose(batch: Batch, x: Floats) -> Diagnosis:
@@ -90,14 +96,18 @@ def diagnose(batch: Batch, x: Floats) -> Diagnosis:
 
     with np.errstate(all="ignore"):
         diagonal = np.nan_to_num(np.diagonal(at.hessian, axis1=1, axis2=2))
-        unit = information_scale(np, x, batch.field(".start"), diagonal) ** -0.5
+        typical = batch.field(".start")
+        unit = information_scale(np, x, typical, at.lower, diagonal) ** -0.5
+        vast = VAST * extent(x, typical, at.lower) / unit
         free = at.lower < at.upper
         inside = (x > at.lower) & (x < at.upper)
         loose = free & ~inside & (np.abs(at.gradient) * unit < SLIGHT_PULL)
 
         def directions(moving: Any) -> tuple[Floats, Floats, NDArray[np.bool_]]:
-            pair = (_restricted(h, unit, moving) for h in (at.hessian, expected_hessian))
-            return _directions(*pair)
+            observed, expected = (
+                _restricted(h, unit, moving) for h in (at.hessian, expected_hessian)
+            )
+            return _directions(observed, expected, np.where(moving, vast, np.inf))
 
         # A parameter that only drifted to a bound along a ridge is not held there by the data.
         _, vectors, flat = directions(inside | loose)

@@ -26,6 +26,8 @@ SLIGHT_PULL = 1e-5
 MAX_INFLATION = 1e6
 # Information below this, for a change of the parameter's own size, is no scale to measure by.
 LEAST_INFORMATION = 1e-2
+# A standard error of this many times a parameter's extent means that the likelihood is level there.
+VAST = 300.0
 SMALLEST_PIVOT = 1e-12
 LONGEST_STEP = 1.5
 PATIENCE = 20
@@ -79,10 +81,16 @@ def unpack_derivatives(rows: Any, size: int) -> tuple[Any, Any, Any]:
     return rows[0], rows[1 : size + 1], rows[size + 1 :].reshape(size, size, -1)
 
 
-def information_scale(xp: Any, x: Any, typical: Any, diagonal: Any) -> Any:
+def information_scale(xp: Any, x: Any, typical: Any, lower: Any, diagonal: Any) -> Any:
     """The curvature against which to judge each parameter's gradient and pivot."""
-    size = xp.abs(x) + xp.maximum(xp.abs(typical), 1e-12)
+    # A slope may be 0, and typically 0, and yet be well determined.
+    size = xp.abs(x) + xp.maximum(xp.abs(typical), xp.where(lower < 0, 1.0, 1e-12))
     return xp.maximum(xp.abs(diagonal), LEAST_INFORMATION / size**2)
+
+
+def extent(x: Any, typical: Any, lower: Any) -> Any:
+    """A parameter's size. It is infinite without a lower bound, as 0 is then no origin."""
+    return x + typical - 2 * lower
 
 
 def _reach(xp: Any, x: Any, box: Box) -> Any:
@@ -123,7 +131,8 @@ def _solve(xp: Any, x: Any, gradient: Any, hessian: Any, scale: Any, damping: An
 
     inside = (x > box.lower) & (x < box.upper)
     loose = (box.lower < box.upper) & (gradient**2 < SLIGHT_PULL**2 * scale)
-    inflated = ~(total(root**2) * scale < MAX_INFLATION)
+    variance, vast = total(root**2), VAST * extent(x, box.typical, box.lower)
+    inflated = ~(variance * scale < MAX_INFLATION) | (variance > vast**2)
     doubts = total(xp.where((inside & inflated) | (~inside & (loose | free)), 1.0, 0.0))
     regular = definite & (doubts == 0) & (damping == 0)
     return _Newton(direction, total(whitened**2) + unsound, slope, root, regular)
@@ -152,7 +161,7 @@ def iterate(xp: Any, trial: Any, packed: Any, bounds: Any, derivatives: Any) -> 
     """
     state, box, size = State.unpack(packed), unpack_box(bounds), len(trial)
     loglik, gradient, hessian = unpack_derivatives(derivatives, size)
-    scale = information_scale(xp, trial, box.typical, derivatives[size + 1 :: size + 1])
+    scale = information_scale(xp, trial, box.typical, box.lower, derivatives[size + 1 :: size + 1])
     stiffened = xp.maximum(10 * state.damping, 1e-3)
     eased = xp.where(state.damping > 1e-6, state.damping / 30, 0.0)
     damping = xp.where(state.length < 0.3, stiffened, eased)

@@ -137,6 +137,8 @@ class Derived:
     scale : {"log", "logit", "plain"}
     keys : dict of arrays
         Labels, which broadcast with `where` to the value's shape.
+    bounds : (float, float), optional
+        Narrower limits than the scale's, which the value cannot pass. Intervals are cut there.
     where : bool array
         The elements to report.
     via : str, optional
@@ -147,6 +149,7 @@ class Derived:
     name: str
     scale: Scale = field(default="log", kw_only=True)
     keys: Keys = field(default_factory=dict, kw_only=True)
+    bounds: tuple[float, float] | None = field(default=None, kw_only=True)
     where: ArrayLike = field(default=True, kw_only=True)
     via: str | None = field(default=None, kw_only=True)
 

@@ -96,7 +96,8 @@ def _first_step(solution: Solution, quantity: Ints) -> tuple[Floats, Floats]:
 def _limit(batch: Batch, solution: Solution, quantity: Ints, side: Floats, rise: Floats) -> Floats:
     """All quantities at the point on `side` where the profile deviance reaches `rise`."""
     estimate, step = _first_step(solution, quantity)
-    edge = np.where(side < 0, batch.ranges[0][quantity], batch.ranges[1][quantity])
+    low, high = np.where(np.isnan(batch.derived_bounds), batch.ranges, batch.derived_bounds)
+    edge = np.where(side < 0, low[quantity], high[quantity])
     room = np.abs(edge - estimate)
     result = np.where((room == 0)[:, None], solution.values, np.nan)
     # The limit lies between the distances `inner` and `outer` from the estimate.

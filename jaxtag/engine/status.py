@@ -87,6 +87,9 @@ def judge(batch: Batch, fitted: Fitted) -> Solution:
         unidentified &= ~saturated
         on_bound = on_bound | saturated.any(axis=1)
 
+    for bound in batch.derived_bounds[:, None] if np.isfinite(batch.derived_bounds).any() else ():
+        # A curve that touches its bound has no slope there, and yet is not fixed.
+        se[(se == 0) & (np.abs(values - bound) < SATURATED)] = np.nan
     flags = (se == 0).astype(np.int8)
     unusual = ~np.isfinite(se + values)
     flags[unusual] = Flag.boundary

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxtag.engine.problem import RANGES
-from jaxtag.inference.intervals import wald
+from jaxtag.inference.intervals import reach, wald
 from jaxtag.inference.labels import keys_before
 from jaxtag.inference.parts import gather
 from jaxtag.inference.result import Fit
@@ -80,23 +81,27 @@ def _average(
     return rows.assign(estimate=mean, se=np.where(certain, np.nan, se), flag=flag, note=note)
 
 
+def _limits(rows: pd.DataFrame, name: str, fits: Iterable[Fit], level: float) -> Any:
+    """Wald limits on the widest of the models' scales, within what some model allows."""
+    problems = (problem for fit in fits for part in fit._parts for problem in part.batch.problems)
+    same = [q for problem in problems for q in problem.quantities if q.name == name]
+    lows, highs = zip(*(RANGES[quantity.scale] for quantity in same), strict=True)
+    limits = wald(rows["estimate"].to_numpy(), rows["se"].to_numpy(), min(lows), max(highs), level)
+    least, most = zip(*map(reach, same), strict=True)
+    return np.clip(limits, min(map(np.min, least)), max(map(np.max, most)))
+
+
 def averages(fits: Mapping[str, Fit], models: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
     """The weighted mean of each value that all the models report. The fits are not scaled."""
     frames = [fit.estimates for fit in fits.values()]
     weights = [models.loc[models["model"] == name, [*keys, "weight", "c_hat"]] for name in fits]
     first = next(iter(fits.values()))
-    scales: dict[str, set[str]] = {}
-    for fit in fits.values():
-        for quantity in fit._parts[0].batch.problems[0].quantities:
-            scales.setdefault(quantity.name, set()).add(quantity.scale)
     results = []
     for name in frames[0]["parameter"].unique():
         own = [frame[frame["parameter"] == name] for frame in frames]
         if all(len(frame) for frame in own) and len(rows := _finest(own, fits.values())):
             rows = _average(rows, own, weights, keys)
-            low, high = RANGES[scales[name].pop() if len(scales[name]) == 1 else "plain"]
-            mean, se = (rows[column].to_numpy() for column in ("estimate", "se"))
-            lower, upper = wald(mean, se, low, high, first._settings.level)
+            lower, upper = _limits(rows, name, fits.values(), first._settings.level)
             rows = rows.assign(lower=lower, upper=upper)
             results.append(rows[[*rows.columns.difference(VALUES, sort=False), *VALUES]])
     if not results:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtag.engine import profile
 from jaxtag.engine.batch import Batch, pad
 from jaxtag.engine.layout import spans
-from jaxtag.engine.problem import RANGES, Floats
+from jaxtag.engine.problem import RANGES, Derived, Floats, Parameter
 from jaxtag.engine.status import Solution
 
 
@@ -30,15 +30,21 @@ def wald(values: Floats, se: Floats, low: Any, high: Any, level: float) -> tuple
     return np.where(linked, lower, values - half), np.where(linked, upper, values + half)
 
 
+def reach(quantity: Parameter | Derived) -> tuple[Any, Any]:
+    """The least and greatest values that it can take. A formula's are not held to the bounds."""
+    is_held = getattr(quantity, "basis", None) is None
+    return quantity.bounds if quantity.bounds and is_held else RANGES[quantity.scale]
+
+
 def within_bounds(batch: Batch, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-    """The limits, cut in place where a parameter has narrower bounds than its scale."""
+    """The limits, cut in place where a quantity has narrower bounds than its scale."""
     where = spans(batch.layout.quantities)
-    for same in zip(*(problem.parameters for problem in batch.problems), strict=True):
-        # A formula's values are not held to the bounds.
-        if same[0].bounds is not None and same[0].basis is None:
+    for same in zip(*(problem.quantities for problem in batch.problems), strict=True):
+        if same[0].bounds is not None:
             own = where[same[0].name]
-            sides = [[p.per_level(side) for side in p.bounds or RANGES[p.scale]] for p in same]
-            low, high = pad(sides, np.nan)[batch.design_of].transpose(1, 0, 2)
+            sides = [[np.full(q.shape, side, float) for side in reach(q)] for q in same]
+            ends = pad(sides, np.nan).reshape(len(same), 2, -1)
+            low, high = ends[batch.design_of].transpose(1, 0, 2)
             lower[:, own], upper[:, own] = np.clip([lower[:, own], upper[:, own]], low, high)
     return lower, upper
 

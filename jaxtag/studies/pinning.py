@@ -46,7 +46,7 @@ def suits(rows: Sequence[tuple[int, Row]], value: Any) -> bool:
 
 def _parsed(key: str, value: Any, rows: Sequence[tuple[int, Row]]) -> Floats:
     quantity = rows[0][1].quantity
-    low, high = getattr(quantity, "bounds", None) or RANGES[quantity.scale]
+    low, high = quantity.bounds or RANGES[quantity.scale]
     parse = numbers(number(float(np.min(low)), float(np.max(high))))
     given = parse_all({key: (parse, value)}, "truth.")[key]
     if not suits(rows, given):

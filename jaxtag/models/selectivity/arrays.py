@@ -57,6 +57,16 @@ def _shape(curve: str, keys: dict[str, Any], length: NDArray[np.float64]) -> lis
     return [Parameter("selectivity", start=0.5, keys=keys, bounds=(0, 1), fixed=fixed)]
 
 
+def _by_class(curve: str, keys: dict[str, Any]) -> list[Derived]:
+    """A smooth curve's value in each class. At a dome's peak, logit errors would explode."""
+    forms: dict[str, dict[str, Any]] = {
+        "trend": {"scale": "logit"},
+        "logistic": {"scale": "logit", "bounds": (0, 1)},
+        "dome": {"scale": "log", "bounds": (0, 1)},
+    }
+    return [Derived("selectivity", keys=keys, **forms[curve])] if curve in forms else []
+
+
 def _filtered(rows: Table, min_classes: int) -> tuple[Table, bool, str]:
     """The rows to fit, whether any of them counts, and a note of what was dropped."""
     experiment = experiments_of(rows)[1]
@@ -87,13 +97,12 @@ def pose(model: Selectivity, rows: Table) -> Problem:
     keys, length = {"length": classes}, mean_lengths(rows, column)
     f = Parameter("f", scale="logit", start=0.2, keys=labels, report=model.experiment_effects)
     cell_keys = {name: values[:, None] for name, values in labels.items()} | keys
-    is_smooth = model.curve not in ("classes", "flat")
     return _Scaled(
         CURVES[model.curve](),
         parameters=[*_shape(model.curve, keys, length), f],
         counts={"returns": Counts(returns, keys=cell_keys, rows=places, columns="returns")},
         data={"released": released, "length": length, "ends": length[[0, -1]]},
-        derived=[Derived("selectivity", scale="logit", keys=keys)] * is_smooth,
+        derived=_by_class(model.curve, keys),
         released=released.sum(),
         note=note,
     )

@@ -6,7 +6,7 @@ experiment by length class.
 
 from dataclasses import dataclass
 from math import log
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +22,10 @@ PerCell = Float[Array, "experiment length"]
 TINY = 1e-300
 SETTLED = 1e-9
 MAX_SWEEPS = 2000
+#: Starts for a curve's place and width, as shares of the lengths' span.
+GRID = np.array(
+    [(at, 3.0**-i) for i, n in enumerate((6, 11, 21, 41, 81)) for at in np.linspace(0, 1, n)]
+)
 
 
 def _counts(data: Arrays) -> tuple[PerCell, PerCell]:
@@ -158,30 +162,51 @@ class TrendEquations(_Smooth):
 
 
 @dataclass(frozen=True)
-class LogisticEquations(_Smooth):
-    """S rises to 1. It is a half at L50, and goes from 1/4 to 3/4 over `selection_range`."""
+class _Placed(_Smooth):
+    """A curve with a place and a width. Sparse returns give it several maxima."""
 
-    def curve(self, p: Arrays, data: Arrays) -> PerClass:
-        return nn.sigmoid(log(9) * (data["length"] - p["L50"]) / p["selection_range"])
+    names: ClassVar[tuple[str, str]]
 
     def shape_start(self, S: PerClass, data: Arrays) -> Arrays:
-        shortest, longest = data["ends"][0], data["ends"][1]
-        weights = _counts(data)[0].sum(axis=0)
-        plateau = jnp.sum(weights * S) / weights.sum()
-        rising = (plateau / 2 > S) & (data["length"] < _moments(weights, data["length"])[0])
-        last_low = jnp.where(rising, data["length"], shortest).max()
-        span = longest - shortest
-        return {"L50": jnp.maximum(last_low, shortest) + span / 20, "selection_range": span / 5}
+        """The best of a grid, by how well it shares the returns among the classes."""
+        returns, rest = _counts(data)
+        f = returns.sum(axis=1) / (jnp.sum((returns + rest) * S[None], axis=1) + TINY)
+        exposed, by_length = jnp.sum((returns + rest) * f[:, None], axis=0), returns.sum(axis=0)
+        shortest, span = data["ends"][0], data["ends"][1] - data["ends"][0]
+
+        def keep_best(best: Any, point: Any) -> tuple[Any, None]:
+            shape = shortest + span * point[0], span * point[1]
+            curve = self.curve(dict(zip(self.names, shape, strict=True)), data)
+            height = xlog(by_length, curve / jnp.sum(exposed * curve)).sum()
+            pairs = zip((height, *shape), best, strict=True)
+            return tuple(jnp.where(height > best[0], new, old) for new, old in pairs), None
+
+        first = (jnp.asarray(-np.inf), shortest + span / 2, span / 4)
+        return dict(zip(self.names, lax.scan(keep_best, first, GRID)[0][1:], strict=True))
 
 
 @dataclass(frozen=True)
-class DomeEquations(_Smooth):
+class LogisticEquations(_Placed):
+    """S rises to 1. It is a half at L50, and goes from 1/4 to 3/4 over `selection_range`."""
+
+    names = ("L50", "selection_range")
+
+    def curve(self, p: Arrays, data: Arrays) -> PerClass:
+        return nn.sigmoid(self._logit(p, data))
+
+    def _logit(self, p: Arrays, data: Arrays) -> Any:
+        return log(9) * (data["length"] - p["L50"]) / p["selection_range"]
+
+    def derived(self, p: Arrays, data: Arrays) -> Arrays:
+        # This form keeps its slope, and so its error, where the curve rounds to 1.
+        return {"selectivity": jnp.exp(nn.log_sigmoid(self._logit(p, data)))}
+
+
+@dataclass(frozen=True)
+class DomeEquations(_Placed):
     """S is a normal curve that reaches 1 at `peak`, with the standard deviation `spread`."""
+
+    names = ("peak", "spread")
 
     def curve(self, p: Arrays, data: Arrays) -> PerClass:
         return jnp.exp(-0.5 * ((data["length"] - p["peak"]) / p["spread"]) ** 2)
-
-    def shape_start(self, S: PerClass, data: Arrays) -> Arrays:
-        peak, variance = _moments(S, data["length"])
-        span = data["ends"][1] - data["ends"][0]
-        return {"peak": peak, "spread": jnp.maximum(jnp.sqrt(variance), span / 10)}
