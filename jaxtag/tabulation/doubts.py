@@ -7,11 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxtag.engine.problem import Floats, Mask
+from jaxtag.tabulation.batches import Batches
 from jaxtag.tabulation.records import Records
 from jaxtag.tabulation.settings import Settings
 
 #: Tagging takes some weeks, so releases this many days into the year still count as at its start.
 PROMPT = 61
+#: The share of an experiment's fish that may be released on the other side of a pulse.
+STRAYS = 0.05
 
 
 def _days_into_year(dates: NDArray[Any], settings: Settings) -> NDArray[np.int64]:
@@ -37,7 +41,8 @@ def unfinished_year(records: Records, settings: Settings, last: int) -> Iterator
     elapsed, final = _days_into_year(dates, settings), settings.years(dates) == last
     if final.all() or not final.any():
         return
-    usual = np.mean(elapsed[~final] <= elapsed[final].max())
+    # In a leap year the same date is a day further on.
+    usual = np.mean(elapsed[~final] <= elapsed[final].max() + 1)
     # The second test is the chance that a whole year's returns would all come so early.
     if usual < 0.85 and usual ** final.sum() < 0.01:
         yield (
@@ -53,4 +58,24 @@ def several_seasons(records: Records) -> Iterator[str]:
         yield (
             f"{late:,} recapture(s) came over a year after release, and the model takes them all "
             "as one season's. To leave them out, give window = 1."
+        )
+
+
+def straddled_pulses(
+    batches: Batches, released: Floats, times: Floats, at_liberty: Mask
+) -> Iterator[str]:
+    """The stock-size model puts all of an experiment's fish in the water on its median date.
+
+    `released` has a time for each fish. The other two are by batch and pulse.
+    """
+    misplaced = np.zeros(len(released), dtype=bool)
+    for time, counted in zip(times.T, at_liberty.T, strict=True):
+        misplaced |= (released <= time[batches.codes]) != counted[batches.codes]
+    shares = np.bincount(batches.codes, misplaced) / batches.released
+    if shares.max() > STRAYS:
+        experiment = batches.labels["experiment"].iloc[shares.argmax()]
+        yield (
+            f"In experiment {experiment}, {shares.max():.0%} of the fish were released on the "
+            "other side of a pulse from the median one. The model releases them together, so N0 "
+            "may be biased. Give the fish released before each pulse an `experiment` of their own."
         )

@@ -1,5 +1,6 @@
 """The stock-size tables: fishing pulses from daily landings, and the returns in each."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxtag.errors import InputError, abridged
+from jaxtag.tables.cells import spell
 from jaxtag.tables.checking import check
+from jaxtag.tables.table import combine
 from jaxtag.tabulation.batches import Batches, Frames
+from jaxtag.tabulation.doubts import straddled_pulses
 from jaxtag.tabulation.ledger import Ledger
 from jaxtag.tabulation.records import Records
 from jaxtag.tabulation.schema import LANDINGS
@@ -23,7 +27,7 @@ def _landings(settings: Settings) -> tuple[Ledger, NDArray[np.float64]]:
     """The landings, and each row's catch in numbers of fish."""
     if settings.landings is None:
         raise InputError("stock-size needs `landings`: a table of date and catch, day by day.")
-    table = check(settings.landings, LANDINGS, own=())
+    table = check(settings.landings, LANDINGS, own=settings.by)
     amount = "catch" if settings.mean_weight is None else "weight"
     if amount not in table:
         raise InputError(
@@ -31,8 +35,8 @@ def _landings(settings: Settings) -> tuple[Ledger, NDArray[np.float64]]:
             "'weight' together with the option mean_weight."
         )
     ledger = Ledger("landings", table)
-    ledger.require("date")
-    ledger.require(amount)
+    for name in ("date", amount, *settings.by):
+        ledger.require(name)
     return ledger, table[amount] / (settings.mean_weight or 1)
 
 
@@ -47,6 +51,27 @@ def _first_days(fished: NDArray[Any], records: Records) -> NDArray[Any]:
     return starts
 
 
+def _stocks(landings: Ledger, batches: Batches, by: Sequence[str]) -> tuple[pd.DataFrame, Any, Any]:
+    """The labels of the landings' groups, and the group of each landing and of each batch."""
+    table = landings.table.take(landings.counted)
+    shared = [name for name in by if name in table]
+    if unshared := [name for name in by if name not in table]:
+        batches.records.notes.append(
+            f"{table.source} has no column {unshared[0]!r}, so every {unshared[0]} is given the "
+            "whole catch. That is right only if they are one stock."
+        )
+    firsts, of_landing = combine([table[name] for name in shared], len(table))
+    labels = pd.DataFrame({name: table[name][firsts] for name in shared}, range(len(firsts)))
+    known = {tuple(map(spell, row)): number for number, row in enumerate(labels.to_numpy(object))}
+    wanted = [tuple(map(spell, row)) for row in batches.labels[shared].to_numpy(object)]
+    if absent := [label for label in dict.fromkeys(wanted) if label not in known]:
+        raise InputError(
+            f"{table.source} has no catch for {', '.join(shared)} {', '.join(label)}."
+            for label in absent
+        )
+    return labels, of_landing, np.array([known[label] for label in wanted])
+
+
 def stock_size(records: Records, settings: Settings) -> Frames:
     landings, fish = _landings(settings)
     records.ledgers.append(landings)
@@ -59,12 +84,9 @@ def stock_size(records: Records, settings: Settings) -> Frames:
     end = dates[landings.counted].max(initial=starts[0])
     dates, fish = dates[landings.counted], fish[landings.counted]
     pulse = np.searchsorted(starts, dates, side="right") - 1
-    catch = np.bincount(pulse, fish, minlength=len(starts))
-    if not catch.all():
-        empty = starts[np.argmin(catch)]
+    if not (landed := np.bincount(pulse, fish, minlength=len(starts))).all():
+        empty = starts[np.argmin(landed)]
         raise InputError(f"{landings.table.source} has no catch in the pulse from {empty}.")
-    first_year = int(settings.years(starts)[0])
-    times = np.bincount(pulse, fish * settings.times(dates, first_year)) / catch
 
     releases = records.releases.table
     if "reward" in releases:
@@ -73,14 +95,26 @@ def stock_size(records: Records, settings: Settings) -> Frames:
     records.settle_releases("reward")
     batches = Batches(records, experiments_of(records, settings))
     refuse_cells(len(batches) * len(starts))
-    # Rounding keeps a pulse of one day from falling just before a release on that day.
-    times = times.round(12)
+    stocks, of_landing, stock = _stocks(landings, batches, settings.by)
+
+    first_year = int(settings.years(starts)[0])
+    catch, moment = np.zeros((2, len(stocks), len(starts)))
+    np.add.at(catch, (of_landing, pulse), fish)
+    np.add.at(moment, (of_landing, pulse), fish * settings.times(dates, first_year))
+    # A stock that a pulse did not touch takes the others' time. Rounding keeps a pulse of one day
+    # from falling just before a release on that day.
+    times = np.tile(moment.sum(axis=0) / landed, (len(stocks), 1))
+    times = np.divide(moment, catch, out=times, where=catch > 0).round(12)
     release_time = settings.times(batches.median_date(), first_year).round(12)
+    at_liberty = release_time[:, None] <= times[stock]
+    released = settings.times(releases["release_date"][batches.rows], first_year).round(12)
+    records.notes += straddled_pulses(batches, released, times[stock], at_liberty)
+
     recaptured = records.recaptures.table["recapture_date"]
-    outside = (recaptured < starts[0]) | (recaptured > end)
-    records.recaptures.leave_out(outside, "outside the pulses")
     caught_in = np.searchsorted(starts, recaptured, side="right") - 1
-    at_liberty = release_time[:, None] <= times
+    unfished = catch[stock[batches.of_recapture], caught_in] == 0
+    outside = (recaptured < starts[0]) | (recaptured > end) | unfished
+    records.recaptures.leave_out(outside, "outside the pulses")
     too_soon = ~at_liberty[batches.of_recapture, caught_in]
     records.recaptures.leave_out(too_soon, "pulse timed before the release")
 
@@ -91,5 +125,5 @@ def stock_size(records: Records, settings: Settings) -> Frames:
         "table": table.merge(numbers, how="cross").assign(
             returns=pd.array(returns.ravel(), "Int64")
         ),
-        "catch": numbers.assign(time=times, catch=catch),
+        "catch": stocks.merge(numbers, how="cross").assign(time=times.ravel(), catch=catch.ravel()),
     }

@@ -55,7 +55,7 @@ RECAPTURES = [
     _optional("recapture_length", "number", "length_at_recapture length length_cm", low=0),
 ]
 #: For fish held in pens, the second table says what befell them.
-LOSSES = [_optional("fate", "text", "outcome event", choices=("died", "shed"))]
+LOSSES = [_optional("fate", "text", "outcome event", choices=("died", "shed", "survived"))]
 
 LANDINGS = Schema(
     [

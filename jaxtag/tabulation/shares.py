@@ -122,6 +122,7 @@ def holding(records: Records, settings: Settings) -> Frames:
     records.settle_releases(*labels)
     losses = records.recaptures
     losses.require("fate")
+    losses.leave_out(losses.table["fate"] == "survived", "survived with its tag")
     died = losses.table["fate"] == "died"
     records.keep_first(2 * records.fish + died, np.zeros(len(died)))
     dead = np.isin(records.fish, records.fish[died & losses.counted])

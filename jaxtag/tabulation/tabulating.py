@@ -1,6 +1,7 @@
 """`tabulate`: from releases and recaptures to a model's table."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -9,6 +10,7 @@ from jaxtag.errors import InputError, suggest
 from jaxtag.models.options import parse_all
 from jaxtag.models.registry import unknown_kind
 from jaxtag.tables.checking import check
+from jaxtag.tables.matching import match_headers
 from jaxtag.tables.reader import read, with_name
 from jaxtag.tables.schema import Schema
 from jaxtag.tables.table import Table
@@ -105,9 +107,8 @@ def _schema(columns: Sequence[Any], listed: str) -> Schema:
     return schema_of(columns, needs, listed.replace("?", "").split())
 
 
-def _checked(data: Any, role: str, schema: Schema, by: Sequence[str]) -> Table:
-    frame = read(with_name(data, f"the {role}"))
-    table = check(frame, schema, own=by, may_be_empty=role == "recaptures")
+def _checked(frame: pd.DataFrame, schema: Schema, by: Sequence[str], may_be_empty: bool) -> Table:
+    table = check(frame, schema, own=by, may_be_empty=may_be_empty)
     if missing := [name for name in by if name not in table]:
         raise InputError(
             f"{table.source} has no column {name!r} to tabulate by. {suggest(name, frame.columns)}"
@@ -116,23 +117,57 @@ def _checked(data: Any, role: str, schema: Schema, by: Sequence[str]) -> Table:
     return table
 
 
+def _read_twice(frames: Sequence[pd.DataFrame], schemas: Sequence[Schema]) -> list[str]:
+    """If one table is given twice, the headers that would describe both release and recapture."""
+    releases, recaptures = frames
+    if releases.shape != recaptures.shape:
+        return []
+    if not recaptures.set_axis(releases.columns, axis="columns").equals(releases):
+        return []
+    taken = []
+    for frame, schema in zip(frames, schemas, strict=True):
+        declared = {column.name for column in schema.columns} - {"tag_number"}
+        names = match_headers(list(frame.columns), schema, "").names
+        taken.append([header for header, name in names.items() if name in declared])
+    return [header for header in taken[0] if header in taken[1]]
+
+
+def _each(*steps: Callable[[], Any]) -> list[Any]:
+    """The steps' results, or one error with the problems of them all."""
+    results, problems = [], []
+    for step in steps:
+        try:
+            results.append(step())
+        except InputError as error:
+            problems += error.problems
+    if problems:
+        raise InputError(problems)
+    return results
+
+
 def _records(kind: str, releases: Any, recaptures: Any, settings: Settings) -> Records:
     recipe, held = RECIPES[kind], kind == "holding"
     measured = " length" * (settings.min_length is not None)
     first = _schema(RELEASES, recipe.releases + measured)
     second = _schema(LOSSES if held else RECAPTURES, recipe.recaptures)
-    tables, problems = [], []
-    for given in (
-        (releases, "releases", first, settings.by),
-        (recaptures, "recaptures", second, ()),
-    ):
-        try:
-            tables.append(_checked(*given))
-        except InputError as error:
-            problems += error.problems
-    if problems:
-        raise InputError(problems)
+    frames = _each(
+        partial(read, with_name(releases, "the releases")),
+        partial(read, with_name(recaptures, "the recaptures")),
+    )
+    shared = _read_twice(frames, (first, second))
+    notes = [
+        f"One table is given twice, so {header!r} is read for the release only."
+        for header in shared
+    ]
+    try:
+        tables = _each(
+            partial(_checked, frames[0], first, settings.by, False),
+            partial(_checked, frames[1].drop(columns=shared), second, (), True),
+        )
+    except InputError as error:
+        raise InputError([*error.problems, *notes]) from None
     records = Records(*tables, first_only=not held)
+    records.notes += notes
     if settings.min_length is not None:
         records.releases.require("length")
         records.releases.leave_out(tables[0]["length"] < settings.min_length, "below min_length")

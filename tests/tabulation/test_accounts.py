@@ -167,7 +167,7 @@ def test_dated_pulses_and_a_lone_late_year():
 )
 def test_refusals(kind, releases, options, message):
     with pytest.raises(jt.InputError, match=message):
-        tabulate(kind, releases, ONE, **options)
+        tabulate(kind, releases, ONE.replace("05-01", "06-01"), **options)
 
 
 @pytest.mark.parametrize(("second_type", "warned"), [("a", True), ("b", False)])

@@ -32,9 +32,10 @@ def test_each_warning_goes_when_its_advice_is_taken(kind, options, expected):
     assert all(words in warning for words, warning in zip(expected, warnings, strict=True))
 
 
-@pytest.mark.parametrize("tables", [(RECAPTURES, RELEASES), (RELEASES, RELEASES)])
-def test_tables_in_the_wrong_order_or_one_date_for_both(tables):
-    assert "on or before their release" in jt.tabulate("rates", *tables).warnings()[0]
+def test_tables_in_the_wrong_order_or_one_date_for_both():
+    assert "on or before their release" in jt.tabulate("rates", RECAPTURES, RELEASES).warnings()[0]
+    with pytest.raises(jt.InputError, match="'date' is read for the release only"):
+        jt.tabulate("rates", RELEASES, RELEASES)
 
 
 def test_one_table_may_hold_both_dates():
