@@ -40,6 +40,10 @@ def _trials(batch: Batch, x: Floats) -> Floats:
     return np.concatenate([each.reshape(len(batch), -1) for each in trials], axis=1)
 
 
+def _words(frame: pd.DataFrame) -> list[list[str]]:
+    return list(frame.astype(object).fillna("").astype(str).to_numpy().tolist())
+
+
 def _fingerprint(fit: Fit, keys: Sequence[str]) -> Any:
     """What the log-likelihood is a likelihood of."""
     frames = []
@@ -48,8 +52,17 @@ def _fingerprint(fit: Fit, keys: Sequence[str]) -> Any:
         trials = part.measure(_trials)[sets, part.cells.column[records]]
         frames.append(part.frame(sets, pd.DataFrame(), {"trials": trials}))
     cells = fit.cells[[*keys, "observed"]].assign(_trials=gather(frames, "trials")["trials"])
-    rows = cells.astype(object).fillna("").astype(str).to_numpy().tolist()
-    return sorted(rows), sum(part.released.sum() for part in fit._parts)
+    return sorted(_words(cells)), sum(part.released.sum() for part in fit._parts)
+
+
+def _difference(fits: Mapping[str, Fit], first: str, second: str, keys: Sequence[str]) -> str:
+    """A cell that one fit uses and the other leaves out, if there is one."""
+    for own, other in permutations((first, second)) if keys else ():
+        theirs = {*map(tuple, _words(fits[other].cells[keys]))}
+        for cell in (c for c in _words(fits[own].cells[keys]) if tuple(c) not in theirs):
+            where = ", ".join(f"{k} {label}" for k, label in zip(keys, cell, strict=True) if label)
+            return f"Only {own} uses the cell of {where}. Fit each model to the same cells."
+    return "Fit each model to the same cells of the same table."
 
 
 class Comparison(Readable):
@@ -210,12 +223,12 @@ def compare(
         raise InputError(f"Give {len(given)} different names, one for each fit.")
     if len({frozenset(fit._settings.vary) for fit in given}) > 1:
         raise InputError("Give every fit the same `vary`, or none: each value is compared apart.")
-    keys = cell_keys(given)
+    keys, named = cell_keys(given), dict(zip(names, given, strict=True))
     first = _fingerprint(given[0], keys)
     if others := [n for n, f in zip(names, given, strict=True) if _fingerprint(f, keys) != first]:
         raise InputError(
             f"{name} was fitted to different data than {names[0]}, so their likelihoods cannot "
-            "be compared. Fit each model to the same cells of the same table."
+            f"be compared. {_difference(named, names[0], name, keys)}"
             for name in others
         )
     if c_hat is None:
@@ -227,4 +240,4 @@ def compare(
         c_hat = next(iter(used), None)
     if c_hat is not None:
         c_hat = parse_all({"c_hat": (C_HAT, c_hat)})["c_hat"]
-    return Comparison(dict(zip(names, given, strict=True)), c_hat)
+    return Comparison(named, c_hat)

@@ -17,7 +17,10 @@ def curves(fitted: Uncertainty, parameter: str, points: int) -> pd.DataFrame:
     batch, solution = part.batch, part.solution
     sets, records = labels.expand(batch.design_of)
     names = np.array(labels.names(np.arange(len(labels.design)), without=part.key_names))
-    chosen = (np.asarray(labels.name == parameter) | (names == parameter))[records]
+    chosen = (
+        np.asarray(labels.name == parameter)
+        | (np.char.replace(names, " ", "") == parameter.replace(" ", ""))
+    )[records]
     chosen &= solution.flags[sets, labels.column[records]] != Flag.fixed
     sets, records = sets[chosen], records[chosen]
     at = (sets, labels.column[records])

@@ -18,9 +18,10 @@ from jaxtag.inference.own_models import check_equations
 from jaxtag.inference.parts import Part
 from jaxtag.inference.result import Fit
 from jaxtag.inference.settings import C_HAT, SEED, THREADS, Settings, parse_level
-from jaxtag.models.base import Model, build
+from jaxtag.models.base import Model, build, tables_of
 from jaxtag.models.options import choice, items, label_of, number, optional, parse_all
 from jaxtag.models.posing import idle_columns, pose
+from jaxtag.tables.headers import find
 from jaxtag.tables.table import Table, natural_order
 
 MAX_VARIED = 10_000
@@ -162,5 +163,11 @@ def fit(
     settings = Settings(**parse_all(given), c_hat_block=model.c_hat_block)
     if not isinstance(data, Draws):
         table = model.table(data)
-        data = replace(table, notes=(*table.notes, *idle_columns(model, table, settings.by)))
+        # Checking gives a declared column its declared name, and the user may know only their own.
+        found = {name: find(str(name), list(table.columns)) for name in settings.by}
+        by = [same[0] if len(same) == 1 else name for name, same in found.items()]
+        settings = replace(settings, by=tuple(by))
+        further = (note for other in tables_of(model).values() for note in other.notes)
+        notes = (*table.notes, *further, *idle_columns(model, table, settings.by))
+        data = replace(table, notes=tuple(dict.fromkeys(notes)))
     return run(model, data, settings)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxtag.engine.layout import spans
 from jaxtag.engine.status import Flag, Status
 from jaxtag.errors import abridged
 from jaxtag.inference.cohort_notes import cohort_notes
@@ -47,7 +48,14 @@ def _about_estimates(model: Model, fitted: Uncertainty, row: int, missing: Any) 
     if (flags == Flag.boundary).any():
         yield f"On a bound: {named(flags == Flag.boundary)}. Other errors are conditional on that."
     elif status == Status.boundary:
-        yield "A nuisance parameter is on its bound. Errors are conditional on that."
+        where = spans(part.batch.layout.quantities)
+        hidden = [
+            parameter.name
+            for parameter in part.batch.problems[design].parameters
+            if (part.solution.flags[row, where[parameter.name]] == Flag.boundary).any()
+        ]
+        which = f" ({', '.join(hidden)})" * bool(hidden)
+        yield f"A nuisance parameter{which} is on its bound. Errors are conditional on that."
     if missing[columns].any():
         hint = " A profile interval can reach a bound." * (fitted.settings.intervals != "profile")
         yield f"No {fitted.settings.intervals} interval for {named(missing[columns])}.{hint}"
@@ -63,6 +71,8 @@ def _about_errors(fitted: Uncertainty, row: int) -> Iterator[str]:
     if settings.intervals == "bootstrap":
         if lost := settings.replicates - fitted.scaled_bootstrap.refitted[row]:
             yield f"{lost} of {settings.replicates} bootstrap replicates lacked an estimate."
+            if lost > settings.replicates * (1 - settings.level) / 2:
+                yield "The limits describe the rest, and may be far too narrow: use a profile."
 
 
 def notes(model: Model, fitted: Uncertainty, preface: str) -> Any:

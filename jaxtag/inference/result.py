@@ -20,6 +20,7 @@ from jaxtag.inference.settings import SEED, Settings
 from jaxtag.inference.uncertainty import Uncertainty
 from jaxtag.models.base import Model
 from jaxtag.models.options import number, parse_all
+from jaxtag.models.posing import model_for
 from jaxtag.tables.display import Readable, count_statuses
 from jaxtag.tables.examples import SIMULATED
 from jaxtag.tables.table import Table
@@ -103,7 +104,7 @@ class Fit(Readable):
         """The model's further frames, such as the rows that it left out."""
         pieces: dict[str, list[pd.DataFrame]] = {}
         for keys, rows in self._table.groups(self._settings.by):
-            for name, frame in self._model.details(rows).items():
+            for name, frame in model_for(self._model, keys).details(rows).items():
                 columns = [*keys, *(column for column in frame if column not in keys)]
                 pieces.setdefault(name, []).append(frame.assign(**keys)[columns])
         return {name: pd.concat(own, ignore_index=True) for name, own in pieces.items()}
@@ -133,7 +134,7 @@ class Fit(Readable):
     def profile(self, parameter: str, *, points: int = 41) -> pd.DataFrame:
         """The profile deviance along a parameter (``"F"``) or one row of it (``"F[1960]"``)."""
         points = parse_all({"points": (number(3, 10_000, whole=True), points)})["points"]
-        frame = self._gather(lambda fitted: curves(fitted, parameter, points), "parameter")
+        frame = self._gather(lambda fitted: curves(fitted, str(parameter), points), "parameter")
         if frame.empty:
             estimated = self.estimates[self.estimates["flag"].isin(["", "boundary"])]
             hint = suggest(parameter, estimated["parameter"].unique())

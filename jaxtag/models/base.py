@@ -7,7 +7,7 @@ from dataclasses import Field, dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from jaxtag.errors import InputError, suggest
-from jaxtag.models.options import parse_all
+from jaxtag.models.options import holds_table, parse_all
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -146,3 +146,9 @@ def build(model: Model | type[Model], options: Mapping[str, Any]) -> Model:
         return model(**options)
     except TypeError as error:
         raise InputError(f"{str(error).partition('() ')[2]}: give that option.") from None
+
+
+def tables_of(model: Model) -> dict[str, Table]:
+    """The second tables that the model was given, by option."""
+    given = {n: getattr(model, n) for n, option in options_of(model).items() if holds_table(option)}
+    return {name: table for name, table in given.items() if table is not None}

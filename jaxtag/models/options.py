@@ -117,6 +117,18 @@ def named(each: Parser) -> Parser:
     return parse
 
 
+def is_named(value: Any) -> bool:
+    """Whether the value is in the form that `named` parses."""
+    return isinstance(value, Mapping) or (isinstance(value, str) and "=" in value)
+
+
+def looked_up(option: str, values: Mapping[str, float], labels: Iterable[str]) -> list[float]:
+    """The value of each label, from an option that names them."""
+    if missing := [label for label in dict.fromkeys(labels) if label not in values]:
+        raise InputError(f"{option} has no value for {n!r}. {suggest(n, values)}" for n in missing)
+    return [values[label] for label in labels]
+
+
 def choice(*words: str, otherwise: Parser | None = None) -> Parser:
     def parse(value: Any) -> Any:
         if isinstance(value, str) and value in words:
@@ -147,26 +159,31 @@ class TableParser:
 
     check: Callable[[Any], Any]
     name: str  # for messages about one that has no file
+    may_lack: bool = False  # whether a group that is fitted apart may have no rows in it
 
     def __call__(self, value: Any) -> Any:
         import pandas as pd
 
+        from jaxtag.tables.matching import without_flag
         from jaxtag.tables.reader import with_name
 
         if isinstance(value, list | tuple):
             if not value or not all(isinstance(row, Mapping) for row in value):
                 raise ValueError("must be a table, or a list with a dict for each row")
             value = pd.DataFrame(value)
-        return self.check(with_name(value, self.name))
+        try:
+            return self.check(with_name(value, self.name))
+        except InputError as error:
+            raise InputError(map(without_flag, error.problems)) from None
 
 
-def table(schema: Schema, name: str) -> Parser:
+def table(schema: Schema, name: str, *, may_lack: bool = False) -> Parser:
     def checked(value: Any) -> Any:
         from jaxtag.tables.checking import check
 
         return check(value, schema)
 
-    return TableParser(checked, name)
+    return TableParser(checked, name, may_lack)
 
 
 def holds_table(option: Field[Any]) -> bool:

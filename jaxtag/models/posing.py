@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from jaxtag.errors import InputError, suggest
-from jaxtag.models.base import Model, options_of
+from jaxtag.models.base import Model, build, options_of, tables_of
+from jaxtag.models.rows import rows_labelled
 
 if TYPE_CHECKING:
     from jaxtag.engine.problem import Problem
@@ -28,6 +29,24 @@ def idle_columns(model: Model, table: Table, by: Sequence[str]) -> Iterator[str]
             )
 
 
+def model_for(model: Model, group: Mapping[str, Any]) -> Model:
+    """The model for one group of `by`. A second table that has such a column is split by it too."""
+    changes: dict[str, Table | None] = {}
+    for option, table in tables_of(model).items():
+        own, shared = table, {name: label for name, label in group.items() if name in table}
+        for name, label in shared.items():
+            own = rows_labelled(own, name, label)
+        if not len(own) and not options_of(model)[option].metadata["parse"].may_lack:
+            listed = ", ".join(f"{name} {label}" for name, label in shared.items())
+            raise InputError(
+                f"{table.source} has no rows for {listed}. Add them, or remove that column to let "
+                "all the groups share the table."
+            )
+        if len(own) < len(table):
+            changes[option] = own if len(own) else None
+    return build(model, changes) if changes else model
+
+
 def pose(model: Model, table: Table, by: str | Sequence[str] | None = None) -> list[Problem]:
     """A problem for each data set in the table, with its keys. Lists all that is wrong at once."""
     by = [by] if isinstance(by, str) else list(by or ())
@@ -40,7 +59,8 @@ def pose(model: Model, table: Table, by: str | Sequence[str] | None = None) -> l
     problems, errors = [], []
     for keys, rows in table.groups(list(dict.fromkeys([*by, *model.split_by(table)]))):
         try:
-            problems += [replace(p, keys={**keys, **p.keys}) for p in model.problems(rows)]
+            own = model_for(model, {name: keys[name] for name in by}) if by else model
+            problems += [replace(p, keys={**keys, **p.keys}) for p in own.problems(rows)]
         except InputError as error:
             errors += error.problems
     if errors or not problems:

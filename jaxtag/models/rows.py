@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from jaxtag.engine.problem import Floats
 from jaxtag.errors import InputError
 from jaxtag.models.grid import Grid, Variable
+from jaxtag.models.options import is_gap
 from jaxtag.tables.schema import Fault
-from jaxtag.tables.table import Table, combine, factorise
+from jaxtag.tables.table import Table, as_labels, combine, factorise
 
 if TYPE_CHECKING:
     pass
@@ -47,20 +48,25 @@ def release_faults(
         yield Fault(row, "released", reason)
 
 
-def part_for(table: Table, rows: Table, ignored: Collection[str], what: str) -> Table:
-    """A second table's rows for the data set in `rows`. A column that both have picks them."""
+def rows_labelled(table: Table, name: str, label: Any) -> Table:
+    """The rows with that label in a column, as a number or as text, and those with none."""
     from jaxtag.tables.cells import spell
 
+    return table.take(np.array([spell(own) in ("", spell(label)) for own in table[name]], bool))
+
+
+def part_for(table: Table, rows: Table, ignored: Collection[str], what: str) -> Table:
+    """A second table's rows for the data set in `rows`. A column that both have picks them."""
     for name in [n for n in table.columns if n in rows and n not in ignored]:
-        labels = [*map(spell, factorise(rows[name])[0])]
+        labels = as_labels(factorise(rows[name])[0]).tolist()
         if len(labels) > 1:
             if len(factorise(table[name])[0]) > 1:
                 raise InputError(
                     f"{table.source} gives {what} for each {name}, and one fit has one fishery. "
                     f"Fit them apart, with by = {name!r}, or remove that column."
                 )
-        elif labels[0]:
-            table = table.take([spell(label) == labels[0] for label in table[name]])
+        elif not is_gap(labels[0]) and labels[0] != "":
+            table = rows_labelled(table, name, labels[0])
             if not len(table):
                 raise InputError(f"{table.source} has no {what} for {name} {labels[0]}.")
     return table
@@ -68,11 +74,19 @@ def part_for(table: Table, rows: Table, ignored: Collection[str], what: str) -> 
 
 def in_order(rows: Table, name: str) -> Table:
     """The rows ascending by a column that must not repeat."""
-    rows.refuse(rows.repeats([name], name))
+    mend = ". Make them one row, or fit `by` the column that tells them apart"
+    rows.refuse(fault._replace(reason=fault.reason + mend) for fault in rows.repeats([name], name))
     return rows.take(np.argsort(factorise(rows[name])[1]))
 
 
+def column_grid(columns: Mapping[str, NDArray[Any]]) -> Grid:
+    """A cell for each row. Numbers are slopes, but as in every model `year` is a factor."""
+    variables = {n: Variable(v, v.dtype.kind != "f" or n == "year") for n, v in columns.items()}
+    if "year" in columns and columns["year"].dtype != object:
+        variables.setdefault("Year", Variable(columns["year"], False, "year"))
+    return Grid(variables)
+
+
 def row_grid(rows: Table, counts: Iterable[str]) -> Grid:
-    """A grid with a cell for each row, on which structures may use any column but `counts`."""
-    names = (name for name in rows.columns if name not in counts)
-    return Grid({n: Variable(rows[n], categorical=rows[n].dtype.kind != "f") for n in names})
+    """A grid on which structures may use any column but `counts`."""
+    return column_grid({name: rows[name] for name in rows.columns if name not in counts})

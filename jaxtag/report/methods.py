@@ -71,11 +71,6 @@ def _model(
         )
 
 
-def tables_of(model: Model) -> list[Table]:
-    values = (getattr(model, name) for name in options_of(model))
-    return [value for value in values if isinstance(value, Table)]
-
-
 def varied_values(fit: Fit) -> dict[str, list[Any]]:
     return {name: fit.statistics[name].unique().tolist() for name in fit._settings.vary}
 

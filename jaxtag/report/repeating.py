@@ -6,7 +6,8 @@ import jaxtag
 from jaxtag.inference.comparison import Comparison
 from jaxtag.inference.fitting import fit as fit_function
 from jaxtag.inference.result import Fit
-from jaxtag.report.methods import Result, tables_of, varied_values
+from jaxtag.models.base import tables_of
+from jaxtag.report.methods import Result, varied_values
 from jaxtag.studies.design_result import Design
 from jaxtag.studies.result import Simulation
 from jaxtag.tables.examples import SIMULATED
@@ -24,7 +25,7 @@ def call(result: Result) -> str:
             f"{n}={v!r}" for n, v in given if n in defaults and v and v != defaults[n].default
         ]
         model = "jt." * (type(result.model).__name__ in jaxtag.__all__) + repr(result.model)
-        for table in tables_of(result.model):
+        for table in tables_of(result.model).values():
             model = model.replace(repr(table), repr(table.source.removesuffix(SIMULATED)))
         return (
             f"jt.fit({', '.join([model, 'draws' if result._is_of_draws else 'table', *options])})"
@@ -42,5 +43,5 @@ def inputs(result: Result) -> list[str]:
     if isinstance(result, Comparison):
         return [name for fit in result.fits.values() for name in inputs(fit)]
     if isinstance(result, Fit):
-        return [table.source for table in (result._table, *tables_of(result.model))]
+        return [table.source for table in (result._table, *tables_of(result.model).values())]
     return result.study._inputs()

@@ -123,7 +123,7 @@ def across(frame: pd.DataFrame, keys: Sequence[str], ascending: bool = False) ->
     positions, names = pd.Series(0.0, frame.index), []
     for at, (level, rows) in enumerate(groups(frame, keys, ascending or ordered)):
         positions[rows.index] = at
-        parts = ("?" if pd.isna(value) else shortened(value, 22) for value in level.values())
+        parts = ("?" if pd.isna(value) else shortened(value, 40) for value in level.values())
         known = any(not pd.isna(value) for value in level.values())
         names.append(("/" if ordered else ", ").join(parts) if known else "all")
     return Across(positions, names, ordered)

@@ -92,8 +92,13 @@ def truth_of(scenario: Scenario, fits: FitCache) -> Truth:
 
     # Values keep the model's own structure where they can, so that both have the same rows.
     numeric, by_row = {name for name in options if _is_numeric(stated[name])}, set()
-    with suppress(InputError):
+    try:
         problems = pose(options - numeric)[2]
+    except InputError as error:
+        # The model may need one of those numbers, but they cannot mend a design.
+        if error.problems[0].startswith("design."):
+            raise
+    else:
         for name, rows in ((name, rows_called(problems, name)) for name in numeric):
             if not all(row.is_fixed for _, row in rows) and suits(rows, stated[name]):
                 by_row.add(name)

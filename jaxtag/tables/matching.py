@@ -18,6 +18,15 @@ HOW_TO_MAP = (
 _TAG_NUMBER = re.compile(r"(tag|band|ring|fish)_?(id|no|nr|num|number|code)")
 
 
+def without_flag(problem: str) -> str:
+    """A message about a model's second table, which --columns does not reach."""
+    return re.sub(r"(give|Choose with) --columns \S+=HEADER(, or rename one)?", _renaming, problem)
+
+
+def _renaming(advice: re.Match[str]) -> str:
+    return "Rename one" if advice[2] else "rename it"
+
+
 class Match(NamedTuple):
     """How a table's headers meet a schema."""
 

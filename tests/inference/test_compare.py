@@ -128,3 +128,17 @@ def test_other_misuse_is_explained(fit, fit_trout):
     ]:
         with pytest.raises(jt.InputError, match=message):
             jt.compare(*fits, **options)
+
+
+def test_an_average_keeps_to_the_range_that_the_models_allow():
+    rewards = jt.example("placentia-rewards")
+    fits = [jt.fit(jt.Reporting(reporting=form), rewards) for form in ("experiment", "constant")]
+    assert jt.compare(fits).averages["upper"].max() == 1
+
+
+def test_fits_of_different_cells_are_refused_with_one_of_them():
+    rewards = jt.example("placentia-rewards")
+    fits = {"all": jt.fit(jt.Reporting(reporting="constant"), rewards)}
+    fits["some"] = jt.fit(jt.Reporting(reporting="constant", exclude="9704"), rewards)
+    with pytest.raises(jt.InputError, match="Only all uses the cell of experiment 9704"):
+        jt.compare(fits)

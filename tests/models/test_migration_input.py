@@ -155,3 +155,10 @@ def test_the_study_file_holds_the_papers_releases_and_estimates():
     study = jt.Study.load(fish.ROOT / "sims" / "migration.toml")
     assert list(study.truth["u"]) == [u for r in sorted(fish.PAPER.u) for u in fish.PAPER.u[r]]
     assert pd.read_csv(fish.DESIGN)["released"].sum() == 15_309
+
+
+def test_a_profile_is_found_however_its_keys_are_spaced():
+    columns = {"release_region": "bay", "release_year": 2020, "released": 800, "region": "bay"}
+    table = pd.DataFrame(columns | {"year": [2020, 2021], "returns": [61, 35]})
+    curve = jt.fit(jt.Migration(reporting=0.8), table).profile("u[bay,2021]", points=3)
+    assert set(curve["year"]) == {2021}

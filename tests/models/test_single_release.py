@@ -236,7 +236,7 @@ def test_a_column_called_year_does_not_hide_the_year_of_return(cod):
 
 
 def test_rows_of_one_experiment_must_agree_on_its_group(cod):
-    with pytest.raises(jt.InputError, match=r"column 'tag'.*differs from the experiment's other"):
+    with pytest.raises(jt.InputError, match=r"column 'tag'.*differs from row 2, which holds"):
         jt.fit(jt.SingleRelease(theta="tag"), cod)
 
 

@@ -153,7 +153,7 @@ def test_the_command_line_gives_the_profile_curve(cli, paper):
         ({}, {}, {"time": [0.5, 0.49, 0.8]}, "before the time of the previous pulse"),
         ({}, {}, {"pulse": [1, 2, 4]}, "is not a pulse of"),
         ({}, {"released": 28}, {}, "fewer than the experiment's 30 returns"),
-        ({}, {"released": range(400, 414)}, {}, "differs from the experiment's other rows"),
+        ({}, {"released": range(400, 414)}, {}, "differs from row 2, which holds the same exp"),
     ],
 )
 def test_bad_input_is_named(options, returns, catch, message):
@@ -164,3 +164,10 @@ def test_bad_input_is_named(options, returns, catch, message):
 def test_stock_size_needs_a_reporting_rate():
     with pytest.raises(jt.InputError, match="has no column 'reporting'"):
         jt.fit(jt.StockSize(catch=CATCH), RETURNS.drop(columns="reporting"))
+
+
+def test_bootstrap_limits_from_too_few_replicates_say_so():
+    returns = jt.example("placentia-returns").assign(returns=lambda f: 1 * (f.index == f.index[0]))
+    model = jt.StockSize(catch=jt.example("placentia-catch"))
+    fit = jt.fit(model, returns, intervals="bootstrap", replicates=100)
+    assert "may be far too narrow" in fit.statistics["note"].item()

@@ -197,3 +197,18 @@ def test_a_pen_without_losses_is_on_the_boundary():
 def test_bad_holding_tables_are_named(options, changes, message):
     with pytest.raises(jt.InputError, match=message):
         jt.fit(jt.Holding(**options), jt.example("placentia-holding").assign(**changes))
+
+
+def test_year_is_a_factor_and_Year_a_slope_as_in_the_other_models():
+    years = [2019, 2020, 2021]
+    table = pd.DataFrame({"year": years, "time": 1.0, "one_tag": [10, 40, 20], "two_tags": 100})
+    for formula, k in (("~ year", 3), ("~ Year", 2)):
+        fit = jt.fit(jt.TagLoss(retention=1, shedding=formula), table)
+        assert fit.statistics["k"].item() == k
+    assert [*map(str, fit.estimates["year"].dropna())] == ["2019", "2020", "2021"]
+
+
+def test_by_takes_the_header_as_written_and_keeps_whole_numbers_whole():
+    pens = pd.DataFrame({"Gear": ["trap", "line"], "Set": [112, 7], "held": 50, "died": [9, 1]})
+    keys = jt.fit(jt.Holding(), pens, by=["Set", "Gear"]).statistics[["Set", "gear"]]
+    assert keys.to_csv(index=False, header=False).split() == ["7,line", "112,trap"]

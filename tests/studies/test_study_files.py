@@ -218,3 +218,10 @@ def test_a_mutated_file_gives_a_result_or_our_error(tmp_path, text, tries):
             error.add_note(changed)
             raise
     assert 0.3 * tries < refused < tries
+
+
+def test_a_wrong_design_key_is_not_blamed_on_the_truth():
+    design = {"standard_released": 2000, "high_reward": 200}
+    study = jt.Study(model=jt.Reporting(), design=design, truth={"reporting": 0.6, "f": 0.1})
+    with pytest.raises(jt.InputError, match=r"^design\.standard_released is not a setting"):
+        jt.simulate(study)

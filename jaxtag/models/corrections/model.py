@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtag.engine.problem import Arrays, Counts, Parameter
+from jaxtag.errors import abridged
 from jaxtag.models.base import Model
 from jaxtag.models.holding.model import holding_block
 from jaxtag.models.holding.schema import SCHEMA as HOLDING
@@ -49,6 +50,7 @@ class Corrections(NamedTuple):
     counts: dict[str, Counts]
     data: dict[str, Any]
     fish: float  # in the further tables, for the sample size
+    note: str
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -100,4 +102,13 @@ class CorrectedModel(Model):
             "tagging_mortality": "holding" in counts,
         }
         parameters = [rate(n, getattr(self, n), experiments, can) for n, can in estimable.items()]
-        return Corrections([*parameters, Parameter("M", fixed=self.M)], counts, data, fish)
+        parameters.append(Parameter("M", fixed=self.M))
+        return Corrections(parameters, counts, data, fish, self._about_pens())
+
+    def _about_pens(self) -> str:
+        pooled = self.holding is not None and self.tagging_mortality is None
+        gears = [*dict.fromkeys(self.holding["gear"])] if pooled and "gear" in self.holding else []
+        return (
+            f"One tagging mortality is fitted to the pens of {abridged(gears, 5)}. Keep only those "
+            "that were treated like the released fish."
+        ) * (len(gears) > 1)

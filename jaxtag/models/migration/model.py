@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from jaxtag.models import options
 from jaxtag.models.base import Model
 from jaxtag.models.migration.completion import complete, count_seasons
 from jaxtag.models.migration.moves import unknown_rates
-from jaxtag.models.migration.schema import CLOSED, MAX_SEASONS, MOVES, SCHEMA
+from jaxtag.models.migration.schema import CLOSED, MAX_SEASONS, MOVES, SCHEMA, idle_columns
 from jaxtag.models.options import (
     LEAST,
     MAX_RATE,
+    Parser,
     choice,
+    is_named,
     items,
     named,
     number,
@@ -30,12 +32,18 @@ if TYPE_CHECKING:
     from jaxtag.tables.table import Table
 
 RATE = choice("constant", otherwise=number(0, MAX_RATE))
-Reporting = Structure | Mapping[str, float]
+Regional = Structure | Mapping[str, float]
 
 
-def _reporting(value: Any) -> Any:
-    by_region = isinstance(value, Mapping) or (isinstance(value, str) and "=" in value)
-    return (named(number(LEAST, 1)) if by_region else structure(LEAST, 1))(value)
+def _by_region(low: float) -> Parser:
+    """A share with a structure, or with a value for each region."""
+    return lambda value: (named(number(low, 1)) if is_named(value) else structure(low, 1))(value)
+
+
+def _early_duration(value: Any) -> float:
+    if (years := float(number(0)(value))) > 2:
+        raise ValueError(f"is in years, and at most 2. For {years:g} weeks, write {years / 52:.3g}")
+    return years
 
 
 def _seasons(value: Any) -> int | tuple[float, ...]:
@@ -77,12 +85,13 @@ class Migration(Model):
     movement: Any = option(
         named(number(0, 1)), "Known values for named moves, as in north=0.07,south=0.5."
     )
-    u: Structure | None = option(
-        structure(0, 1),
-        "Exploitation, such as region or ~ region + year. Default: one for each region and period.",
+    u: Regional | None = option(
+        _by_region(0),
+        "Exploitation: a structure such as region or ~ region + year, or known values as in "
+        "north=0.1,south=0.2. Default: one for each region and period.",
     )
     closed: Any = option(
-        options.table(CLOSED, "the table of closed fisheries"),
+        options.table(CLOSED, "the table of closed fisheries", may_lack=True),
         "A table of the fisheries that were closed: region, year, season.",
     )
     seasons: Any = option(
@@ -100,17 +109,21 @@ class Migration(Model):
         RATE, "Short-term loss of each tag, per year. Default: the same parameter as shedding."
     )
     early_duration: float | None = option(
-        number(0, 100), "How long short-term loss lasts, in years. Default: 15 weeks."
+        _early_duration, "How long short-term loss lasts, in years. Default: 0.288, or 15 weeks."
     )
-    reporting: Reporting | None = option(
-        _reporting,
+    reporting: Regional | None = option(
+        _by_region(LEAST),
         "Reporting of a fish with one tag: a number, one for each region as in "
-        "north=0.6,south=0.7, or a structure. Default: constant, which needs high-reward tags.",
+        "north=0.6,south=0.7, a list with one for each year, or a structure. Default: constant, "
+        "which needs high-reward tags.",
     )
-    double_reporting: Reporting | None = option(
-        _reporting, "Reporting of a fish with two tags. Default: the same parameter as reporting."
+    double_reporting: Regional | None = option(
+        _by_region(LEAST),
+        "Reporting of a fish with two tags. Default: the same parameter as reporting.",
     )
-    high_reward_reporting: Reporting = option(_reporting, "Reporting of high-reward tags.", 1.0)
+    high_reward_reporting: Regional = option(
+        _by_region(LEAST), "Reporting of high-reward tags.", 1.0
+    )
     undated: Structure | None = option(
         structure(0, 0.999),
         "The share of returns whose season is unknown. Default: constant if there are any.",
@@ -126,7 +139,9 @@ class Migration(Model):
             yield "early_duration applies only to early_shedding: give that too."
 
     def table(self, data: Any) -> Table:
-        return complete(super().table(data), self.moves, self.closed, self._stated_seasons)
+        table = complete(super().table(data), self.moves, self.closed, self._stated_seasons)
+        notes = (*table.notes, *idle_columns(table, self.moves, self.closed))
+        return replace(table, notes=tuple(dict.fromkeys(notes)))
 
     def problem(self, rows: Table) -> Problem:
         from jaxtag.models.migration.arrays import pose

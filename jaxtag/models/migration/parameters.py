@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxtag.engine.problem import Derived, Ints, Mask, Parameter
-from jaxtag.errors import InputError, suggest
+from jaxtag.errors import InputError
 from jaxtag.models.grid import Grid, Variable
 from jaxtag.models.migration.cohorts import Cohorts
 from jaxtag.models.migration.moves import Routes
+from jaxtag.models.options import looked_up
 from jaxtag.tables.table import Table
 
 if TYPE_CHECKING:
@@ -34,8 +35,8 @@ def grid_of(cohorts: Cohorts, dated: bool = True) -> Grid:
 
 
 def exploitation(spec: Any, grid: Grid, fished: Mask) -> Parameter:
-    if isinstance(spec, str | float):
-        return grid.parameter("u", spec, fished, scale="logit", start=0.1)
+    if isinstance(spec, str | float | Mapping):
+        return _share("u", spec, grid, fished, start=0.1)
     names = [name for name in ("region", "year", "season") if name in grid.variables]
     cells, index = grid.distinct(names, fished, fished.shape)
     if spec is not None and len(spec) != len(cells):
@@ -47,14 +48,11 @@ def exploitation(spec: Any, grid: Grid, fished: Mask) -> Parameter:
     return Parameter("u", scale="logit", start=0.1, keys=keys, index=index, fixed=spec)
 
 
-def _reporting(name: str, spec: Any, grid: Grid, fished: Mask) -> Parameter:
+def _share(name: str, spec: Any, grid: Grid, fished: Mask, start: float = 0.7) -> Parameter:
     if not isinstance(spec, Mapping):
-        return grid.parameter(name, spec, fished, scale="logit", start=0.7)
-    by_region = grid.parameter(name, "region", fished, scale="logit", start=0.7)
-    regions = np.asarray(by_region.keys["region"])
-    if missing := [region for region in regions if region not in spec]:
-        raise InputError(f"{name} has no value for {r!r}. {suggest(r, spec)}" for r in missing)
-    return by_region.fixed_at([spec[region] for region in regions])
+        return grid.parameter(name, spec, fished, scale="logit", start=start)
+    by_region = grid.parameter(name, "region", fished, scale="logit", start=start)
+    return by_region.fixed_at(looked_up(name, spec, np.asarray(by_region.keys["region"]).tolist()))
 
 
 def tag_parameters(model: Migration, rows: Table, grid: Grid, fished: Mask) -> list[Parameter]:
@@ -74,14 +72,14 @@ def tag_parameters(model: Migration, rows: Table, grid: Grid, fished: Mask) -> l
         "reporting": "constant" if model.reporting is None else model.reporting,
         "double_reporting": model.double_reporting if has_double else None,
     }
-    high = _reporting("high_reward_reporting", model.high_reward_reporting, grid, fished)
+    high = _share("high_reward_reporting", model.high_reward_reporting, grid, fished)
     return [
         *(
             Parameter(name, start=0.2, fixed=None if spec == "constant" else spec)
             for name, spec in rates.items()
             if spec is not None
         ),
-        *(_reporting(n, spec, grid, fished) for n, spec in shares.items() if spec is not None),
+        *(_share(n, spec, grid, fished) for n, spec in shares.items() if spec is not None),
         high if has_high else replace(high.fixed_at(1.0), report=False),
     ]
 

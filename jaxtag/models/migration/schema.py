@@ -43,6 +43,10 @@ def _return_faults(table: Table) -> Iterator[Fault]:
             yield Fault(row, "tags_returned", "is not allowed for double tags: write 1 or 2")
         else:
             yield Fault(row, "tag", reason)
+    if "reward" in table and table["reward"].dtype == object:
+        high = np.array([word.lower() == "high" for word in table["reward"]])
+        for row in np.flatnonzero(high & (table["tag"] != "high")):
+            yield Fault(row, "reward", "is not read by this model: write high in a column 'tag'")
     for row in np.flatnonzero(~double & (tags == 2)):
         yield Fault(row, "tags_returned", "is more tags than the fish carried")
 
@@ -144,3 +148,14 @@ CLOSED = Schema(
         _season("season", np.nan),
     ]
 )
+
+
+def idle_columns(table: Table, moves: Table | None, closed: Table | None) -> Iterator[str]:
+    """A warning for each column that looks as if the model used it."""
+    for name in (name for name in ("tagging_mortality", "retention") if name in table):
+        yield f"{table.source}: the column {name!r} is not used. Lower `released` to allow for it."
+    for other, schema in ((moves, MOVES), (closed, CLOSED)):
+        declared = [column.name for column in schema.columns]
+        if other is not None:
+            for name in (n for n in other.columns if n not in (*declared, *own_columns(table))):
+                yield f"{other.source}: {name!r} is not read, only {', '.join(declared)}."

@@ -6,12 +6,22 @@ from jaxtag.tables.schema import Column, Schema
 EXPERIMENT = Column("experiment", "text", synonyms=("expt", "exp"))
 # Each one's last synonym is the paper's symbol.
 STANDARD = [
-    Column("standard_released", "count", synonyms=("standard_tagged", "Ms")),
-    Column("standard_returned", "count", synonyms=("standard_returns", "Rs")),
+    Column("standard_released", "count", synonyms=("standard_tagged", "released", "Ms")),
+    Column(
+        "standard_returned", "count", synonyms=("standard_returns", "returns", "returned", "Rs")
+    ),
 ]
 HIGH_REWARD = [
-    Column("high_reward_released", "count", synonyms=("high_released", "reward_released", "Mh")),
-    Column("high_reward_returned", "count", synonyms=("high_returned", "reward_returned", "Rh")),
+    Column(
+        "high_reward_released",
+        "count",
+        synonyms=("high_reward_tags", "high_released", "reward_released", "Mh"),
+    ),
+    Column(
+        "high_reward_returned",
+        "count",
+        synonyms=("high_reward_returns", "high_returned", "reward_returned", "Rh"),
+    ),
 ]
 
 SCHEMA = Schema(

@@ -57,7 +57,7 @@ class Selectivity(Model):
         LENGTH, "Also test for a linear trend in log selectivity, from this length up."
     )
     growth: Any = option(
-        table(GROWTH, "the growth table"),
+        table(GROWTH, "the growth table", may_lack=True),
         "A table of length and recapture_length, to check growth at liberty.",
     )
     experiment_effects: bool = option(

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxtag.engine.problem import Counts, Derived, Parameter, Problem
-from jaxtag.models.grid import Grid, Variable
 from jaxtag.models.options import MAX_RATE
+from jaxtag.models.rows import column_grid
 from jaxtag.models.single_release.equations import LogLinearEquations, SingleReleaseEquations
 from jaxtag.models.single_release.schema import release_years
 from jaxtag.tables.table import Table, factorise
@@ -64,13 +64,11 @@ def _returns(model: SingleRelease, rows: Table, slots: NDArray[np.int64]) -> NDA
 def _theta(model: SingleRelease, rows: Table, slots: NDArray[np.int64]) -> Parameter:
     if model.theta == "experiment":
         return Parameter("theta", scale="logit", start=0.4, index=np.zeros(1, dtype=np.int64))
-    variables = {"year": Variable(release_years(rows)[slots[:, 0]])}
-    variables["Year"] = variables["year"]._replace(categorical=False, key="year")
-    for name in (name for name in rows.columns if name not in rows.series.values()):
-        values = rows[name][slots[:, 0]]
-        variables[name] = Variable(values, categorical=values.dtype.kind != "f")
+    own = {name: rows[name] for name in rows.columns if name not in rows.series.values()}
+    columns = {"year": release_years(rows)} | own
+    grid = column_grid({name: values[slots[:, 0]] for name, values in columns.items()})
     every = np.ones(len(slots), dtype=bool)
-    return Grid(variables).parameter("theta", model.theta, every, scale="logit", start=0.4)
+    return grid.parameter("theta", model.theta, every, scale="logit", start=0.4)
 
 
 def pose(model: SingleRelease, rows: Table) -> Problem:

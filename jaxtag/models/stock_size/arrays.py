@@ -192,5 +192,5 @@ def pose(model: StockSize, rows: Table) -> Problem:
         data=data,
         derived=[*derived, Derived("biomass", where=model.mean_weight is not None, via="N0")],
         released=fish,
-        note=" ".join(notes),
+        note=" ".join([*notes, losses.note]).strip(),
     )
