@@ -1,10 +1,11 @@
 """The one error that bad input raises, and the wording that its messages share."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, TypeVar
 
 SHOWN_PROBLEMS = 20
+Result = TypeVar("Result")
 
 
 class InputError(ValueError):
@@ -24,6 +25,19 @@ class InputError(ValueError):
         lines = self.problems[:SHOWN_PROBLEMS]
         hidden = len(self.problems) - len(lines)
         return "\n".join([*lines, f"... and {hidden:,} more"] if hidden else lines)
+
+
+def all_of(*steps: Callable[[], Result]) -> list[Result]:
+    """The steps' results, or one error with the problems of them all."""
+    results, problems = [], []
+    for step in steps:
+        try:
+            results.append(step())
+        except InputError as error:
+            problems += error.problems
+    if problems:
+        raise InputError(dict.fromkeys(problems))
+    return results
 
 
 def abridged(entries: Any, most: int) -> str:

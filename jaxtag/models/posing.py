@@ -5,9 +5,10 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from jaxtag.errors import InputError, suggest
+from jaxtag.errors import InputError, all_of, suggest
 from jaxtag.models.base import Model, build, options_of, tables_of
 from jaxtag.models.rows import rows_labelled
 
@@ -56,13 +57,13 @@ def pose(model: Model, table: Table, by: str | Sequence[str] | None = None) -> l
             f"{table.source} has no column {name!r} to fit by. {suggest(name, labels)}"
             for name in missing
         )
-    problems, errors = [], []
-    for keys, rows in table.groups(list(dict.fromkeys([*by, *model.split_by(table)]))):
-        try:
-            own = model_for(model, {name: keys[name] for name in by}) if by else model
-            problems += [replace(p, keys={**keys, **p.keys}) for p in own.problems(rows)]
-        except InputError as error:
-            errors += error.problems
-    if errors or not problems:
-        raise InputError(dict.fromkeys(errors) or f"{table.source} leaves nothing to fit.")
+
+    def of_data_set(keys: dict[str, Any], rows: Table) -> list[Problem]:
+        own = model_for(model, {name: keys[name] for name in by}) if by else model
+        return [replace(problem, keys={**keys, **problem.keys}) for problem in own.problems(rows)]
+
+    groups = table.groups(list(dict.fromkeys([*by, *model.split_by(table)])))
+    posed = all_of(*(partial(of_data_set, keys, rows) for keys, rows in groups))
+    if not (problems := [problem for own in posed for problem in own]):
+        raise InputError(f"{table.source} leaves nothing to fit.")
     return problems

@@ -155,9 +155,8 @@ class Sheet:
         area = (0.005, bottom / height, 0.985, 1 - (top + bottom) / height)
         figure.set_layout_engine(ConstrainedLayoutEngine(rect=area, h_pad=0.05, w_pad=0.05))
         left = MARGIN / WIDTH
-        place: Any = {"va": "top", "in_layout": False}
-        figure.text(left, 1 - MARGIN / height, self.title, size=12, weight="bold", **place)
-        figure.text(left, 1 - (MARGIN + 0.26) / height, notes, size=8.5, color=GREY, **place)
+        figure.text(left, 1 - MARGIN / height, self.title, size=12, weight="bold", va="top")
+        figure.text(left, 1 - (MARGIN + 0.26) / height, notes, size=8.5, color=GREY, va="top")
         if entries:
             columns = columns_for(len(entries), columns)
             figure.legend(entries.values(), entries, loc="lower center", ncols=columns)

@@ -17,8 +17,10 @@ def progress_bar(
     from rich.progress import BarColumn, Progress, TimeRemainingColumn
 
     columns = (BarColumn(), f"{{task.completed:,.0f}} of {total:,} {unit}, time left")
-    with Progress(
-        *columns, TimeRemainingColumn(), console=Console(stderr=True), refresh_per_second=4
-    ) as bar:
+    # In a notebook rich would need ipywidgets, but a cell redraws a line as a terminal does.
+    console = Console(
+        stderr=True, force_jupyter=False, force_terminal="ipykernel" in sys.modules or None
+    )
+    with Progress(*columns, TimeRemainingColumn(), console=console, refresh_per_second=4) as bar:
         task = bar.add_task("", total=total, completed=done)
         yield lambda amount: bar.advance(task, amount)

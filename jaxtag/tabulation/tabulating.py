@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxtag.errors import InputError, suggest
+from jaxtag.errors import InputError, all_of, suggest
 from jaxtag.models.options import parse_all
 from jaxtag.models.registry import unknown_kind
 from jaxtag.tables.checking import check
@@ -132,25 +132,12 @@ def _read_twice(frames: Sequence[pd.DataFrame], schemas: Sequence[Schema]) -> li
     return [header for header in taken[0] if header in taken[1]]
 
 
-def _each(*steps: Callable[[], Any]) -> list[Any]:
-    """The steps' results, or one error with the problems of them all."""
-    results, problems = [], []
-    for step in steps:
-        try:
-            results.append(step())
-        except InputError as error:
-            problems += error.problems
-    if problems:
-        raise InputError(problems)
-    return results
-
-
 def _records(kind: str, releases: Any, recaptures: Any, settings: Settings) -> Records:
     recipe, held = RECIPES[kind], kind == "holding"
     measured = " length" * (settings.min_length is not None)
     first = _schema(RELEASES, recipe.releases + measured)
     second = _schema(LOSSES if held else RECAPTURES, recipe.recaptures)
-    frames = _each(
+    frames = all_of(
         partial(read, with_name(releases, "the releases")),
         partial(read, with_name(recaptures, "the recaptures")),
     )
@@ -160,7 +147,7 @@ def _records(kind: str, releases: Any, recaptures: Any, settings: Settings) -> R
         for header in shared
     ]
     try:
-        tables = _each(
+        tables = all_of(
             partial(_checked, frames[0], first, settings.by, False),
             partial(_checked, frames[1].drop(columns=shared), second, (), True),
         )

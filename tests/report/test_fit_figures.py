@@ -247,3 +247,9 @@ def test_windows_show_the_constant_rates_by_years_of_data():
     M, _ = jt.plot(fit).axes
     windows = np.concatenate([points(M), points(M, "boundary")])[:, 0].round()
     assert sorted(windows) == [3] * 8 + [4] * 7
+
+
+def test_cropping_as_a_notebook_does_keeps_the_heading():
+    figure = jt.plot(jt.fit(jt.Rates(reporting=0.18), jt.example("lake-trout-3-years")))
+    figure.draw_without_rendering()
+    assert figure.get_tightbbox().y1 > figure.get_figheight() - 0.2

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from jaxtag.engine.problem import Arrays, Derived, Mask, Parameter
-from jaxtag.errors import InputError
+from jaxtag.errors import InputError, all_of
 from jaxtag.models.grid import Grid, Variable
 from jaxtag.models.options import MAX_RATE
 from jaxtag.models.rates import timing
@@ -48,7 +49,7 @@ def parameters_of(model: Rates, cohorts: Cohorts, grid: Grid, planted: Mask) -> 
         ("tagging_mortality", model.tagging_mortality, live),
     ]
     starts = {"retention": 0.9, "high_reward_reporting": 0.9, "tagging_mortality": 0.1}
-    parameters, problems = [], []
+    steps = []
     for name, spec, used in (entry for entry in rates + shares if entry[1] is not None):
         form: dict[str, Any] = {"scale": "logit", "start": starts.get(name, 0.3)}
         if name == "M" and model.negative_M:
@@ -57,14 +58,9 @@ def parameters_of(model: Rates, cohorts: Cohorts, grid: Grid, planted: Mask) -> 
             form = {"scale": "log", "start": 0.3, "bounds": (0.0, MAX_RATE)}
         if not used.any() and name.endswith("reporting"):
             spec, form["report"] = 1.0, False
-        try:
-            own = by_cohort(grid) if name in AT_RELEASE else grid
-            parameters.append(own.parameter(name, spec, used, **form))
-        except InputError as error:
-            problems += error.problems
-    if problems:
-        raise InputError(problems)
-    return parameters
+        own = by_cohort(grid) if name in AT_RELEASE else grid
+        steps.append(partial(own.parameter, name, spec, used, **form))
+    return all_of(*steps)
 
 
 def catchability(model: Rates, cohorts: Cohorts, grid: Grid, data: Arrays) -> Parameter:
