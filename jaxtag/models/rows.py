@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,9 +14,6 @@ from jaxtag.models.grid import Grid, Variable
 from jaxtag.models.options import is_gap
 from jaxtag.tables.schema import Fault
 from jaxtag.tables.table import Table, as_labels, combine, factorise
-
-if TYPE_CHECKING:
-    pass
 
 DAYS_PER_YEAR = 365.25
 
