@@ -27,7 +27,7 @@ def _draw(sheet: Sheet, curve: pd.DataFrame, best: dict[str, Any], ax: Axes) -> 
     y, marks = placed(curve["approximate"], [""] * len(curve), limits)
     sheet.points(ax, curve["cost"][marks != ""], y[marks != ""], marks[marks != ""], BLUE)
 
-    meaning = "chosen design" if best["reached"] else "nearest design (misses the goal)"
+    meaning = "chosen design" if best["reached"] else "design that misses the goal"
     ring: Any = {"markersize": 11, "markerfacecolor": "none", "linestyle": "none", "color": INK}
     look = sheet.explain(meaning, marker="o" if best["reached"] else "X", **ring)
     ax.plot([best["cost"]], [best["approximate"]], gid="chosen", **look)

@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxtag.engine import profile
 from jaxtag.engine.batch import Batch, group
+from jaxtag.engine.layout import spans
 from jaxtag.engine.problem import Floats, Ints, Problem
 from jaxtag.engine.solve import solve
-from jaxtag.engine.status import Solution
+from jaxtag.engine.status import Flag, Solution
 from jaxtag.errors import InputError
 from jaxtag.inference import intervals
 from jaxtag.inference.labels import shown
@@ -90,6 +91,15 @@ class Fits:
 
     def field(self, name: str) -> Any:
         return self._by_row([getattr(solved.solution, name) for solved in self.solved])
+
+    def unidentified(self) -> list[str]:
+        """The names of the values, measured or not, that some fit cannot determine."""
+        return [
+            name
+            for batch, solution, _ in self.solved
+            for name, span in spans(batch.layout.quantities).items()
+            if (solution.flags[:, span] == Flag.not_identified).any()
+        ]
 
     def by_data_set(self, take: Callable[[Solved], Any]) -> Any:
         return np.concatenate([take(s).reshape(self.replicates, -1).T for s in self.solved])

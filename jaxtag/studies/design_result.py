@@ -25,6 +25,11 @@ class Found(NamedTuple):
     chosen: Candidate
     frontier: Sequence[Candidate]
 
+    @property
+    def reached(self) -> bool:
+        """Being within a budget is not enough, if the design has no CV or power."""
+        return self.search.allows(self.chosen) and not np.isnan(self.chosen.value)
+
 
 def _simulated(found: Found, plan: Plan, summary: Summary, replicates: int) -> tuple[float, float]:
     goal = found.search.goal
@@ -38,9 +43,12 @@ def _simulated(found: Found, plan: Plan, summary: Summary, replicates: int) -> t
 def _note(found: Found, simulated: float, mcse: float) -> str:
     (search, chosen, _), goal = found, found.search.goal
     name = "a CV" if goal.test is None else "a power"
-    if not search.allows(chosen):
-        if goal.target is None:
-            return "No design in range is within the budget. This is the cheapest."
+    if goal.target is None and not search.allows(chosen):
+        return "No design in range is within the budget. This is the cheapest."
+    if np.isnan(chosen.value):
+        within = " and budget" * (goal.target is None)
+        return f"No design in range{within} has {name} by approximation, so none is the best."
+    if not found.reached:
         return f"No design in range reaches {name} of {goal.target:g}. This comes nearest."
     notes = []
     slack = 2 * np.nan_to_num(mcse)
@@ -100,7 +108,7 @@ class Design(StudyResult):
                 }
                 | {name: np.nan if limit is None else limit for name, limit in limits.items()}
                 | {"approximate": chosen.value, "simulated": simulated, "mcse": mcse}
-                | {"reached": found.search.allows(chosen), "note": _note(found, simulated, mcse)}
+                | {"reached": found.reached, "note": _note(found, simulated, mcse)}
             )
         return keyed(records)
 
@@ -138,15 +146,14 @@ class Design(StudyResult):
         frame = self.approximation
         lacking = frame["se"].isna() & frame["power"].isna() & (frame["flag"] != "fixed")
         if names := ", ".join(frame["parameter"][lacking].unique()):
-            yield (
-                f"The approximation has no answer for {names} in some scenarios: it is on a bound, "
-                "or the design cannot identify it."
-            )
+            mend = " For a value on a bound, simulate." * ("boundary" in set(frame["flag"]))
+            yield f"The approximation has no answer for {names} in some scenarios.{mend}"
 
     def warnings(self) -> list[str]:
         """What the search could not do, and what qualifies the figures."""
-        rest = self.simulation.warnings() if self._found else about_truth(self._plans)
-        return [*self._remarks(), *rest]
+        if self._found:
+            return [*self._remarks(), *self.simulation.warnings()]
+        return [*self._remarks(), *self._unidentified, *about_truth(self._plans)]
 
     def _sections(self, limit: int | None = None) -> list[str | pd.DataFrame]:
         varied = list(self._plans[0].scenario.varied)

@@ -1,9 +1,11 @@
 """What a reader should know about a study's scenarios, whether simulated or approximated."""
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 
+from jaxtag.engine.status import Flag
 from jaxtag.errors import abridged
 from jaxtag.studies.plan import Plan
 
@@ -20,6 +22,28 @@ def seeds(plans: Sequence[Plan]) -> str:
     """For instance "seed 1", or "seeds 1, 2" where they are varied."""
     used = list(dict.fromkeys(str(plan.scenario["seed"]) for plan in plans))
     return f"seed{'s' * (len(used) > 1)} {abridged(used, 5)}"
+
+
+def about_identification(plans: Sequence[Plan]) -> Iterator[str]:
+    """Measured values that a fit to the expected counts cannot determine.
+
+    Statuses do not show this: noise tilts the ridge, so most replicates end on a bound or `ok`.
+    """
+    found: dict[tuple[str, str], list[str]] = {}
+    for plan in plans:
+        for analysis in (fitting.analysis for fitting in plan.job.fittings):
+            fits = analysis.fit(plan.job.source.means[None])
+            lost = fits.field("flags")[:, 0] == Flag.not_identified
+            if labels := [row.label for row in compress(analysis.rows, lost)]:
+                values = abridged(labels, 6) + f" in model {analysis.name}" * bool(analysis.name)
+                advice = analysis.model.advice(fits.unidentified())
+                found.setdefault((values, advice), []).append(str(plan.scenario.label))
+    for (values, advice), scenarios in found.items():
+        where = f" of scenario{'s' * (len(scenarios) > 1)} {abridged(scenarios, 5)}"
+        yield (
+            f"At the true values, the design{where * (len(scenarios) < len(plans))} cannot "
+            f"determine {values}. {advice}"
+        )
 
 
 def about_truth(plans: Sequence[Plan]) -> Iterator[str]:

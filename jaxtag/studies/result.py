@@ -11,7 +11,7 @@ from jaxtag.inference.frames import STATUSES
 from jaxtag.studies import frames
 from jaxtag.studies.costs import priced
 from jaxtag.studies.measures import Summary, quantile_name
-from jaxtag.studies.notes import about_truth, described, seeds
+from jaxtag.studies.notes import about_identification, about_truth, described, seeds
 from jaxtag.studies.plan import Plan
 from jaxtag.studies.study import Study
 from jaxtag.tables.display import Readable, count_statuses
@@ -38,6 +38,10 @@ class StudyResult(Readable):
     def scenarios(self) -> pd.DataFrame:
         """A row for each scenario: its tags, its expected returns, and its cost if it has one."""
         return frames.keyed([plan.keys | priced(plan) for plan in self._plans])
+
+    @cached_property
+    def _unidentified(self) -> list[str]:
+        return list(about_identification(self._plans))
 
 
 class Simulation(StudyResult):
@@ -92,6 +96,7 @@ class Simulation(StudyResult):
         return count_statuses(zip(STATUSES, counts, strict=True))  # type: ignore[arg-type]
 
     def _cautions(self) -> Iterator[str]:
+        yield from self._unidentified
         infinite, sparse, no_interval = (dict[str, None]() for _ in range(3))
         for plan, summary in self._finished:
             found, names = summary.measures, [keys["parameter"] for keys in plan.job.row_keys]

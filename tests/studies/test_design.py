@@ -1,6 +1,7 @@
 """The approximation and the search, against closed forms and against trying every design."""
 
 import json
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -96,6 +97,40 @@ def test_it_says_when_no_design_will_do(priced, goal, message, design):
     best = result.best.iloc[0]
     assert not best["reached"] and (best["design.released"], best["design.high_reward"]) == design
     assert "No design in range" in result.warnings()[0] and message in result.summary()
+
+
+def test_a_design_that_cannot_identify_a_value_says_what_would_help(trout):
+    # With one F throughout, standard tags give only Z and the recovery rate.
+    study = trout(
+        truth={"F": 0.4},
+        vary={"design.high_reward_fraction": [0.0, 0.05]},
+        parameters=["M"],
+        replicates=50,
+    )
+    expected = (
+        "At the true values, the design of scenario 1 cannot determine M. "
+        "High-reward tags, planted tags or port sampling would help, or fix reporting."
+    )
+    for result in (jt.design(study), jt.simulate(study)):
+        assert [text for text in result.warnings() if "determine" in text] == [expected]
+        assert expected in " ".join(result.summary().split())
+
+
+@pytest.mark.parametrize("goal", [{"cv": 0.2}, {"budget": 20_000}])
+def test_no_design_is_the_best_if_none_has_a_cv(priced, goal):
+    study = replace(
+        priced(),
+        design={"cohorts": 3},
+        truth={"F": 0.4, "M": 0.2, "reporting": 0.3},
+        search={"parameter": "M", "design.released": [100, 8000]} | goal,
+    )
+    best = jt.design(study, replicates=20).best.iloc[0]
+    assert not best["reached"] and best["note"].endswith("so none is the best.")
+
+
+def test_a_truth_on_a_bound_is_left_to_simulation(pens):
+    (warning,) = jt.design(pens(mortality=0.0)).warnings()
+    assert "no answer for tagging_mortality" in warning and warning.endswith("bound, simulate.")
 
 
 def test_one_range_gives_the_textbook_sample_size(pens):
