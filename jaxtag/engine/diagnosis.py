@@ -98,16 +98,17 @@ def diagnose(batch: Batch, x: Floats) -> Diagnosis:
         diagonal = np.nan_to_num(np.diagonal(at.hessian, axis1=1, axis2=2))
         typical = batch.field(".start")
         unit = information_scale(np, x, typical, at.lower, diagonal) ** -0.5
-        vast = VAST * extent(x, typical, at.lower) / unit
         free = at.lower < at.upper
         inside = (x > at.lower) & (x < at.upper)
+        # A likelihood that levels off only at a parameter's bound still limits it on one side.
+        vast = np.where(inside, VAST * extent(x, typical, at.lower) / unit, np.inf)
         loose = free & ~inside & (np.abs(at.gradient) * unit < SLIGHT_PULL)
 
         def directions(moving: Any) -> tuple[Floats, Floats, NDArray[np.bool_]]:
             observed, expected = (
                 _restricted(h, unit, moving) for h in (at.hessian, expected_hessian)
             )
-            return _directions(observed, expected, np.where(moving, vast, np.inf))
+            return _directions(observed, expected, vast)
 
         # A parameter that only drifted to a bound along a ridge is not held there by the data.
         _, vectors, flat = directions(inside | loose)

@@ -179,6 +179,35 @@ def test_a_year_without_returns_has_F_zero(three):
     assert values(fit, "F")[1] == 0
 
 
+def test_an_F_that_runs_to_its_cap_is_on_a_bound_and_has_a_lower_limit():
+    # More come back in 2001 than catching every fish would give, at this reporting rate.
+    table = pd.DataFrame(
+        {"release_year": [2000, 2001], "released": 50, "2000": [10, None], "2001": [12, 22]}
+    )
+    fit = jt.fit(jt.Rates(M=0.0, reporting=0.4), table, intervals="profile")
+    last = rows(fit, "F").iloc[1]
+    assert (statistic(fit, "status"), last["estimate"], last["flag"]) == (
+        "boundary",
+        20,
+        "boundary",
+    )
+    _, height = maximise(
+        lambda x: continuous_loglik(table, np.array([x[0], last["lower"]]), 0.0, 0.4),
+        [0.5],
+        [(0.01, 5)],
+    )
+    assert 2 * (statistic(fit, "loglik") - height) == pytest.approx(3.841459, abs=1e-3)
+
+
+def test_returns_from_first_years_alone_give_u_but_not_F_or_M():
+    table = pd.DataFrame(
+        {"release_year": [2000, 2001], "released": 25, "2000": [1, None], "2001": [0, 3]}
+    )
+    fit = jt.fit(jt.Rates(reporting=0.4), table)
+    assert {*values(fit, "F", "flag"), *values(fit, "M", "flag")} == {"not_identified"}
+    assert_allclose(values(fit, "u"), np.array([1, 3]) / 25 / 0.4, rtol=1e-5)
+
+
 @pytest.mark.slow
 def test_the_note_says_what_would_separate_the_parameters(three):
     fit = jt.fit(jt.Rates(F="constant"), three)
