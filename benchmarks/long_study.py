@@ -16,7 +16,7 @@ from benchmarks.processes import python
 
 def measure(replicates: int, threads: int | None, grid: bool, stored: bool) -> dict[str, Any]:
     import jaxtag as jt
-    from jaxtag.engine import compiler
+    from jaxtag.engine.backend import compiler
 
     kernels: list[Any] = []
     build = compiler._build

@@ -41,7 +41,7 @@ def measure(years: str, replicates: str, fraction: str = "0.05") -> dict[str, fl
 
 def export(years: str, replicates: str, folder: str) -> None:
     """Write the first replicates for the peers, with jaxtag's own fits of the first hundred."""
-    from jaxtag.studies.planning import plans_of
+    from jaxtag.studies.analyse.plan import plans_of
 
     planned, size = study(years, replicates), int(years)
     first = planned.table(1).sort_values(["reward", "release_year"], ascending=[False, True])

@@ -7,7 +7,7 @@ __version__ = "1.0.0"
 
 # Names load on first use, so that `jaxtag --help` imports neither JAX nor pandas.
 if TYPE_CHECKING:
-    from jaxtag.engine.cache import use_cache as use_cache
+    from jaxtag.engine.backend.cache import use_cache as use_cache
     from jaxtag.engine.families import Binomial as Binomial
     from jaxtag.engine.families import Multinomial as Multinomial
     from jaxtag.engine.families import Poisson as Poisson
@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from jaxtag.inference.comparison import Comparison as Comparison
     from jaxtag.inference.comparison import compare as compare
     from jaxtag.inference.draws import Draws as Draws
-    from jaxtag.inference.fitting import fit as fit
-    from jaxtag.inference.result import Fit as Fit
+    from jaxtag.inference.fit import Fit as Fit
+    from jaxtag.inference.fit import fit as fit
     from jaxtag.models.base import Model as Model
     from jaxtag.models.brownie.model import Brownie as Brownie
     from jaxtag.models.exploitation.model import Exploitation as Exploitation
@@ -34,12 +34,12 @@ if TYPE_CHECKING:
     from jaxtag.models.tag_loss.model import TagLoss as TagLoss
     from jaxtag.report.folder import write_report as write_report
     from jaxtag.report.plotting import plot as plot
-    from jaxtag.studies.design_result import Design as Design
-    from jaxtag.studies.designing import design as design
+    from jaxtag.studies.design import Design as Design
+    from jaxtag.studies.design import design as design
     from jaxtag.studies.result import Simulation as Simulation
-    from jaxtag.studies.running import simulate as simulate
+    from jaxtag.studies.simulate import simulate as simulate
     from jaxtag.studies.study import Study as Study
-    from jaxtag.tables.examples import example as example
+    from jaxtag.tables.reader import example as example
     from jaxtag.tables.reader import read as read
     from jaxtag.tables.schema import Column as Column
     from jaxtag.tables.schema import Schema as Schema
@@ -47,17 +47,17 @@ if TYPE_CHECKING:
     from jaxtag.tabulation.tabulating import tabulate as tabulate
 
 _HOMES = {
-    "fit": "inference.fitting",
+    "fit": "inference.fit",
     "compare": "inference.comparison",
-    "simulate": "studies.running",
-    "design": "studies.designing",
+    "simulate": "studies.simulate",
+    "design": "studies.design",
     "plot": "report.plotting",
     "write_report": "report.folder",
     "Study": "studies.study",
     "read": "tables.reader",
     "tabulate": "tabulation.tabulating",
-    "example": "tables.examples",
-    "use_cache": "engine.cache",
+    "example": "tables.reader",
+    "use_cache": "engine.backend.cache",
     "InputError": "errors",
     # Models
     "SingleRelease": "models.single_release.model",
@@ -71,11 +71,11 @@ _HOMES = {
     "StockSize": "models.stock_size.model",
     "Migration": "models.migration.model",
     # Results
-    "Fit": "inference.result",
+    "Fit": "inference.fit",
     "Draws": "inference.draws",
     "Comparison": "inference.comparison",
     "Simulation": "studies.result",
-    "Design": "studies.design_result",
+    "Design": "studies.design",
     "Tabulation": "tabulation.result",
     # For writing a model
     "Model": "models.base",

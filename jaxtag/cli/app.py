@@ -43,7 +43,7 @@ def _dispatch(arguments: Sequence[str]) -> None:
         from importlib import import_module
 
         from jaxtag.cli import parsing
-        from jaxtag.engine.cache import use_cache
+        from jaxtag.engine.backend.cache import use_cache
 
         use_cache()
         parsing.run(import_module(f"jaxtag.cli.{arguments[0]}").app, arguments)

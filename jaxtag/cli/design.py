@@ -13,10 +13,10 @@ app = new_app(
 
 @app.default
 def design(study: StudyFile, /, *, running: Running = Running(), output: Output = Output()) -> None:
-    from jaxtag.studies import designing
-    from jaxtag.studies.folder import refuse_another_study
+    from jaxtag.studies.design import design as design_study
+    from jaxtag.studies.execute.checkpoint import refuse_another_study
 
     if output.out is not None:
         refuse_another_study(output.out)
-    result = designing.design(study, **vars(running))
+    result = design_study(study, **vars(running))
     output.deliver(result, next(iter(result.frames())), result.study._inputs())

@@ -9,7 +9,7 @@ from cyclopts import Parameter
 
 from jaxtag.cli.parsing import new_app
 from jaxtag.errors import InputError, suggest
-from jaxtag.studies.files import example_studies
+from jaxtag.studies.spec.study_file import example_studies
 from jaxtag.tables.examples import catalogue, locate
 
 app = new_app(

@@ -77,7 +77,7 @@ def fit(
     reading: Reading = Reading(),
     output: Output = Output(),
 ) -> None:
-    from jaxtag.inference import fitting as inference
+    from jaxtag.inference import fit as inference
 
     varied = pairs(vary, "--vary", "M=0.1,0.2")
     result = inference.fit(

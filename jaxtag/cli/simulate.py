@@ -57,7 +57,7 @@ def simulate(
     running: Running = Running(),
     output: Output = Output(),
 ) -> None:
-    from jaxtag.studies import running as studies
+    from jaxtag.studies import simulate as studies
     from jaxtag.studies.study import overridden
 
     loaded = overridden(study, running.replicates, running.seed)

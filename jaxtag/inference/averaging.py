@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.engine.problem import RANGES
+from jaxtag.inference.fit import Fit
+from jaxtag.inference.fitted_batch import gather
 from jaxtag.inference.intervals import reach, wald
 from jaxtag.inference.labels import keys_before
-from jaxtag.inference.parts import gather
-from jaxtag.inference.result import Fit
-from jaxtag.inference.totals import aligned
+from jaxtag.inference.likelihood_ratio import aligned
 from jaxtag.tables.table import natural_order
 
 VALUES = ["parameter", "estimate", "se", "lower", "upper", "flag", "note"]

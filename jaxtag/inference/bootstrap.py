@@ -2,18 +2,20 @@
 
 import hashlib
 import warnings
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtag.engine.draws import samplers
-from jaxtag.engine.pieces import join
 from jaxtag.engine.problem import Floats
-from jaxtag.engine.solve import solve
-from jaxtag.engine.status import Flag
-from jaxtag.inference.parts import Part
+from jaxtag.engine.sampling import samplers
+from jaxtag.engine.solver.solve import solve
+from jaxtag.engine.solver.status import Flag
+from jaxtag.engine.threads import join
 from jaxtag.inference.settings import Settings
+
+if TYPE_CHECKING:
+    from jaxtag.inference.fitted_batch import Part
 
 # Refits held in memory at a time.
 REFITS = 200_000
@@ -32,7 +34,7 @@ def stream_for(seed: int, keys: object) -> np.random.Generator:
     return np.random.default_rng([seed, *hashlib.sha256(str(keys).encode()).digest()[:16]])
 
 
-def _some(part: Part, sets: NDArray[np.int64], settings: Settings, scale: Floats) -> Bootstrap:
+def _some(part: "Part", sets: NDArray[np.int64], settings: Settings, scale: Floats) -> Bootstrap:
     batch, n = part.batch.take(sets), settings.replicates
     keys = part.keys(sets).astype(str).to_numpy().tolist()
     drawn = [
@@ -42,7 +44,7 @@ def _some(part: Part, sets: NDArray[np.int64], settings: Settings, scale: Floats
         )
     ]
     draws = batch.with_counts(np.concatenate(drawn), np.repeat(batch.design_of, n))
-    refit = Part(draws, solve(draws, threads=settings.threads), part.positions)
+    refit = type(part)(draws, solve(draws, threads=settings.threads), part.positions)
     answered = refit.solution.answered.reshape(-1, n)
     deviance = np.where(answered, refit.discrepancy.deviance.reshape(-1, n), np.nan)
     observed = part.discrepancy.deviance[sets]
@@ -61,7 +63,7 @@ def _some(part: Part, sets: NDArray[np.int64], settings: Settings, scale: Floats
     return Bootstrap(lower, upper, complete.sum(axis=1), c_hat, p_value)
 
 
-def bootstrap(part: Part, settings: Settings, scale: Floats) -> Bootstrap:
+def bootstrap(part: "Part", settings: Settings, scale: Floats) -> Bootstrap:
     """Percentile limits and goodness of fit, from draws with `scale` times the model's variance."""
     n, solution = len(part.batch), part.solution
     nothing = np.full(solution.values.shape, np.nan)

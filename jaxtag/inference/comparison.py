@@ -9,17 +9,16 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.engine.batch import Batch
-from jaxtag.engine.discrepancy import blocks
+from jaxtag.engine.goodness import blocks
 from jaxtag.engine.problem import Floats
 from jaxtag.errors import InputError
-from jaxtag.inference import ratio_tests
+from jaxtag.inference import likelihood_ratio
 from jaxtag.inference.averaging import averages
+from jaxtag.inference.fit import Fit
+from jaxtag.inference.fitted_batch import gather
 from jaxtag.inference.frames import information_criteria
-from jaxtag.inference.parts import gather
-from jaxtag.inference.ratio_tests import TEST_COLUMNS
-from jaxtag.inference.result import Fit
-from jaxtag.inference.settings import C_HAT
-from jaxtag.inference.totals import (
+from jaxtag.inference.likelihood_ratio import (
+    TEST_COLUMNS,
     aligned,
     cell_keys,
     common_keys,
@@ -27,6 +26,7 @@ from jaxtag.inference.totals import (
     overdispersion,
     totals,
 )
+from jaxtag.inference.settings import C_HAT
 from jaxtag.models.options import parse_all
 from jaxtag.tables.display import Readable
 
@@ -127,9 +127,9 @@ class Comparison(Readable):
         for (null, simple), (alternative, full) in permutations(self._fits.items(), 2):
             larger = full.statistics["k"].sum() > simple.statistics["k"].sum()
             answered = simple.statistics["loglik"].notna().any()
-            if larger and answered and ratio_tests.is_nested(simple, full):
+            if larger and answered and likelihood_ratio.is_nested(simple, full):
                 scale = aligned(self._scale, totals(full, self._keys), self._keys)["c_hat"]
-                frame = ratio_tests.ratio_test(simple, full, self._keys, scale.to_numpy())
+                frame = likelihood_ratio.ratio_test(simple, full, self._keys, scale.to_numpy())
                 frames.append(frame.assign(null=null, alternative=alternative))
         columns = [*self._keys, "null", "alternative", *TEST_COLUMNS]
         if not frames:

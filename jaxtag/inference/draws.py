@@ -10,13 +10,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxtag.engine.batch import Batch
-from jaxtag.engine.draws import samplers
-from jaxtag.engine.pieces import in_threads
 from jaxtag.engine.problem import Floats
+from jaxtag.engine.sampling import samplers
+from jaxtag.engine.threads import in_threads
 from jaxtag.errors import InputError
 from jaxtag.inference.bootstrap import stream_for
+from jaxtag.inference.fitted_batch import Part
 from jaxtag.inference.labels import cell_labels
-from jaxtag.inference.parts import Part
 from jaxtag.models.base import Model
 from jaxtag.tables.table import Table
 

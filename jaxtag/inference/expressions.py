@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtag.engine.compiler import precise
+from jaxtag.engine.backend.compiler import precise
 from jaxtag.engine.problem import Arrays, Derived, Formula, Parameter, Problem
 from jaxtag.errors import InputError, suggest
 from jaxtag.inference.labels import elements, name_of, shown

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtag.engine.diagnosis import diagnose
-from jaxtag.engine.discrepancy import pooled_pearson, residuals
+from jaxtag.engine.goodness import pooled_pearson, residuals
 from jaxtag.engine.problem import Floats, Ints
-from jaxtag.engine.status import Status
+from jaxtag.engine.solver.identifiability import diagnose
+from jaxtag.engine.solver.status import Status
 from jaxtag.inference.chi_square import chi_square_tail
+from jaxtag.inference.fitted_batch import Uncertainty
 from jaxtag.inference.labels import words
 from jaxtag.inference.settings import C_HATS
-from jaxtag.inference.uncertainty import Uncertainty
 
 FLAGS = ("", "fixed", "boundary", "not_identified")
 STATUSES = tuple(status.name for status in Status)

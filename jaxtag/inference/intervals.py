@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxtag.engine import profile
 from jaxtag.engine.batch import Batch, pad
 from jaxtag.engine.layout import spans
 from jaxtag.engine.problem import RANGES, Derived, Floats, Parameter
-from jaxtag.engine.status import Solution
+from jaxtag.engine.solver import profile
+from jaxtag.engine.solver.status import Solution
 
 
 def critical(level: float) -> float:

@@ -1,17 +1,63 @@
 """The words that go with each fit's status."""
 
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
 
+from jaxtag.engine.families import Multinomial
+from jaxtag.engine.goodness import blocks
 from jaxtag.engine.layout import spans
-from jaxtag.engine.status import Flag, Status
+from jaxtag.engine.solver.status import Flag, Status
 from jaxtag.errors import abridged
-from jaxtag.inference.cohort_notes import cohort_notes
+from jaxtag.inference.fitted_batch import Part, Uncertainty
 from jaxtag.inference.labels import words
-from jaxtag.inference.uncertainty import Uncertainty
 from jaxtag.models.base import Model
+
+NO_MAXIMUM = (
+    "The likely cause is that every tag of {} came back, which drives its chance of return to 1. "
+    "Check its number released, leave it out, or let it share its rates with larger cohorts."
+)
+TOO_MANY = (
+    "The fit expects more returns from {} than it had tags, which cannot happen. Leave that "
+    "cohort out, or do not let M go below zero."
+)
+
+
+def cohort_notes(part: Part) -> dict[int, str]:
+    """A sentence for each data set that such a cohort left with no maximum, or a false one."""
+    failed = part.solution.status == Status.not_converged
+    uncapped = getattr(part.batch.problems[0].equations, "uncapped", False)
+    rows = np.flatnonzero(failed | (part.solution.answered & uncapped))
+    if not rows.size:
+        return {}
+
+    @cache
+    def name(design: int, start: int, size: int) -> str:
+        """The labels that all of a cohort's cells share."""
+        records = part.cells.of(design)
+        records = records[np.isin(part.cells.column[records] - start, range(size))]
+        keys = part.cells.keys.iloc[records].drop(
+            columns=[*part.key_names, "year"], errors="ignore"
+        )
+        shared = keys.loc[:, keys.nunique() == 1]
+        return ", ".join(f"{key} {shared[key].iloc[0]}" for key in shared) or "one release"
+
+    found: dict[int, str] = {}
+    first = 0
+    for block in blocks(part.batch.take(rows), part.solution.x[rows]):
+        cohorts, size = block.counts.shape[1:]
+        if issubclass(block.family, Multinomial) and block.trials is not None:
+            all_back = (block.trials > 0) & (block.rest()[0] == 0)
+            excess = block.means.sum(axis=2) > block.trials * (1 + 1e-9)
+            for at, cohort in np.argwhere(all_back & (failed[rows, None] | excess)):
+                row = int(rows[at])
+                which = name(part.batch.design_of[row], first + cohort * size, size)
+                found.setdefault(row, (NO_MAXIMUM if failed[row] else TOO_MANY).format(which))
+        first += cohorts * size
+    return found
+
 
 NAMED = 12
 FAILURES = {

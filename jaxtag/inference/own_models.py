@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtag.engine.compiler import precise
+from jaxtag.engine.backend.compiler import precise
 from jaxtag.engine.families import Family, Multinomial
 from jaxtag.engine.problem import Arrays, Problem, is_ours
 from jaxtag.errors import InputError

@@ -12,8 +12,7 @@ from jaxtag.engine.problem import Floats
 from jaxtag.errors import InputError
 from jaxtag.models.grid import Grid, Variable
 from jaxtag.models.options import is_gap
-from jaxtag.tables.schema import Fault
-from jaxtag.tables.table import Table, as_labels, combine, factorise
+from jaxtag.tables.table import Fault, Table, as_labels, combine, factorise
 
 DAYS_PER_YEAR = 365.25
 
@@ -47,7 +46,7 @@ def release_faults(
 
 def rows_labelled(table: Table, name: str, label: Any) -> Table:
     """The rows with that label in a column, as a number or as text, and those with none."""
-    from jaxtag.tables.cells import spell
+    from jaxtag.tables.values.cells import spell
 
     return table.take(np.array([spell(own) in ("", spell(label)) for own in table[name]], bool))
 

@@ -9,16 +9,16 @@ from matplotlib.figure import Figure
 
 from jaxtag.errors import InputError
 from jaxtag.inference.comparison import Comparison
-from jaxtag.inference.result import Fit
+from jaxtag.inference.fit import Fit
 from jaxtag.models.options import label_of
-from jaxtag.report import comparisons, estimates, measures, profiles, replicates, residuals
-from jaxtag.report.frontier import frontier
-from jaxtag.report.ridges import MAX_ROWS, MAX_VALUES
-from jaxtag.report.sheet import Sheet
-from jaxtag.report.style import styled
-from jaxtag.report.view import View, count
+from jaxtag.report.figures import comparisons, estimates, measures, profiles, replicates, residuals
+from jaxtag.report.figures.figure import Sheet
+from jaxtag.report.figures.frontier import frontier
+from jaxtag.report.figures.ridgeline import MAX_ROWS, MAX_VALUES
+from jaxtag.report.figures.style import styled
+from jaxtag.report.figures.view import View, count
 from jaxtag.report.wording import described
-from jaxtag.studies.design_result import Design
+from jaxtag.studies.design import Design
 from jaxtag.studies.result import Simulation
 
 Maker = Callable[[View], Sheet]

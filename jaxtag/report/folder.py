@@ -6,10 +6,10 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from jaxtag.errors import InputError
-from jaxtag.report.methods import Result
-from jaxtag.report.page import Image, page
-from jaxtag.report.repeating import call, inputs
-from jaxtag.studies.folder import refuse_another_study
+from jaxtag.report.page.html import Image, page
+from jaxtag.report.page.methods import Result
+from jaxtag.report.page.provenance import call, inputs
+from jaxtag.studies.execute.checkpoint import refuse_another_study
 from jaxtag.studies.result import Simulation
 from jaxtag.tables.writing import protect_inputs, to_csv, write_atomically
 
@@ -31,8 +31,8 @@ def write_folder(
     result: Result, folder: Path, *, command: str, protected: Sequence[str | os.PathLike[str]]
 ) -> Path:
     from jaxtag.report.catalogue import draw, figures_of
-    from jaxtag.report.style import png
-    from jaxtag.report.view import View
+    from jaxtag.report.figures.style import png
+    from jaxtag.report.figures.view import View
 
     refuse_another_study(folder, result._plans if isinstance(result, Simulation) else ())
     found = result.frames()

@@ -43,7 +43,7 @@ def plot(
         It shows itself in a notebook. Elsewhere, call its `savefig` or its `show`.
     """
     from jaxtag.report.catalogue import draw, figures_of
-    from jaxtag.report.view import View
+    from jaxtag.report.figures.view import View
 
     makers = figures_of(result)
     if figure is not None and not (isinstance(figure, str) and figure in makers):

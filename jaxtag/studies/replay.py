@@ -7,14 +7,12 @@ import pandas as pd
 
 from jaxtag.errors import InputError, suggest
 from jaxtag.inference.draws import Draws
-from jaxtag.inference.fitting import fit
-from jaxtag.inference.result import Fit
+from jaxtag.inference.fit import Fit, fit
 from jaxtag.models.base import build
 from jaxtag.models.options import parse_all
-from jaxtag.studies.plan import Plan
-from jaxtag.studies.planning import derived_values, plan_of
-from jaxtag.studies.scenarios import Scenario
-from jaxtag.studies.study import REPLICATES
+from jaxtag.studies.analyse.plan import Plan, derived_values, plan_of
+from jaxtag.studies.spec.scenarios import Scenario
+from jaxtag.studies.spec.settings import REPLICATES
 from jaxtag.tables.examples import SIMULATED
 
 

@@ -1,20 +1,174 @@
 """The result of `simulate`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
+from itertools import compress
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxtag.errors import InputError
-from jaxtag.inference.frames import STATUSES
-from jaxtag.studies import frames
-from jaxtag.studies.costs import priced
-from jaxtag.studies.measures import Summary, quantile_name
-from jaxtag.studies.notes import about_identification, about_truth, described, seeds
-from jaxtag.studies.plan import Plan
+from jaxtag.engine.solver.status import Flag
+from jaxtag.errors import InputError, abridged
+from jaxtag.inference.frames import FLAGS, STATUSES
+from jaxtag.inference.labels import key_frame, keys_before, words
+from jaxtag.studies.analyse.costs import priced
+from jaxtag.studies.analyse.plan import Plan
+from jaxtag.studies.execute.measures import Summary, proportion, quantile_name
 from jaxtag.studies.study import Study
 from jaxtag.tables.display import Readable, count_statuses
+
+Finished = Sequence[tuple[Plan, Summary]]
+#: Keys for some records, and columns that hold the same number of values for each record.
+Block = tuple[Sequence[Mapping[str, Any]], Mapping[str, Any]]
+
+
+def keyed(records: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
+    """The records' keys as columns, with the test last."""
+    frame = key_frame(records)
+    return frame[sorted(frame, key=lambda name: name == "test")]
+
+
+def _frame(blocks: Iterator[Block]) -> pd.DataFrame:
+    records: list[Mapping[str, Any]] = []
+    repeats, columns = [], []
+    for keys, values in blocks:
+        records += keys
+        repeats += [np.size(next(iter(values.values()))) // max(len(keys), 1)] * len(keys)
+        columns.append(values)
+    frame = keyed(records).take(np.repeat(np.arange(len(records)), repeats)).reset_index(drop=True)
+    joined = {name: np.concatenate([np.ravel(own[name]) for own in columns]) for name in columns[0]}
+    return frame.assign(**joined)
+
+
+def _rows(plan: Plan) -> list[dict[str, Any]]:
+    return [plan.keys | keys for keys in plan.job.row_keys]
+
+
+def measures(finished: Finished, replicates: int) -> pd.DataFrame:
+    names: dict[str, int] = {}
+
+    def block(keys: Sequence[Mapping[str, Any]], found: Mapping[str, Any]) -> Block:
+        codes = np.tile([names.setdefault(name, len(names)) for name in found], len(keys))
+        value, mcse, used = np.array(list(found.values()), dtype=float).swapaxes(0, 1)
+        mcse = np.where(np.isfinite(value + mcse), mcse, np.nan)
+        return keys, {"measure": codes, "value": value.T, "mcse": mcse.T, "replicates": used.T}
+
+    def blocks() -> Iterator[Block]:
+        for plan, summary in finished:
+            yield block(_rows(plan), summary.measures)
+            holds = [held for fitting in plan.job.fittings for held in fitting.nulls_hold]
+            for keys, counts, held in zip(plan.job.test_keys, summary.tests, holds, strict=True):
+                power = proportion(counts[0], replicates)
+                found = {"power": power, "size": power} if held else {"power": power}
+                found["untested"] = proportion(replicates - counts[1], replicates)
+                yield block([plan.keys | keys], found)
+
+    with np.errstate(invalid="ignore"):
+        frame = _frame(blocks())
+    return frame.assign(measure=words(names, frame["measure"])).astype({"replicates": "Int64"})
+
+
+def outcomes(finished: Finished) -> pd.DataFrame:
+    return _frame(
+        (
+            [plan.keys | fitting.analysis.keys],
+            {"status": np.array(STATUSES), "count": counts},
+        )
+        for plan, summary in finished
+        for fitting, counts in zip(plan.job.fittings, summary.statuses, strict=True)
+    )
+
+
+def histograms(finished: Finished) -> pd.DataFrame:
+    frame = _frame(
+        (_rows(plan), {"lower": own.edges[:, :-1], "upper": own.edges[:, 1:], "count": own.heights})
+        for plan, own in finished
+    )
+    return frame[(frame["count"] > 0) | (frame["lower"] < frame["upper"])].reset_index(drop=True)
+
+
+def estimates(finished: Finished) -> pd.DataFrame:
+    def block(plan: Plan, kept: Mapping[str, Any]) -> Block:
+        rows, replicates = kept["estimate"].shape
+        values = {"replicate": np.tile(np.arange(1, replicates + 1), rows)}
+        for name in ("estimate", "se", "lower", "upper", "flag", "status"):
+            values[name] = kept[name] if name in kept else np.full((rows, replicates), np.nan)
+        return _rows(plan), values
+
+    frame = _frame(block(plan, summary.estimates) for plan, summary in finished)
+    return frame.assign(flag=words(FLAGS, frame["flag"]), status=words(STATUSES, frame["status"]))
+
+
+def side_by_side(
+    frame: pd.DataFrame, column: str, value: str, names: Sequence[str]
+) -> pd.DataFrame:
+    """A column for each of `names`, from rows that come in the same order for every record."""
+    keys = keys_before(frame, column)
+    parts = {name: own for name in names if len(own := frame[frame[column] == name])}
+    first = next(iter(parts.values()), frame[:0])[keys].reset_index(drop=True)
+    same = {name: own[value].to_numpy() for name, own in parts.items() if len(own) == len(first)}
+    return first.assign(**same)
+
+
+def described(plans: Sequence[Plan]) -> str:
+    """For instance "Rates() in 4 scenarios"."""
+    models = [repr(fitting.analysis.model) for plan in plans for fitting in plan.job.fittings]
+    kinds = dict.fromkeys(model.partition("(")[0] for model in models)
+    fitted = models[0] if len(set(models)) == 1 else " and ".join(kinds)
+    return f"{fitted} in {len(plans):,} scenario{'s' * (len(plans) != 1)}"
+
+
+def seeds(plans: Sequence[Plan]) -> str:
+    """For instance "seed 1", or "seeds 1, 2" where they are varied."""
+    used = list(dict.fromkeys(str(plan.scenario["seed"]) for plan in plans))
+    return f"seed{'s' * (len(used) > 1)} {abridged(used, 5)}"
+
+
+def about_identification(plans: Sequence[Plan]) -> Iterator[str]:
+    """Measured values that a fit to the expected counts cannot determine.
+
+    Statuses do not show this: noise tilts the ridge, so most replicates end on a bound or `ok`.
+    """
+    found: dict[tuple[str, str], list[str]] = {}
+    for plan in plans:
+        for analysis in (fitting.analysis for fitting in plan.job.fittings):
+            fits = analysis.fit(plan.job.source.means[None])
+            lost = fits.field("flags")[:, 0] == Flag.not_identified
+            if labels := [row.label for row in compress(analysis.rows, lost)]:
+                values = abridged(labels, 6) + f" in model {analysis.name}" * bool(analysis.name)
+                advice = analysis.model.advice(fits.unidentified())
+                found.setdefault((values, advice), []).append(str(plan.scenario.label))
+    for (values, advice), scenarios in found.items():
+        where = f" of scenario{'s' * (len(scenarios) > 1)} {abridged(scenarios, 5)}"
+        yield (
+            f"At the true values, the design{where * (len(scenarios) < len(plans))} cannot "
+            f"determine {values}. {advice}"
+        )
+
+
+def about_truth(plans: Sequence[Plan]) -> Iterator[str]:
+    undefined = dict.fromkeys(
+        keys["parameter"]
+        for plan in plans
+        for keys, truth in zip(plan.job.row_keys, plan.job.truths, strict=True)
+        if np.isnan(truth)
+    )
+    if undefined:
+        yield (
+            f"The truth gives no single value for {', '.join(undefined)} in some fits, so there "
+            "is no bias or coverage there. A value in `derive`, such as a mean, can have both."
+        )
+    scenario = plans[0].scenario
+    for name in (name.removeprefix("model.") for name in scenario.varied if name[:6] == "model."):
+        drawn = {repr(getattr(plan.truth.model, name, None)) for plan in plans}
+        estimated = any(row.name == name for p in plans for row in p.job.fittings[0].analysis.rows)
+        if len(drawn) > 1 and name not in scenario["truth"] and not estimated:
+            yield f"The truth follows model.{name} as it varies. Set truth.{name} to hold it still."
+    if any(plan.job.source.held for plan in plans):
+        yield "The observed returns are held fixed, so the measures are conditional on them."
+    yield from dict.fromkeys(note for plan in plans for note in plan.truth.programme.table.notes)
+
 
 SHOWN = ("bias", "empirical_se", "model_se", "rmse", "coverage")
 
@@ -37,7 +191,7 @@ class StudyResult(Readable):
     @cached_property
     def scenarios(self) -> pd.DataFrame:
         """A row for each scenario: its tags, its expected returns, and its cost if it has one."""
-        return frames.keyed([plan.keys | priced(plan) for plan in self._plans])
+        return keyed([plan.keys | priced(plan) for plan in self._plans])
 
     @cached_property
     def _unidentified(self) -> list[str]:
@@ -58,17 +212,17 @@ class Simulation(StudyResult):
     @cached_property
     def measures(self) -> pd.DataFrame:
         """A row for each scenario, value and measure: value, mcse, and the replicates used."""
-        return frames.measures(self._finished, self.replicates)
+        return measures(self._finished, self.replicates)
 
     @cached_property
     def outcomes(self) -> pd.DataFrame:
         """A row for each scenario and status, with the count of fits."""
-        return frames.outcomes(self._finished)
+        return outcomes(self._finished)
 
     @cached_property
     def histograms(self) -> pd.DataFrame:
         """A row for each bin of each value's estimates. The outermost bins hold the far tails."""
-        return frames.histograms(self._finished)
+        return histograms(self._finished)
 
     @property
     def _has_estimates(self) -> bool:
@@ -79,7 +233,7 @@ class Simulation(StudyResult):
         """A row for each value and replicate, if `simulate` was asked to keep them."""
         if not self._has_estimates:
             raise InputError("The estimates were not kept: call simulate with estimates=True.")
-        return frames.estimates(self._finished)
+        return estimates(self._finished)
 
     def frames(self) -> dict[str, pd.DataFrame]:
         """Every frame by its name."""
@@ -131,7 +285,7 @@ class Simulation(StudyResult):
     def _sections(self, limit: int | None = None) -> list[str | pd.DataFrame]:
         measures, varied = self.measures, list(self._plans[0].scenario.varied)
         power = measures[measures["measure"] == "power"].drop(columns=["measure", "replicates"])
-        outcomes = frames.side_by_side(self.outcomes, "status", "count", STATUSES)
+        outcomes = side_by_side(self.outcomes, "status", "count", STATUSES)
         outcomes = outcomes.drop(
             columns=[name for name in STATUSES[1:] if not outcomes[name].any()]
         )
@@ -142,7 +296,7 @@ class Simulation(StudyResult):
         return [
             self._headline,
             outcomes,
-            frames.side_by_side(measures, "measure", "value", shown).drop(columns=varied),
+            side_by_side(measures, "measure", "value", shown).drop(columns=varied),
             power.rename(columns={"value": "power"}).drop(columns=varied),
             "\n".join(self._cautions()),
             self._count(),

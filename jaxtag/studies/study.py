@@ -9,19 +9,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxtag.errors import InputError, suggest
-from jaxtag.models.options import number, parse_all
-from jaxtag.studies.files import read_study
-from jaxtag.studies.scenarios import Scenario, expand
-from jaxtag.studies.settings import PARSERS, copied
+from jaxtag.models.options import parse_all
+from jaxtag.studies.spec.scenarios import Scenario, expand
+from jaxtag.studies.spec.settings import PARSERS, REPLICATES, copied
+from jaxtag.studies.spec.study_file import read_study
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxtag.inference.result import Fit
+    from jaxtag.inference.fit import Fit
     from jaxtag.models.base import Model
-
-MAX_REPLICATES = 10**9
-REPLICATES = number(1, MAX_REPLICATES, whole=True)
 
 PathLike = str | os.PathLike[str]
 

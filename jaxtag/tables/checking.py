@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.errors import InputError
-from jaxtag.tables.cells import Cells
-from jaxtag.tables.conversion import NEGATIVE, Converted, convert, convert_own
 from jaxtag.tables.long_form import long_schema, widen
 from jaxtag.tables.matching import Match, match_headers
-from jaxtag.tables.numerals import Marks, readings
 from jaxtag.tables.reader import read
-from jaxtag.tables.schema import Column, Fault, Schema
-from jaxtag.tables.table import Table
+from jaxtag.tables.schema import Column, Schema
+from jaxtag.tables.table import Fault, Table
+from jaxtag.tables.values.cells import Cells
+from jaxtag.tables.values.conversion import NEGATIVE, Converted, convert, convert_own
+from jaxtag.tables.values.numerals import Marks, readings
 
 #: What R and pandas call a column of row numbers, which would make every row a cohort of its own.
 ROW_NAMES = ("X", "index")

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from jaxtag.errors import InputError
 from jaxtag.tables.matching import match_headers
-from jaxtag.tables.schema import Column, Fault, Schema
+from jaxtag.tables.schema import Column, Schema
 from jaxtag.tables.sources import refuse_size
-from jaxtag.tables.table import Table, combine
+from jaxtag.tables.table import Fault, Table, combine
 
 YEAR = Column(
     "year",

@@ -6,8 +6,8 @@ from difflib import get_close_matches
 from typing import NamedTuple
 
 from jaxtag.errors import abridged, suggest
-from jaxtag.tables.headers import SYNONYMS, bare, find, is_unnamed, key, series_number
 from jaxtag.tables.schema import Column, Schema, Series
+from jaxtag.tables.values.headers import SYNONYMS, bare, find, is_unnamed, key, series_number
 
 #: These stand for a column only when no plainer header does.
 VAGUE = frozenset("year cohort annee ar date dato tag fish_id n count number size".split())

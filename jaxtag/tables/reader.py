@@ -8,19 +8,20 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.errors import InputError, suggest
-from jaxtag.tables.cells import Cells, spell
-from jaxtag.tables.column_types import typed_columns
-from jaxtag.tables.dates import ORDERS
-from jaxtag.tables.decoding import as_text
-from jaxtag.tables.delimited import read_delimited
-from jaxtag.tables.headers import find, key
-from jaxtag.tables.histories import holds_histories, read_histories
-from jaxtag.tables.inp import is_inp, read_inp
-from jaxtag.tables.layout import find_table
-from jaxtag.tables.numerals import Marks
-from jaxtag.tables.parquet import read_parquet
+from jaxtag.tables.examples import SIMULATED, catalogue, locate
+from jaxtag.tables.formats.decoding import as_text
+from jaxtag.tables.formats.delimited import read_delimited
+from jaxtag.tables.formats.histories import holds_histories, read_histories
+from jaxtag.tables.formats.inp import is_inp, read_inp
+from jaxtag.tables.formats.layout import find_table
+from jaxtag.tables.formats.parquet import read_parquet
 from jaxtag.tables.sources import fetch, refuse_size
-from jaxtag.tables.totals import totals_rows
+from jaxtag.tables.values.cells import Cells, spell
+from jaxtag.tables.values.column_types import typed_columns
+from jaxtag.tables.values.dates import ORDERS
+from jaxtag.tables.values.headers import find, key
+from jaxtag.tables.values.numerals import Marks
+from jaxtag.tables.values.totals import totals_rows
 
 WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 MAX_GROUPS = 1000
@@ -160,8 +161,6 @@ def read(
     if problems := _option_problems(dates, decimal, first_year, columns):
         raise InputError(problems)
     if isinstance(source, str) and source.startswith("example:"):
-        from jaxtag.tables.examples import example
-
         source = example(source.removeprefix("example:"))
     columns, names, start = columns or {}, _group_names(groups), int(first_year or 1)
     file = None if isinstance(source, pd.DataFrame) else fetch(source)
@@ -179,7 +178,7 @@ def read(
         if holds_histories([*map(spell, source.columns)]):
             del unused["first_year"]
     elif file.content.startswith(WORKBOOK_SIGNATURES):
-        from jaxtag.tables.workbooks import read_sheet
+        from jaxtag.tables.formats.workbooks import read_sheet
 
         grid = read_sheet(file, file.sheet or sheet, notes)
         del unused["sheet"]
@@ -211,4 +210,18 @@ def read(
         )
     order = dates or attrs.get("dates", "")
     frame.attrs = attrs | {"notes": [*dict.fromkeys(notes)], "marks": [*marks], "dates": order}
+    return frame
+
+
+def example(name: str | None = None) -> pd.DataFrame:
+    """A bundled table, or without a name the list of them.
+
+    The table's ``attrs["credit"]`` names the people who gathered the data.
+    """
+    if name is None:
+        return pd.DataFrame([{"name": name, **entry} for name, entry in catalogue().items()])
+    frame = read(locate(name))
+    entry = catalogue()[name]
+    label = f"example:{name}" + SIMULATED * entry["simulated"]
+    frame.attrs.update(source=label, credit=entry["credit"], simulated=entry["simulated"])
     return frame

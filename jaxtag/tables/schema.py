@@ -5,20 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from math import inf
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal
 
 if TYPE_CHECKING:
-    import numpy as np
-
-    from jaxtag.tables.table import Table
-
-
-class Fault(NamedTuple):
-    """What is wrong in one row, given by its position in the table."""
-
-    row: int | np.integer
-    column: str
-    reason: str
+    from jaxtag.tables.table import Fault, Table
 
 
 @dataclass(frozen=True)

@@ -5,20 +5,27 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxtag.engine.problem import Counts
 from jaxtag.errors import InputError
-from jaxtag.tables.schema import Fault
 
 if TYPE_CHECKING:
     import pandas as pd
 
 #: Up to this many values, calling pandas costs more than it saves.
 SHORT = 1000
+
+
+class Fault(NamedTuple):
+    """What is wrong in one row, given by its position in the table."""
+
+    row: int | np.integer
+    column: str
+    reason: str
 
 
 def natural_order(label: Any) -> tuple[Any, ...]:

@@ -8,11 +8,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxtag.errors import InputError, abridged
-from jaxtag.tables.cells import spell
 from jaxtag.tables.checking import check
 from jaxtag.tables.table import combine
+from jaxtag.tables.values.cells import spell
 from jaxtag.tabulation.batches import Batches, Frames
-from jaxtag.tabulation.doubts import straddled_pulses
+from jaxtag.tabulation.cautions import straddled_pulses
 from jaxtag.tabulation.ledger import Ledger
 from jaxtag.tabulation.records import Records
 from jaxtag.tabulation.schema import LANDINGS

@@ -10,8 +10,8 @@ from jaxtag.errors import InputError
 from jaxtag.models.base import options_of
 from jaxtag.models.migration.model import Migration
 from jaxtag.models.options import Parser, items, number
-from jaxtag.tables.cells import spell
-from jaxtag.tables.dates import read_dates
+from jaxtag.tables.values.cells import spell
+from jaxtag.tables.values.dates import read_dates
 
 MAX_CELLS = 20_000_000
 MAX_PULSES = 1000

@@ -10,7 +10,7 @@ from jaxtag.models.rows import DAYS_PER_YEAR
 from jaxtag.models.selectivity.classes import lower_edges
 from jaxtag.tables.table import factorise
 from jaxtag.tabulation.batches import Batches, Frames
-from jaxtag.tabulation.doubts import several_seasons
+from jaxtag.tabulation.cautions import several_seasons
 from jaxtag.tabulation.records import Records, days
 from jaxtag.tabulation.settings import Settings, refuse_cells
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from jaxtag.errors import InputError
 from jaxtag.tables.table import factorise
 from jaxtag.tabulation.batches import Batches, Frames
-from jaxtag.tabulation.doubts import late_releases, unfinished_year
+from jaxtag.tabulation.cautions import late_releases, unfinished_year
 from jaxtag.tabulation.records import Records
 from jaxtag.tabulation.settings import Settings, refuse_cells
 

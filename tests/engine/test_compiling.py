@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import jaxtag as jt
-from jaxtag.engine import cache, compiler
+from jaxtag.engine.backend import cache, compiler
+from jaxtag.engine.backend.kernels import Evaluate, Predict
 from jaxtag.engine.batch import stack
-from jaxtag.engine.kernels import Evaluate, Predict
 from jaxtag.engine.layout import Tiling
-from jaxtag.engine.solve import solve
+from jaxtag.engine.solver.solve import solve
 from tests.engine.toys import decay, drawn_decays
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")

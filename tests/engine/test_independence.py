@@ -9,11 +9,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxtag as jt
-from jaxtag.engine import climb, pieces
 from jaxtag.engine.batch import stack
 from jaxtag.engine.layout import Layout, Tiling
-from jaxtag.engine.solve import solve
-from jaxtag.engine.status import Status
+from jaxtag.engine.solver import maximise
+from jaxtag.engine.solver.solve import solve
+from jaxtag.engine.solver.status import Status
+from jaxtag.engine.threads import pieces
 from tests.engine.toys import drawn_decays
 
 seeds = st.integers(0, 2**32)
@@ -40,12 +41,12 @@ def test_the_drawn_data_sets_cover_easy_and_hard_fits():
     assert {Status.ok, Status.boundary, Status.no_data} <= set(statuses)
 
 
-@pytest.mark.parametrize("in_numpy_from", [0, climb.LAPACK_FROM])
+@pytest.mark.parametrize("in_numpy_from", [0, maximise.LAPACK_FROM])
 @few
 @given(seed=seeds)
 def test_neighbours_change_nothing(in_numpy_from, seed):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(climb, "LAPACK_FROM", in_numpy_from)
+        patch.setattr(maximise, "LAPACK_FROM", in_numpy_from)
         batch = stack(drawn_decays(seed, 260))
         order = np.random.default_rng(seed).permutation(len(batch))
         together = solve(batch)
@@ -67,8 +68,8 @@ def test_threads_and_pieces_change_nothing(seed, threads, piece_bytes):
     batch = stack(drawn_decays(seed, 200))
     whole = solve(batch, threads=1)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(pieces, "PIECE_BYTES", piece_bytes)
-        assert len(pieces.pieces(batch, threads)) > 1
+        patch.setattr("jaxtag.engine.threads.PIECE_BYTES", piece_bytes)
+        assert len(pieces(batch, threads)) > 1
         assert_identical(solve(batch, threads=threads), whole)
 
 

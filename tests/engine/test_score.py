@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxtag as jt
-from jaxtag.engine.diagnosis import curvature
-from jaxtag.engine.draws import samplers
+from jaxtag.engine.sampling import samplers
+from jaxtag.engine.solver.identifiability import curvature
 
 DRAWS = 20_000
 

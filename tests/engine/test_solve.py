@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxtag.engine import profile
 from jaxtag.engine.batch import group, stack
 from jaxtag.engine.families import Binomial, Poisson
 from jaxtag.engine.problem import Counts, Derived, Equations, Parameter, Problem
-from jaxtag.engine.solve import solve
-from jaxtag.engine.status import Flag, Status
+from jaxtag.engine.solver import profile
+from jaxtag.engine.solver.solve import solve
+from jaxtag.engine.solver.status import Flag, Status
 from tests.engine.toys import decay, shares
 
 NAN = np.nan

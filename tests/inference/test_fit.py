@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import jaxtag as jt
 from jaxtag.engine.batch import group
 from jaxtag.inference.labels import quantity_labels
-from jaxtag.models.posing import pose
+from jaxtag.models.base import pose
 from tests.models.oracles import rows, statistic, values
 
 NUMBERS = ["estimate", "se", "lower", "upper"]

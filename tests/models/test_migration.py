@@ -12,11 +12,11 @@ from scipy import stats
 import jaxtag as jt
 from benchmarks.reference import migration as reference
 from benchmarks.reference import optimise
+from jaxtag.engine.backend.compiler import precise
 from jaxtag.engine.batch import group
-from jaxtag.engine.compiler import precise
-from jaxtag.engine.discrepancy import expected_counts
+from jaxtag.engine.goodness import expected_counts
 from jaxtag.inference.labels import cell_labels
-from jaxtag.models.posing import pose
+from jaxtag.models.base import pose
 from scripts import migration_example as fish
 
 KNOWN = {"shedding": 0.1, "early_shedding": 0.45, "reporting": 0.7, "double_reporting": 0.8}

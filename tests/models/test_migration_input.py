@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxtag as jt
-from jaxtag.models.posing import pose
+from jaxtag.models.base import pose
 from scripts import migration_example as fish
 
 COLUMNS = [*fish.RELEASE, *fish.OUTCOME, "returns"]

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxtag as jt
-from jaxtag.models.posing import pose
+from jaxtag.models.base import pose
 from tests.models.fishery import FIRST, Fishery
 from tests.models.oracles import statistic, values
 

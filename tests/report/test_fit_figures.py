@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import jaxtag as jt
 from jaxtag.models.registry import KINDS, model_class
-from jaxtag.report.scales import limits_of, placed
+from jaxtag.report.figures.scales import limits_of, placed
 from tests.report.drawn import bars, legend, points, texts, title
 
 

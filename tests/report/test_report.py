@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxtag as jt
-from jaxtag.report.repeating import call
+from jaxtag.report.page.provenance import call
 
 TROUT = ("rates", "example:lake-trout-3-years", "--reporting", "0.18")
 HEADINGS = [

@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 import jaxtag as jt
-from jaxtag.engine.discrepancy import Block
-from jaxtag.studies.inversion import cells_to_invert, invert
-from jaxtag.studies.planning import plans_of
+from jaxtag.engine.goodness import Block
+from jaxtag.studies.analyse.plan import plans_of
+from jaxtag.studies.generate.inverse_cdf import cells_to_invert, invert
 
 F, M, REPORTING = np.array([0.5119, 0.6121, 0.3504]), 0.1575, 0.1948
 U, S = F / (F + M) * (1 - np.exp(-F - M)), np.exp(-F - M)

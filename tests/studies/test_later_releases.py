@@ -9,13 +9,16 @@ import pytest
 
 import jaxtag as jt
 from jaxtag.models.options import number, numbers
-from jaxtag.studies import identity, planning, running, workers
+from jaxtag.studies import simulate
+from jaxtag.studies.analyse import plan
+from jaxtag.studies.execute import workers
+from jaxtag.studies.spec import digest
 
 
 @pytest.fixture
 def begun(pens, tmp_path, monkeypatch):
     """A study, and its result in three pieces in `tmp_path`."""
-    monkeypatch.setattr(running, "piece_size", lambda job: 100)
+    monkeypatch.setattr(simulate, "piece_size", lambda job: 100)
     study = pens(mortality=0.12345, replicates=300)
     return study, jt.simulate(study, out=tmp_path)
 
@@ -26,13 +29,13 @@ def forbid_work(monkeypatch):
 
 def shift_centres(monkeypatch):
     """A truth such as 0.12345 rounds either way, by its last digit."""
-    centres = planning._centres
-    monkeypatch.setattr(planning, "_centres", lambda fittings: centres(fittings) + 1e-4)
+    centres = plan._centres
+    monkeypatch.setattr(plan, "_centres", lambda fittings: centres(fittings) + 1e-4)
 
 
 def test_another_piece_size_loses_nothing(begun, tmp_path, monkeypatch):
-    monkeypatch.setattr(running, "piece_size", lambda job: 7)
-    monkeypatch.setattr(running, "MAX_PIECES", 10)
+    monkeypatch.setattr(simulate, "piece_size", lambda job: 7)
+    monkeypatch.setattr(simulate, "MAX_PIECES", 10)
     forbid_work(monkeypatch)
     pd.testing.assert_frame_equal(jt.simulate(begun[0], out=tmp_path).measures, begun[1].measures)
 
@@ -71,8 +74,8 @@ def test_a_new_option_at_its_default_is_the_same_model(monkeypatch):
         parsed: float = field(default=1, metadata={"parse": numbers(number())})
         made: list = field(default_factory=list)
 
-    monkeypatch.setattr(identity, "is_ours", lambda thing: True)
-    today, later = identity.digest(jt.Holding(retention=0.8)), Later(retention=0.8)
-    assert identity.digest(later) == today
+    monkeypatch.setattr(digest, "is_ours", lambda thing: True)
+    today, later = digest.digest(jt.Holding(retention=0.8)), Later(retention=0.8)
+    assert digest.digest(later) == today
     for change in ({"plain": 1}, {"absent": 0}, {"parsed": 2}, {"made": [1]}):
-        assert identity.digest(replace(later, **change)) != today
+        assert digest.digest(replace(later, **change)) != today

@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import jaxtag as jt
-from jaxtag.studies import pieces
-from jaxtag.studies.distribution import Distribution, binned
+from jaxtag.studies.execute import pieces
+from jaxtag.studies.execute.quantile_sketch import Distribution, binned
 
 SIMS = Path(__file__).parents[2] / "sims"
 

@@ -11,8 +11,8 @@ import pytest
 
 import jaxtag as jt
 from jaxtag.models.registry import KINDS
-from jaxtag.studies.folder import Folder
-from jaxtag.studies.planning import plans_of
+from jaxtag.studies.analyse.plan import plans_of
+from jaxtag.studies.execute.checkpoint import Folder
 
 SIMS = Path(__file__).parents[2] / "sims"
 MOVES = [{"from": "north", "to": "south"}, {"from": "south", "to": "north"}]

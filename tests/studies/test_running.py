@@ -15,8 +15,9 @@ import pandas as pd
 import pytest
 
 import jaxtag as jt
-from jaxtag.engine import compiler
-from jaxtag.studies import folder, pieces, running, workers
+from jaxtag.engine.backend import compiler
+from jaxtag.studies import simulate
+from jaxtag.studies.execute import checkpoint, pieces, workers
 from jaxtag.tables.writing import to_csv
 
 STORED = Path(__file__).parent / "format-1"
@@ -54,7 +55,7 @@ def computed(monkeypatch):
 @pytest.fixture
 def small(trout, monkeypatch):
     """Ten pieces, some of them binned, and the result of one plain thread."""
-    monkeypatch.setattr(running, "piece_size", lambda job: 200)
+    monkeypatch.setattr(simulate, "piece_size", lambda job: 200)
     monkeypatch.setattr(pieces, "EXACT_REPLICATES", 400)
     study = trout(vary={"design.high_reward_fraction": [0.01, 0.05]}, replicates=900)
     return study, jt.simulate(study, threads=1)
@@ -116,7 +117,7 @@ def test_damaged_pieces_are_recomputed(small, tmp_path, computed):
 
 
 def test_a_full_disk_loses_nothing(small, tmp_path, monkeypatch, computed):
-    write = folder.write_atomically
+    write = checkpoint.write_atomically
 
     def write_a_few(path, content):
         if len(list(tmp_path.glob("pieces/*/*"))) == 4:
@@ -124,7 +125,7 @@ def test_a_full_disk_loses_nothing(small, tmp_path, monkeypatch, computed):
         write(path, content)
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
-        patch.setattr(folder, "write_atomically", write_a_few)
+        patch.setattr(checkpoint, "write_atomically", write_a_few)
         jt.simulate(small[0], out=tmp_path)
     computed.clear()
     assert_same(jt.simulate(small[0], out=tmp_path), small[1])
@@ -205,7 +206,7 @@ def test_a_killed_command_resumes(long_run, tmp_path, cli):
 def test_dask_gives_the_same_though_a_worker_dies(long_run, tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     file, plain = long_run
-    write, killed = folder.Folder.write, []
+    write, killed = checkpoint.Folder.write, []
     with distributed.LocalCluster(
         n_workers=2,
         threads_per_worker=1,
@@ -221,7 +222,7 @@ def test_dask_gives_the_same_though_a_worker_dies(long_run, tmp_path, monkeypatc
                 cluster.sync(killed[0].kill)
             write(self, piece, tally)
 
-        monkeypatch.setattr(folder.Folder, "write", write_and_kill)
+        monkeypatch.setattr(checkpoint.Folder, "write", write_and_kill)
         assert_same(jt.simulate(file, scheduler=cluster.scheduler_address, out=tmp_path), plain)
         assert killed[0].exitcode == -9
         with distributed.Client(cluster) as client:

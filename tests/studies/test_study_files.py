@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import jaxtag as jt
-from jaxtag.studies import workers
-from jaxtag.studies.files import example_studies
+from jaxtag.studies.execute import workers
+from jaxtag.studies.spec.study_file import example_studies
 
 ROOT = Path(__file__).parents[2]
 HIGH_REWARD = example_studies()["high-reward"].read_text()

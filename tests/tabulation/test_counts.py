@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxtag as jt
-from jaxtag.models.posing import pose
+from jaxtag.models.base import pose
 from jaxtag.models.registry import KINDS, model_class
 from jaxtag.tabulation.tabulating import RECIPES
 from tests.tables.saving import text, workbook

@@ -15,7 +15,7 @@ from jaxtag.models.recoveries.cohorts import Cohorts
 from jaxtag.models.recoveries.model import RecoveryModel, cohorts_of
 from jaxtag.models.recoveries.variables import derived_over, grid_of, varies_by_cohort
 from jaxtag.models.structure import Structure, structure, variables_in
-from jaxtag.tables.schema import Fault
+from jaxtag.tables.table import Fault
 
 if TYPE_CHECKING:
     from jaxtag.tables.table import Table

@@ -15,8 +15,7 @@ from jaxtag.models.holding.schema import SCHEMA
 from jaxtag.models.options import LEAST, option
 from jaxtag.models.rows import row_grid
 from jaxtag.models.structure import Structure, structure, variables_in
-from jaxtag.tables.schema import Fault
-from jaxtag.tables.table import Table
+from jaxtag.tables.table import Fault, Table
 
 if TYPE_CHECKING:
     import pandas as pd

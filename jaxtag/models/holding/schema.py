@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxtag.models.rows import at_most
-from jaxtag.tables.schema import Column, Fault, Schema
-from jaxtag.tables.table import Table
+from jaxtag.tables.schema import Column, Schema
+from jaxtag.tables.table import Fault, Table
 
 
 def _shed_by_survivors(table: Table) -> Iterator[Fault]:

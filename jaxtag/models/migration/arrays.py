@@ -12,6 +12,7 @@ from jaxtag.engine.problem import Counts, Derived, Ints, Mask, Parameter, Proble
 from jaxtag.errors import InputError
 from jaxtag.models.migration.cohorts import Cohorts, arrange, lost_a_tag, obstacles
 from jaxtag.models.migration.equations import BOTH, HIGH, ONE_LEFT, SINGLE
+from jaxtag.models.migration.fast import QuickEquations
 from jaxtag.models.migration.parameters import (
     exploitation,
     grid_of,
@@ -20,10 +21,8 @@ from jaxtag.models.migration.parameters import (
     times_of,
 )
 from jaxtag.models.migration.paths import paths
-from jaxtag.models.migration.quick import QuickEquations
 from jaxtag.models.migration.schema import RELEASE, own_columns
-from jaxtag.tables.schema import Fault
-from jaxtag.tables.table import Table, combine
+from jaxtag.tables.table import Fault, Table, combine
 
 if TYPE_CHECKING:
     from jaxtag.models.migration.model import Migration

@@ -8,8 +8,7 @@ import numpy as np
 
 from jaxtag.errors import InputError, suggest
 from jaxtag.models.migration.schema import OUTCOME, RELEASE, own_columns
-from jaxtag.tables.schema import Fault
-from jaxtag.tables.table import Table, combine, factorise
+from jaxtag.tables.table import Fault, Table, combine, factorise
 
 MAX_REGIONS = 100
 MAX_YEARS = 200

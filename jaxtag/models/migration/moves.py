@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 from jaxtag.engine.problem import Floats
 from jaxtag.errors import InputError, suggest
 from jaxtag.models.migration.schema import fixed_rate, is_rate_name
-from jaxtag.tables.schema import Fault
-from jaxtag.tables.table import Table, factorise
+from jaxtag.tables.table import Fault, Table, factorise
 
 # Typed shares such as 0.1, 0.2 and 0.7 miss 1 by rounding.
 ROUNDING = 1e-9

@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 
 from jaxtag.models.rows import release_faults
-from jaxtag.tables.schema import Column, Fault, Schema
-from jaxtag.tables.table import Table, combine
+from jaxtag.tables.schema import Column, Schema
+from jaxtag.tables.table import Fault, Table, combine
 
 MAX_SEASONS = 52
 LONGEST_GAP = 30

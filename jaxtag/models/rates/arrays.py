@@ -19,8 +19,7 @@ from jaxtag.models.recoveries.variables import (
     grid_of,
     varies_by_cohort,
 )
-from jaxtag.tables.schema import Fault
-from jaxtag.tables.table import Table
+from jaxtag.tables.table import Fault, Table
 
 
 def _mismatches(model: Rates, cohorts: Cohorts) -> Iterator[str]:

@@ -10,8 +10,8 @@ from jaxtag.engine.problem import Floats
 from jaxtag.errors import InputError, suggest
 from jaxtag.models.options import number, numbers
 from jaxtag.models.rows import part_for
-from jaxtag.tables.schema import Column, Fault, Schema
-from jaxtag.tables.table import Table, factorise
+from jaxtag.tables.schema import Column, Schema
+from jaxtag.tables.table import Fault, Table, factorise
 
 MAX_PERIODS = 366
 LABELS = ("year", "period", "start", "end", "gear")

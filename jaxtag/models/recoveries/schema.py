@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxtag.models.rows import release_faults
-from jaxtag.tables.schema import Column, Fault, Schema, Series
-from jaxtag.tables.table import Table
+from jaxtag.tables.schema import Column, Schema, Series
+from jaxtag.tables.table import Fault, Table
 
 MAX_YEARS = 200
 #: Rows that differ only in these columns hold different returns from the same fish.

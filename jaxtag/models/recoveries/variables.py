@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 from jaxtag.engine.problem import Derived, Mask, Parameter, Scale
 from jaxtag.models.grid import Grid, Variable
 from jaxtag.models.recoveries.cohorts import AGE_CLASSES, Cohorts, age_column
-from jaxtag.tables.schema import Fault
-from jaxtag.tables.table import Table
+from jaxtag.tables.table import Fault, Table
 
 
 def _ages(rows: Table, column: str) -> tuple[NDArray[np.int64], bool]:

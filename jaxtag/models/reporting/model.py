@@ -15,8 +15,7 @@ from jaxtag.models.designs import TAG_COUNTS, design_rows
 from jaxtag.models.options import choice, items, option
 from jaxtag.models.reporting.schema import SCHEMA
 from jaxtag.models.rows import in_order
-from jaxtag.tables.schema import Fault
-from jaxtag.tables.table import Table
+from jaxtag.tables.table import Fault, Table
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxtag.models.options import MAX_RATE
-from jaxtag.tables.schema import Column, Fault, Schema, Series
-from jaxtag.tables.table import Table
+from jaxtag.tables.schema import Column, Schema, Series
+from jaxtag.tables.table import Fault, Table
 
 
 def release_years(table: Table) -> NDArray[np.int64]:

@@ -15,8 +15,7 @@ from jaxtag.models.corrections.model import RATES, known_rates, rate
 from jaxtag.models.rows import in_order, part_for, release_faults
 from jaxtag.models.stock_size.equations import StockSizeEquations
 from jaxtag.models.stock_size.schema import CATCH
-from jaxtag.tables.schema import Fault
-from jaxtag.tables.table import Table, factorise
+from jaxtag.tables.table import Fault, Table, factorise
 
 if TYPE_CHECKING:
     from jaxtag.models.stock_size.model import StockSize

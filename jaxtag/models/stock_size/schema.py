@@ -7,8 +7,8 @@ import numpy as np
 from jaxtag.models.corrections.schema import KNOWN_RATES
 from jaxtag.models.reporting.schema import EXPERIMENT
 from jaxtag.models.rows import at_most
-from jaxtag.tables.schema import Column, Fault, Schema
-from jaxtag.tables.table import Table
+from jaxtag.tables.schema import Column, Schema
+from jaxtag.tables.table import Fault, Table
 
 MAX_YEARS = 100
 PULSE = Column("pulse", "count", synonyms=("fishing_pulse",))

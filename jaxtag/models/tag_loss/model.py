@@ -16,8 +16,7 @@ from jaxtag.models.options import LEAST, MAX_RATE, choice, number, numbers, opti
 from jaxtag.models.rows import row_grid
 from jaxtag.models.structure import Structure, structure, variables_in
 from jaxtag.models.tag_loss.schema import MAX_YEARS, NO_TIMES, SCHEMA, double_tags
-from jaxtag.tables.schema import Fault
-from jaxtag.tables.table import Table
+from jaxtag.tables.table import Fault, Table
 
 if TYPE_CHECKING:
     import pandas as pd

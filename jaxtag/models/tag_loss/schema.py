@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxtag.errors import InputError
 from jaxtag.models.rows import DAYS_PER_YEAR
-from jaxtag.tables.schema import Column, Fault, Schema
-from jaxtag.tables.table import Table
+from jaxtag.tables.schema import Column, Schema
+from jaxtag.tables.table import Fault, Table
 
 MAX_YEARS = 100
 DATES = ("release_date", "recapture_date")

@@ -1,0 +1,1 @@
+"""From a function of one data set to compiled code that runs over many."""

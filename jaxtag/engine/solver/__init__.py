@@ -1,0 +1,1 @@
+"""Maximum likelihood for a batch: estimates, errors, statuses and profiles."""

@@ -1,0 +1,368 @@
+"""The result of `fit`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxtag.engine.batch import group
+from jaxtag.engine.problem import Problem
+from jaxtag.engine.solver.solve import SOLVERS, solve
+from jaxtag.errors import InputError, suggest
+from jaxtag.inference import frames
+from jaxtag.inference.draws import Draws, draw
+from jaxtag.inference.expressions import with_derived
+from jaxtag.inference.fitted_batch import Part, Uncertainty, gather
+from jaxtag.inference.notes import notes
+from jaxtag.inference.own_models import check_equations
+from jaxtag.inference.profile_curves import curves
+from jaxtag.inference.settings import C_HAT, SEED, THREADS, Settings, parse_level
+from jaxtag.models.base import Model, build, idle_columns, model_for, pose, tables_of
+from jaxtag.models.options import choice, items, label_of, number, optional, parse_all
+from jaxtag.tables.display import Readable, count_statuses
+from jaxtag.tables.examples import SIMULATED
+from jaxtag.tables.table import Table, natural_order
+from jaxtag.tables.values.headers import find
+
+
+class Fit(Readable):
+    """One model fitted to every data set of a table. Each frame is built on first use."""
+
+    def __init__(
+        self, model: Model, table: Table, settings: Settings, parts: Sequence[Part]
+    ) -> None:
+        self._model, self._table, self._settings, self._parts = model, table, settings, parts
+        self._fitted = [Uncertainty(part, settings) for part in parts]
+
+    def _gather(self, build: Callable[[Uncertainty], pd.DataFrame], first: str) -> pd.DataFrame:
+        return gather([build(fitted) for fitted in self._fitted], first)
+
+    @property
+    def _keys(self) -> list[str]:
+        """The columns that tell the data sets apart."""
+        return list(dict.fromkeys(name for part in self._parts for name in part.key_names))
+
+    @property
+    def _is_of_draws(self) -> bool:
+        return self._parts[0].replicate is not None
+
+    @property
+    def _data(self) -> str:
+        """What was fitted, in words."""
+        return "simulated replicates of " * self._is_of_draws + self._table.source
+
+    def _unscaled(self) -> Fit:
+        """The same estimates, with Wald intervals and no c-hat."""
+        if self._settings.c_hat is None and self._settings.intervals == "wald":
+            return self
+        plain = replace(self._settings, c_hat=None, intervals="wald")
+        return Fit(self._model, self._table, plain, self._parts)
+
+    @property
+    def model(self) -> Model:
+        return self._model
+
+    @cached_property
+    def estimates(self) -> pd.DataFrame:
+        """A row for each parameter and derived value: estimate, se, lower, upper and flag."""
+        return self._gather(frames.estimates, "parameter")
+
+    @cached_property
+    def statistics(self) -> pd.DataFrame:
+        """A row for each fit: its status, log-likelihood, information criteria and note."""
+        simulated = "These data are simulated." * (SIMULATED in self._table.source)
+        return self._gather(
+            lambda fitted: frames.statistics(fitted, notes(self._model, fitted, simulated)),
+            "status",
+        )
+
+    @cached_property
+    def cells(self) -> pd.DataFrame:
+        """A row for each observed cell: observed, expected, and the two residuals."""
+        return self._gather(frames.cells, "observed")
+
+    @cached_property
+    def goodness(self) -> pd.DataFrame:
+        """A row for each fit: chi-square with and without pooling, and each estimate of c-hat."""
+        return self._gather(frames.goodness, "chi_square")
+
+    @cached_property
+    def correlations(self) -> pd.DataFrame:
+        """A row for each pair of estimates within a fit, with its covariance and correlation."""
+        return self._gather(frames.correlations, "first")
+
+    @cached_property
+    def tests(self) -> pd.DataFrame:
+        """The model's own likelihood-ratio tests, if it has any."""
+        from jaxtag.inference.likelihood_ratio import model_tests
+
+        return model_tests(self)
+
+    @cached_property
+    def details(self) -> dict[str, pd.DataFrame]:
+        """The model's further frames, such as the rows that it left out."""
+        pieces: dict[str, list[pd.DataFrame]] = {}
+        for keys, rows in self._table.groups(self._settings.by):
+            for name, frame in model_for(self._model, keys).details(rows).items():
+                columns = [*keys, *(column for column in frame if column not in keys)]
+                pieces.setdefault(name, []).append(frame.assign(**keys)[columns])
+        return {name: pd.concat(own, ignore_index=True) for name, own in pieces.items()}
+
+    def covariance(self, **keys: Any) -> pd.DataFrame:
+        """One fit's covariance matrix. Among several, choose it as in ``experiment="5401"``."""
+        if unknown := [name for name in keys if name not in self._keys]:
+            hint = suggest(unknown[0], self._keys) if self._keys else "There is one: give no key."
+            raise InputError(f"The fits have no key {unknown[0]!r}. {hint}")
+        found = []
+        for fitted in self._fitted:
+            own = fitted.part.keys()
+            chosen = np.ones(len(own), dtype=bool)
+            for name, value in keys.items():
+                same = (own[name] == value) | (own[name].astype(str) == str(value))
+                chosen &= same.to_numpy(dtype=bool, na_value=False)
+            found += [(fitted, row) for row in np.flatnonzero(chosen)]
+        if len(found) != 1:
+            example = ", ".join(f"{key}={self.statistics[key].tolist()[0]!r}" for key in self._keys)
+            raise InputError(f"{len(found)} fits match. Choose one, as in ({example}).")
+        return frames.covariances(found[0][0], np.array([found[0][1]]))[0]
+
+    def correlation(self, **keys: Any) -> pd.DataFrame:
+        """One fit's correlation matrix, chosen as for `covariance`."""
+        return frames.to_correlation(self.covariance(**keys))
+
+    def profile(self, parameter: str, *, points: int = 41) -> pd.DataFrame:
+        """The profile deviance along a parameter (``"F"``) or one row of it (``"F[1960]"``)."""
+        points = parse_all({"points": (number(3, 10_000, whole=True), points)})["points"]
+        frame = self._gather(lambda fitted: curves(fitted, str(parameter), points), "parameter")
+        if frame.empty:
+            estimated = self.estimates[self.estimates["flag"].isin(["", "boundary"])]
+            hint = suggest(parameter, estimated["parameter"].unique())
+            raise InputError(f"{parameter!r} is not estimated here, so it has no profile. {hint}")
+        source = f"{self._model!r} on {self._table.source}"
+        frame.attrs = {"level": self._settings.level, "kind": self._model.kind, "source": source}
+        return frame
+
+    def simulate(self, replicates: int, *, seed: int = 0, dispersion: float = 1.0) -> Draws:
+        """Draw new data sets from the fitted model, with `dispersion` times its variance."""
+        if self._is_of_draws:
+            raise InputError("This is a fit of draws. Fit one, `draws.table(1)`, to draw from it.")
+        given = {
+            "replicates": (number(1, whole=True), replicates),
+            "seed": (SEED, seed),
+            "dispersion": (number(1), dispersion),
+        }
+        drawn = draw(self._parts, **parse_all(given))
+        return Draws(self._model, self._table, self._settings.by, *drawn)
+
+    def frames(self) -> dict[str, pd.DataFrame]:
+        """Every frame by its name."""
+        names = ["estimates", "statistics", "cells", "goodness", "correlations"]
+        names += ["tests"] * (not self.tests.empty)
+        return {name: getattr(self, name) for name in names} | self.details
+
+    def _remarks(self, limit: int | None) -> list[str]:
+        noted = self.statistics[self.statistics["note"] != ""]
+        if len(noted) == len(self.statistics) and noted["note"].nunique() == 1:
+            return [*self._table.notes, noted["note"].iloc[0]]
+        remarks = [
+            ", ".join(f"{key} {row[key]}" for key in self._keys) + f": {row['note']}"
+            for row in noted.head(limit or len(noted)).to_dict("records")
+        ]
+        more = [f"... and {len(noted) - len(remarks):,} more"] * (len(noted) > len(remarks))
+        return [*self._table.notes, *remarks, *more]
+
+    def _count(self) -> str:
+        counts = self.statistics["status"].value_counts()
+        return count_statuses((status, counts.get(status, 0)) for status in frames.STATUSES)
+
+    def warnings(self) -> list[str]:
+        """The notes, and a count of the statuses unless all are `ok`."""
+        all_ok = (self.statistics["status"] == "ok").all()
+        return [*[self._count()] * (not all_ok), *self._remarks(20)]
+
+    def _shown_estimates(self) -> tuple[pd.DataFrame, str]:
+        """The estimates, less the fixed values that every fit repeats, and a line with those."""
+        frame = self.estimates
+        if len(self.statistics) == 1:
+            return frame, ""
+        fixed = frame["estimate"].where(frame["flag"] == "fixed")
+        spans = fixed.groupby(frame["parameter"], sort=False).agg(["min", "max", "count", "size"])
+        same = spans.loc[(spans["min"] == spans["max"]) & (spans["count"] == spans["size"]), "min"]
+        listed = ", ".join(f"{name} = {value:g}" for name, value in same.items())
+        return frame[~frame["parameter"].isin(same.index)], listed and f"Fixed: {listed}"
+
+    def _shown_goodness(self) -> list[pd.DataFrame]:
+        """Many fits would bury the estimates, unless the user asked for the bootstrap's results."""
+        wanted = self._settings.resamples or len(self.statistics) == 1
+        if not wanted or not (self.statistics["df"] > 0).any():
+            return []
+        c_hats = [name for name in self.goodness if name.startswith("c_hat_")]
+        return [self.goodness.drop(columns=c_hats), self.goodness[[*self._keys, *c_hats]]]
+
+    def _sections(self, limit: int | None = None) -> list[str | pd.DataFrame]:
+        return [
+            f"{self._model!r} on {self._data}, with {self._settings.about_intervals}",
+            *self._shown_estimates(),
+            self.statistics.drop(columns=["note", "iterations"]),
+            *self._shown_goodness(),
+            self.tests,
+            *(item for name, frame in self.details.items() if len(frame) for item in (name, frame)),
+            "\n".join(self._remarks(limit)),
+            self._count(),
+        ]
+
+
+MAX_VARIED = 10_000
+#: Columns of the results, which a key of the user's must not shadow.
+RESERVED = (
+    "parameter estimate se lower upper flag status loglik k aic aicc deviance df c_hat iterations "
+    "note observed expected"
+).split()
+
+
+def _mapping(value: Any) -> dict[str, Any]:
+    if value is not None and not isinstance(value, Mapping):
+        raise ValueError("must be a dict")
+    return dict(value or {})
+
+
+def _varied(model: Model, vary: Mapping[str, Any]) -> Iterator[tuple[dict[str, Any], Model]]:
+    """The model at each combination of the varied options, and the keys that label it."""
+    lists = {name: [v] if isinstance(v, str) else items(v) for name, v in vary.items()}
+    if not 0 < prod(map(len, lists.values())) <= MAX_VARIED:
+        raise InputError(f"`vary` must give from 1 to {MAX_VARIED:,} combinations of values.")
+    seen = set()
+    for values in product(*lists.values()):
+        varied = build(model, dict(zip(lists, values, strict=True))) if lists else model
+        settings = {name: getattr(varied, name) for name in lists}
+        labels = {n: "None" if v is None else label_of(v) for n, v in settings.items()}
+        if (combination := tuple(labels.values())) in seen:
+            listed = ", ".join(f"{name} = {label}" for name, label in labels.items())
+            raise InputError(f"`vary` gives {listed} twice.")
+        seen.add(combination)
+        yield labels, varied
+
+
+def problems_of(model: Model, table: Table, settings: Settings) -> list[Problem]:
+    """Every problem that the settings pose, ascending by key."""
+    problems = [
+        replace(problem, keys={**problem.keys, **keys}) if keys else problem
+        for keys, varied in _varied(model, settings.vary)
+        for problem in pose(varied, table if varied is model else varied.table(table), settings.by)
+    ]
+    check_equations(problems[0])
+    problems = [with_derived(problem, settings.derive) for problem in problems]
+    if settings.vary:
+        problems.sort(key=lambda problem: [*map(natural_order, problem.keys.values())])
+    named = [*problems[0].keys, *(key for q in problems[0].quantities for key in q.keys)]
+    if clash := [name for name in named if name in RESERVED]:
+        raise InputError(f"The results have a column {clash[0]!r} of their own: rename yours.")
+    return problems
+
+
+def run(model: Model, data: Table | Draws, settings: Settings) -> Fit:
+    table = data._table if isinstance(data, Draws) else data
+
+    def structures(problem: Problem) -> tuple[str | None, ...]:
+        """Varied numbers share a batch. Varied structures do not: padding would confuse them."""
+        labels = (problem.keys[name] for name in settings.vary)
+        return tuple(label if isinstance(label, str) else None for label in labels)
+
+    parts = []
+    for batch, positions in group(problems_of(model, table, settings), apart=structures):
+        replicate = None
+        if isinstance(data, Draws):
+            batch, replicate = data._fill(batch), np.tile(np.arange(1, len(data) + 1), len(batch))
+        solution = solve(batch, solver=settings.solver, threads=settings.threads)
+        parts.append(Part(batch, solution, positions, replicate))
+    return Fit(model, table, settings, parts)
+
+
+def fit(
+    model: Model,
+    data: Any,
+    *,
+    by: str | Sequence[str] | None = None,
+    vary: Mapping[str, Sequence[Any]] | None = None,
+    derive: Mapping[str, str | Callable[[dict[str, Any]], Any]] | None = None,
+    intervals: str = "wald",
+    level: float = 0.95,
+    c_hat: float | str | None = None,
+    solver: str = "newton",
+    replicates: int = 1000,
+    seed: int = 0,
+    threads: int | None = None,
+) -> Fit:
+    """Fit a model to every data set in a table.
+
+    Parameters
+    ----------
+    model : Model
+        For instance ``SingleRelease(M=0.2)``.
+    data : DataFrame, path or Draws
+    by : str or list of str, optional
+        Columns whose values are fitted apart, in one batch.
+    vary : dict, optional
+        Options to refit at several values, as in ``{"M": [0.1, 0.2]}``. Each adds a key column.
+    derive : dict, optional
+        Further values to report, by name: an expression such as ``"F[1962] / F[1960]"``, or a
+        function of a dict that holds each parameter's estimates.
+    intervals : {"wald", "profile", "bootstrap"}
+    level : float
+        The intervals' coverage.
+    c_hat : float or {"pearson", "deviance", "fletcher", "bootstrap"}, optional
+        Scale errors and intervals by this overdispersion, or by 1 if it is less.
+    solver : {"newton", "bfgs"}
+    replicates, seed : int
+        For the bootstrap.
+    threads : int, optional
+        By default, one for each core.
+
+    Returns
+    -------
+    Fit
+        A data set that has no answer gets a status that says so, and never raises.
+
+    Raises
+    ------
+    InputError
+        Before any fitting, with every problem in the table or the options.
+    """
+    if not isinstance(model, Model) or not hasattr(model, "schema"):
+        raise InputError(
+            "The first argument must be a model, such as jt.SingleRelease(M=0.2), or your own "
+            "with a `schema`."
+        )
+    c_hat = model.default_c_hat if c_hat is None else c_hat
+    if isinstance(data, Draws) and by is None:
+        by = data._by
+    given = {
+        "by": (lambda by: (by,) if isinstance(by, str) else tuple(items(by or ())), by),
+        "vary": (_mapping, vary),
+        "derive": (_mapping, derive),
+        "intervals": (choice("wald", "profile", "bootstrap"), intervals),
+        "level": (parse_level, level),
+        "c_hat": (optional(C_HAT), c_hat),
+        "solver": (choice(*SOLVERS), solver),
+        "replicates": (number(2, 1e6, whole=True), replicates),
+        "seed": (SEED, seed),
+        "threads": (optional(THREADS), threads),
+    }
+    settings = Settings(**parse_all(given), c_hat_block=model.c_hat_block)
+    if not isinstance(data, Draws):
+        table = model.table(data)
+        # Checking gives a declared column its declared name, and the user may know only their own.
+        found = {name: find(str(name), list(table.columns)) for name in settings.by}
+        by = [same[0] if len(same) == 1 else name for name, same in found.items()]
+        settings = replace(settings, by=tuple(by))
+        further = (note for other in tables_of(model).values() for note in other.notes)
+        notes = (*table.notes, *further, *idle_columns(model, table, settings.by))
+        data = replace(table, notes=tuple(dict.fromkeys(notes)))
+    return run(model, data, settings)

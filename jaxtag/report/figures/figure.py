@@ -1,0 +1,164 @@
+"""The page of one figure: its heading, its blocks of panels, and one legend for them all."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from math import ceil
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from jaxtag.report.figures.style import BLUE, COLOURS, GREY, INK, MARKS, Picture
+from jaxtag.report.wording import described, wrapped
+
+# In inches.
+WIDTH, MARGIN, LINE, LETTER = 8.4, 0.12, 0.17, 0.068
+
+
+class Panel(NamedTuple):
+    draw: Callable[[Axes], None]
+    title: str = ""
+    width: float = 1.0
+
+
+class Block(NamedTuple):
+    """Panels in a grid. If they are `shared`, they have one scale, and only outer labels."""
+
+    panels: Sequence[Panel]
+    columns: int
+    height: float  # of each row
+    shared: bool = False
+
+    @property
+    def rows(self) -> int:
+        return ceil(len(self.panels) / self.columns)
+
+
+def columns_for(panels: int, most: int = 4) -> int:
+    """As few rows as can be, filled evenly."""
+    return ceil(panels / ceil(panels / most))
+
+
+def number_ticks(axis: Any, whole: bool = False, most: int = 7) -> None:
+    """Plain numbers, with no factor hidden in a corner. Years get no comma."""
+
+    def text(value: float, _: int) -> str:
+        for size, word in ((1e9, "bn"), (1e6, "m")):
+            if 1e12 > abs(value) >= size:
+                return f"{value / size:g}{word}"
+        return f"{value:,.0f}" if 1e4 <= abs(value) < 1e6 else f"{round(value, 14) + 0.0:g}"
+
+    steps = [1, 2, 5, 10]
+    axis.set_major_locator(
+        MaxNLocator(most, steps=steps, integer=whole, min_n_ticks=1 + (not whole))
+    )
+    axis.set_major_formatter(FuncFormatter(text))
+
+
+@dataclass
+class Sheet:
+    title: str
+    notes: list[str]
+    built_in: bool = True
+    blocks: list[Block] = field(default_factory=list)
+    #: The colour of a panel that has one series.
+    plain: str = BLUE
+    _colours: dict[str, Any] = field(default_factory=dict)
+    _symbols: dict[str, Artist] = field(default_factory=dict)
+
+    def colours(self, levels: Sequence[Mapping[str, Any]]) -> list[Any]:
+        """A colour for each level of a key, which it keeps in every panel."""
+        if not levels[0]:
+            return [self.plain]
+        labels = [described(level) or "all" for level in levels]
+        # Labels that were cut to the same text are still different series.
+        labels = [f"{n} #{i + 1}" if labels.count(n) > 1 else n for i, n in enumerate(labels)]
+        ramp = colormaps["viridis"](np.linspace(0, 0.88, len(labels)))
+        few = len({*self._colours, *labels}) <= len(COLOURS)
+        for label, shade in zip(labels, ramp, strict=True):
+            if label not in self._colours:
+                self._colours[label] = COLOURS[len(self._colours)] if few else tuple(shade)
+        return [self._colours[label] for label in labels]
+
+    def explain(self, meaning: str, **look: Any) -> dict[str, Any]:
+        """Enter a line or a symbol in the legend, and hand its look back for drawing."""
+        self._symbols.setdefault(meaning, Line2D([], [], **look))
+        return look
+
+    def points(self, ax: Axes, x: Any, y: Any, marks: Any, colour: Any, size: float = 4.5) -> None:
+        """Each point in the shape of its mark, which is also the artist's `gid`."""
+        x, y, marks = np.asarray(x), np.asarray(y), np.asarray(marks)
+        for name in dict.fromkeys(marks.tolist()):
+            mark, own = MARKS[name], marks == name
+            look: dict[str, Any] = {"marker": mark.shape, "linestyle": "none"}
+            look["markersize"] = max(size, 4.5) + (1 if mark.hollow else 2.5) if name else size
+            look |= {"markerfacecolor": "white"} if mark.hollow else {}
+            if name:
+                self.explain(mark.meaning, color=INK, **look)
+            look |= {"zorder": 4 if name else 3, "clip_on": not name, "in_layout": False}
+            ax.plot(x[own], y[own], color=colour, gid=name or "ok", **look)
+
+    def add_singles(self, panels: Sequence[Panel], height: float = 2.7) -> None:
+        """Panels with scales of their own, as many to a row as their widths allow."""
+        rows: list[list[Panel]] = []
+        for panel in panels:
+            if not rows or sum(each.width for each in rows[-1]) + panel.width > 3.5:
+                rows.append([])
+            rows[-1].append(panel)
+        self.blocks += [Block(row, len(row), height) for row in rows]
+
+    def _legend(self) -> tuple[dict[str, Artist], int]:
+        entries: dict[str, Artist] = {
+            label: Line2D([], [], color=colour, linewidth=5)
+            for label, colour in self._colours.items()
+        }
+        entries |= self._symbols
+        widest = 0.6 + LETTER * max(map(len, entries), default=0)
+        return entries, max(1, int(WIDTH / widest))
+
+    def _axes(self, figure: Picture) -> Iterator[tuple[Axes, Panel]]:
+        heights = [block.height * block.rows for block in self.blocks] or [1.0]
+        outer = figure.add_gridspec(len(heights), 1, height_ratios=heights)
+        for row, block in enumerate(self.blocks):
+            widths = [panel.width for panel in block.panels[: block.columns]]
+            # A narrow panel that stands alone keeps its shape.
+            spare = [3 - sum(widths)] * (sum(widths) < 1.4)
+            grid = outer[row].subgridspec(
+                block.rows, block.columns + len(spare), width_ratios=widths + spare
+            )
+            for at, panel in enumerate(block.panels):
+                ax = figure.add_subplot(grid[divmod(at, block.columns)])
+                ax.set_title(wrapped(panel.title, int(90 / (block.columns + len(spare))), 4))
+                yield ax, panel
+                if block.shared and at % block.columns:
+                    ax.set_ylabel("")
+                    ax.tick_params(labelleft=False)
+                if block.shared and at + block.columns < len(block.panels):
+                    ax.set_xlabel("")
+                    ax.tick_params(labelbottom=False)
+
+    def figure(self) -> Picture:
+        figure = Picture()
+        for ax, panel in self._axes(figure):
+            panel.draw(ax)
+        entries, columns = self._legend()
+        notes = "\n".join(wrapped(note, 125) for note in self.notes if note)
+        top = MARGIN + 0.3 + LINE * (notes.count("\n") + 1)
+        bottom = MARGIN / 2 + 0.21 * ceil(len(entries) / columns)
+        height = top + bottom + sum(block.height * block.rows + 0.3 for block in self.blocks)
+        figure.set_size_inches(WIDTH, height)
+        area = (0.005, bottom / height, 0.985, 1 - (top + bottom) / height)
+        figure.set_layout_engine(ConstrainedLayoutEngine(rect=area, h_pad=0.05, w_pad=0.05))
+        left = MARGIN / WIDTH
+        figure.text(left, 1 - MARGIN / height, self.title, size=12, weight="bold", va="top")
+        figure.text(left, 1 - (MARGIN + 0.26) / height, notes, size=8.5, color=GREY, va="top")
+        if entries:
+            columns = columns_for(len(entries), columns)
+            figure.legend(entries.values(), entries, loc="lower center", ncols=columns)
+        figure.set_label(self.title)
+        return figure

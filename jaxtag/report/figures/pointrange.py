@@ -1,0 +1,199 @@
+"""Values with their intervals along one key: the chart behind most figures.
+
+A frame for it holds keys, `_y` and `_mark`, and may hold `_low`, `_high` and `_truth`.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from math import ceil
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from jaxtag.report.figures.figure import Block, Panel, Sheet, columns_for, number_ticks
+from jaxtag.report.figures.scales import Across, Limits, across, limits_of, placed
+from jaxtag.report.figures.style import INK, RULE, SLATE
+from jaxtag.report.figures.view import MAX_PANELS, Roles, groups, is_number
+from jaxtag.report.wording import axis, described, wrapped
+
+#: More lines than this in one colour are a tangle, and are left as points.
+MAX_LINES = 12
+#: How many letters of a tick label fit across the sheet.
+LETTERS = 105
+
+
+def _spread_constants(frame: pd.DataFrame, roles: Roles) -> pd.DataFrame:
+    """Beside a rate that goes by year, a constant one stands for every year of its data set."""
+    lacking = frame[roles.x].isna().all(axis=1)
+    if lacking.all() or not lacking.any():
+        return frame
+    frame = frame.assign(_at=range(len(frame)))
+    finer, constants = frame[~lacking], frame[lacking].drop(columns=roles.x)
+    shared = [
+        name
+        for name in dict.fromkeys([*roles.panels, *roles.rest])
+        if constants[name].isin(finer[name].dropna()).all()
+    ]
+    levels = finer[[*roles.x, *shared]].drop_duplicates()
+    spread = constants.merge(levels, how="left" if shared else "cross", on=shared or None)
+    return pd.concat([finer, spread]).sort_values("_at", kind="stable")
+
+
+@dataclass
+class Dots:
+    frame: pd.DataFrame
+    roles: Roles
+    label: str
+    lines: bool = True
+    bands: bool = False
+    #: A level to draw across each panel, and what it is.
+    rule: tuple[float, str] | None = None
+    limits: Limits | None = None
+    from_zero: bool = False
+    x_label: str = ""
+    title: str = ""
+
+    def __post_init__(self) -> None:
+        frame = _spread_constants(self.frame, self.roles) if self.lines else self.frame
+        frame = frame.reset_index(drop=True)
+        absent = (name for name in ("_low", "_high", "_truth") if name not in frame)
+        self.frame = frame = frame.assign(**dict.fromkeys(absent, np.nan))
+        self.across: Across = across(frame, self.roles.x)
+        frame["_x"] = self.across.positions
+        by_size = any(is_number(frame[name]) for name in self.roles.colour)
+        self.series = groups(frame, self.roles.colour, ascending=by_size)
+        frame["_series"] = 0
+        for at, (_, rows) in enumerate(self.series):
+            frame.loc[rows.index, "_series"] = at
+
+    @cached_property
+    def _limits(self) -> Limits:
+        include = [*self.frame["_truth"].unique(), *(self.rule or ())[:1], *[0] * self.from_zero]
+        return self.limits or limits_of(self.frame["_y"], self.frame[["_low", "_high"]], include)
+
+    @cached_property
+    def _room(self) -> float:
+        """How far apart series may stand. None is moved that has its place to itself."""
+        if self.frame.groupby("_x")["_series"].nunique().max() < 2:
+            return 0.0
+        if self.across.log:
+            return 0.3
+        step = self.across.step
+        return step if step == 1 else min(step, 0.15 * np.ptp(self.frame["_x"]))
+
+    @property
+    def width(self) -> float:
+        """Its share of a row that is 3 wide."""
+        points = self.frame["_x"].nunique()
+        if points > 24 or points * len(self.series) > 40:
+            return 3
+        if points == 1:
+            return 0.75
+        return 1 if self.frame.groupby(["_x", "_series"]).ngroups <= 5 else 1.5
+
+    def facets(self) -> list[tuple[str, pd.DataFrame]]:
+        found = groups(self.frame, self.roles.panels, ascending=self.roles.panels != ["scenario"])
+        titled = [(described(level), rows) for level, rows in found]
+        if len(titled) > 2 * MAX_PANELS:
+            others = [rows for _, rows in titled[2 * MAX_PANELS - 1 :]]
+            titled[2 * MAX_PANELS - 1 :] = [(f"the other {len(others):,}", pd.concat(others))]
+        return titled
+
+    def _draw_series(
+        self, sheet: Sheet, ax: Axes, rows: pd.DataFrame, at: int, colour: Any
+    ) -> None:
+        rows = rows.sort_values("_x", kind="stable")
+        runs = [own for _, own in groups(rows, self.roles.rest) if len(own) > 1]
+        joined = self.lines and self.across.ordered and 0 < len(runs) <= MAX_LINES
+        joined = joined and not any(own["_x"].duplicated().any() for own in runs)
+        banded = joined and self.bands and len(runs) == 1
+        # Series stand a little apart, so that their intervals do not hide one another.
+        shift = 0.0 if banded else (at - (len(self.series) - 1) / 2) * 0.5 / len(self.series)
+        shift *= self._room
+
+        def x(own: pd.DataFrame) -> Any:
+            return own["_x"] * np.exp(shift) if self.across.log else own["_x"] + shift
+
+        low, high = self._limits
+        ends = rows[["_low", "_high"]].astype(float).clip(2 * low - high, 2 * high - low)
+        crowded = len(self.frame) > 60
+        if banded:
+            band: Any = {"color": colour, "alpha": min(0.2, 0.5 / len(self.series)), "lw": 0}
+            ax.fill_between(x(rows), ends["_low"], ends["_high"], gid="band", **band)
+        else:
+            look: Any = {"color": colour, "lw": 0.9 if crowded else 1.3, "gid": "intervals"}
+            ax.vlines(x(rows), ends["_low"], ends["_high"], alpha=0.6, **look)
+        if joined:
+            paths = [np.column_stack([x(own), own["_y"].astype(float)]) for own in runs]
+            faint = 1.0 if banded else 0.45
+            ax.add_collection(LineCollection(paths, colors=[colour], alpha=faint), autolim=False)
+        if rows["_truth"].notna().any():
+            look = {
+                "marker": "_",
+                "markersize": 5 if crowded else 11,
+                "linestyle": "none",
+                "color": INK,
+            }
+            ax.plot(
+                x(rows), rows["_truth"], zorder=5, gid="truth", **sheet.explain("truth", **look)
+            )
+        y, marks = placed(rows["_y"], rows["_mark"], self._limits)
+        size = 2 if len(self.frame) > 600 else 3.4 if crowded else 4.5
+        sheet.points(ax, x(rows), y, marks, colour, size)
+
+    def draw(self, sheet: Sheet, rows: pd.DataFrame, letters: int, ax: Axes) -> None:
+        colours = sheet.colours([level for level, _ in self.series])
+        for at, own in rows.groupby("_series"):
+            self._draw_series(sheet, ax, own, at, colours[at])
+        if self.rule:
+            level, meaning = self.rule
+            ax.axhline(level, **(sheet.explain(meaning, **RULE) if meaning else RULE))
+        self.across.apply(ax, letters)
+        number_ticks(ax.yaxis)
+        names = (axis(name, sheet.built_in) for name in self.roles.x)
+        x_label = wrapped(self.x_label or " / ".join(names), max(letters, 22))
+        ax.set(ylim=self._limits, ylabel=self.label, xlabel=x_label)
+        if not self.roles.x:
+            ax.set_xticks([])
+        if self.frame[["_y", "_truth"]].isna().all(axis=None):
+            ax.set_yticks([])
+
+
+def add_charts(sheet: Sheet, charts: Iterable[Dots]) -> None:
+    """A chart with several panels gets a block of its own, and the others share rows."""
+    singles = []
+    charts = list(charts)
+    # A colour means one thing on a sheet: a key keeps it on the axis too, and the rest are grey.
+    if coloured := [chart.roles.colour for chart in charts if chart.roles.colour]:
+        sheet.plain = SLATE
+        charts = [
+            replace(chart, roles=chart.roles._replace(colour=chart.roles.x))
+            if not chart.roles.colour and chart.roles.x in coloured and len(chart.across.names) > 1
+            else chart
+            for chart in charts
+        ]
+    # Long names under an axis need room of their own.
+    slanted = 0.035 * max((len(name) for c in charts for name in c.across.names), default=0)
+    for chart in charts:
+        facets = chart.facets()
+        if len(facets) == 1:
+            letters = LETTERS if len(charts) == 1 else int(LETTERS * chart.width / 3) - 6
+            draw = partial(chart.draw, sheet, chart.frame, letters)
+            width = 3 if len(charts) == 1 and chart.width > 0.75 else chart.width
+            singles.append(Panel(draw, facets[0][0] or chart.title, width))
+            continue
+        columns = columns_for(len(facets), 5 if len(facets) > 8 else 4)
+        panels = [
+            Panel(
+                partial(chart.draw, sheet, rows, LETTERS // columns),
+                ", ".join(filter(None, [chart.title, title])),
+            )
+            for title, rows in facets
+        ]
+        height = (1.65 if len(facets) > 6 else 2.3) + slanted / ceil(len(facets) / columns)
+        sheet.blocks.append(Block(panels, columns, height, shared=True))
+    sheet.add_singles(singles, (3.4 if len(charts) == 1 else 2.4) + slanted)

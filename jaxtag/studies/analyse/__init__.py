@@ -1,0 +1,1 @@
+"""Stage 3 of a study: the models fitted to each replicate, and their tests."""

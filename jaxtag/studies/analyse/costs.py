@@ -1,0 +1,67 @@
+"""What a design costs: its tags, and the rewards that are expected to be paid."""
+
+import numpy as np
+import pandas as pd
+
+from jaxtag.engine.problem import Mask
+from jaxtag.models.migration import schema as migration
+from jaxtag.models.recoveries import schema as recoveries
+from jaxtag.studies.analyse.plan import Plan
+from jaxtag.studies.generate.design_table import RELEASES, count_columns
+
+#: Some tables repeat a release in several rows. By a column that tells such a table, these are the
+#: columns in which those rows differ.
+REPEATED = {
+    "release_region": migration.OUTCOME,
+    "release_time": ("pulse",),
+    "release_year": recoveries.OUTCOMES,
+}
+#: The columns in which `high` marks a row of high-reward tags.
+REWARD = ("reward", "tag")
+
+
+def _new_releases(plan: Plan) -> Mask:
+    """A row for each release that the design adds to those observed."""
+    table, observed = plan.truth.programme.table, plan.truth.programme.observed
+    new = ~np.isin(table.rows, [row for row, _ in observed])
+    if not (outcomes := next((v for name, v in REPEATED.items() if name in table), ())):
+        return new
+    ignored = {*count_columns(table, plan.truth.problems), *outcomes}
+    releases = pd.DataFrame({name: table[name] for name in table.columns if name not in ignored})
+    planted = table["source"] == "planted" if "source" in table else False
+    return np.asarray(new & ~releases.assign(planted=planted).duplicated().to_numpy())
+
+
+def amounts(plan: Plan) -> dict[str, float]:
+    """The tags that the design adds to those observed, and the returns that it expects to draw."""
+    table, source = plan.truth.programme.table, plan.job.source
+    high = np.zeros(len(table), dtype=bool)
+    for name in (name for name in REWARD if name in table):
+        high |= table[name] == "high"
+    found = dict.fromkeys(("tags", "high_reward_tags", "returns", "high_reward_returns"), 0.0)
+
+    new, columns = _new_releases(plan), [name for name in RELEASES if name in table]
+    for name in columns:
+        is_high = high | name.startswith("high_reward")
+        found["tags"] += table[name][new & ~is_high].sum()
+        found["high_reward_tags"] += table[name][new & is_high].sum()
+    if not columns:
+        found["tags"] = sum(problem.released or 0.0 for problem in plan.truth.problems)
+
+    high_rows = set(table.rows[high].tolist())
+    for (option, row, column, _), at in source.columns.items():
+        if not option and at not in source.held:
+            rewarded = column.startswith("high_reward") or row in high_rows
+            found["high_reward_returns" if rewarded else "returns"] += source.means[at]
+    return found
+
+
+def priced(plan: Plan) -> dict[str, float]:
+    """The amounts, and their cost if the study has prices."""
+    found, costs = amounts(plan), plan.scenario["costs"]
+    if not costs:
+        return found
+    tag, reward = costs.get("tag", 0.0), costs.get("reward", 0.0)
+    prices = (tag, costs.get("high_reward_tag", tag), reward, costs.get("high_reward", reward))
+    cost = sum(price * amount for price, amount in zip(prices, found.values(), strict=True))
+    return found | {"cost": cost + costs.get("fixed", 0.0)}

@@ -1,0 +1,274 @@
+"""Check a scenario, and make its plan."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from math import isclose
+from typing import Any
+
+import numpy as np
+
+from jaxtag.engine.goodness import REPRODUCED, discrepancy
+from jaxtag.engine.problem import Floats, Problem
+from jaxtag.errors import SHOWN_PROBLEMS, InputError, suggest
+from jaxtag.inference.expressions import with_derived
+from jaxtag.inference.labels import rows_of, shown
+from jaxtag.models.base import Model
+from jaxtag.studies.analyse.analysis import Analysis, analysis_of
+from jaxtag.studies.analyse.hypotheses import Hypothesis, ModelTest, Test, ValueTest, hypothesis
+from jaxtag.studies.generate.design_table import as_read_by, problems_for
+from jaxtag.studies.generate.generator import Source, source_of, with_usable
+from jaxtag.studies.generate.truth import FitCache, Truth, truth_of
+from jaxtag.studies.progress import progress_bar
+from jaxtag.studies.spec.scenarios import Scenario
+
+
+@dataclass(frozen=True, eq=False)
+class Fitting:
+    """An analysis, with the true value of each of its rows, and its tests."""
+
+    analysis: Analysis
+    truths: Floats
+    tests: Sequence[Test]
+    nulls_hold: Sequence[bool]
+
+    def row_keys(self) -> list[dict[str, Any]]:
+        model = self.analysis.keys
+        return [{**model, "parameter": row.name, **row.keys} for row in self.analysis.rows]
+
+    def test_keys(self) -> list[dict[str, Any]]:
+        rows, model = self.row_keys(), self.analysis.keys
+        return [
+            (
+                rows[test.row]
+                if isinstance(test, ValueTest)
+                else model | {"parameter": ", ".join(test.hypothesis.null)}
+            )
+            | {"test": test.hypothesis.name}
+            for test in self.tests
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """All that a worker needs to compute any piece of a scenario."""
+
+    source: Source
+    fittings: Sequence[Fitting]
+    intervals: str
+    level: float
+    centres: Floats  # points near the estimates, about which pieces take their sums
+
+    @property
+    def truths(self) -> Floats:
+        return np.concatenate([fitting.truths for fitting in self.fittings])
+
+    @property
+    def row_keys(self) -> list[dict[str, Any]]:
+        return [keys for fitting in self.fittings for keys in fitting.row_keys()]
+
+    @property
+    def test_keys(self) -> list[dict[str, Any]]:
+        return [keys for fitting in self.fittings for keys in fitting.test_keys()]
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    scenario: Scenario
+    truth: Truth
+    job: Job
+
+    @property
+    def keys(self) -> dict[str, Any]:
+        return {"scenario": self.scenario.label, **self.scenario.varied}
+
+
+MAX_ROWS = 20_000
+MAX_VALUES = 200_000
+# Checking this many scenarios takes long enough to deserve a progress bar.
+MANY = 200
+RESERVED = "scenario model test parameter measure value mcse replicates replicate count".split()
+
+
+def _posed(model: Model, truth: Truth, scenario: Scenario) -> list[Problem]:
+    table = as_read_by(model, truth.programme.table, truth.model)
+    return problems_for(model, table, scenario["by"])
+
+
+def _usual(problem: Problem, scenario: Scenario) -> list[str]:
+    """What is measured unless the study chooses: the parameters, and their other forms."""
+    if isinstance(scenario["parameters"], tuple):
+        return list(scenario["parameters"])
+    every = scenario["parameters"] == "all"
+    return [q.name for q in problem.quantities if every or getattr(q, "via", True)]
+
+
+def _reproduces(analysis: Analysis, source: Source) -> Floats | None:
+    """The analysis's values, if it can fit the expected counts exactly."""
+    fits = analysis.fit(source.means[None])
+    for batch, solution, _ in fits.solved:
+        if not (solution.answered & (discrepancy(batch, solution.x).deviance < REPRODUCED)).all():
+            return None
+    return np.asarray(fits.field("values")[:, 0])
+
+
+def _truths(analysis: Analysis, source: Source) -> Floats:
+    truths = np.array([source.known.value(row) for row in analysis.rows], dtype=float)
+    # A value that the truth does not name, such as Brownie's f, may still follow from it.
+    unnamed = np.array([row.name not in source.known.entries for row in analysis.rows], dtype=bool)
+    if unnamed.any() and (implied := _reproduces(analysis, source)) is not None:
+        truths[unnamed] = implied[unnamed]
+    return truths
+
+
+def _cells_used(analysis: Analysis) -> list[int]:
+    cells = np.concatenate([share.cells.ravel() for share in analysis.shares])
+    return sorted(cells[cells >= 0].tolist())
+
+
+def _simpler(
+    given: Hypothesis, analysis: Analysis, truth: Truth, scenario: Scenario, source: Source
+) -> Analysis:
+    model = scenario.model({"kind": analysis.model, **given.null})
+    null = analysis_of("", model, _posed(model, truth, scenario), source, (), None)
+    if _cells_used(null) != _cells_used(analysis):
+        raise InputError(f"The null of tests.{given.name} must use the same counts as the model.")
+    return null
+
+
+def _free(analysis: Analysis) -> int:
+    batches = (share.batch for share in analysis.shares)
+    return sum(int((batch.field(".lower") < batch.field(".upper")).sum()) for batch in batches)
+
+
+def _fitting(
+    analysis: Analysis,
+    hypotheses: Sequence[Hypothesis],
+    truth: Truth,
+    scenario: Scenario,
+    source: Source,
+) -> Fitting:
+    truths = _truths(analysis, source)
+    tests: list[Test] = []
+    holds = []
+    for given in hypotheses:
+        if given.parameter:
+            for at, row in enumerate(analysis.rows):
+                if row.is_called(given.parameter):
+                    given.check_null(*analysis.ranges[at, :2])
+                    tests.append(ValueTest(given, at))
+                    holds.append(isclose(truths[at], given.null, rel_tol=1e-9, abs_tol=1e-12))
+        elif len(scenario["models"]) < 2 or all(hasattr(analysis.model, n) for n in given.null):
+            null = _simpler(given, analysis, truth, scenario, source)
+            if _free(null) < _free(analysis):
+                tests.append(ModelTest(given, null))
+                holds.append(_reproduces(null, source) is not None)
+    return Fitting(analysis, truths, tests, holds)
+
+
+def _unmet(
+    scenario: Scenario,
+    fittings: Sequence[Fitting],
+    problems: Sequence[Problem],
+    hypotheses: Sequence[Hypothesis],
+) -> Iterator[str]:
+    """What the study asks for, and none of its models can give."""
+    rows = [row for fitting in fittings for row in fitting.analysis.rows]
+    asked = list(scenario["parameters"]) if isinstance(scenario["parameters"], tuple) else []
+    asked += [given.parameter for given in hypotheses if given.parameter]
+    for text in (t for t in asked if not any(r.is_called(t) for r in rows)):
+        every = (r for p in problems for q in p.quantities if shown(q).any() for r in rows_of(p, q))
+        known = dict.fromkeys(r.label if "[" in text else r.name for r in every if not r.is_fixed)
+        yield f"No model of the study estimates {text!r}. {suggest(text, known)}"
+    tested = {test.hypothesis.name for fitting in fittings for test in fitting.tests}
+    for given in (h for h in hypotheses if not h.parameter and h.name not in tested):
+        yield f"The null of tests.{given.name} must have fewer parameters than the model."
+    if not rows and not asked:
+        yield "The model estimates nothing, so there is nothing to measure."
+    if len(rows) > MAX_ROWS:
+        yield f"The study measures over {MAX_ROWS:,} values: choose some with `parameters`."
+    for name in {name for row in rows for name in row.keys} & {*RESERVED, *scenario.varied}:
+        yield f"The results have a column {name!r} of their own: rename yours."
+
+
+def derived_values(scenario: Scenario) -> dict[str, Any]:
+    """The study's own values, and the expressions that it tests under their own text."""
+    hypotheses = (hypothesis(name, given) for name, given in scenario["tests"].items())
+    return {
+        **scenario["derive"],
+        **{h.parameter: h.parameter for h in hypotheses if h.is_expression},
+    }
+
+
+def _centres(fittings: Sequence[Fitting]) -> Floats:
+    """The truths, rounded so that machines nearly always agree. A folder keeps its own."""
+    truths = (truth for fitting in fittings for truth in fitting.truths)
+    return np.array([float(f"{truth:.4g}") if abs(truth) < 1e30 else 0.0 for truth in truths])
+
+
+def plan_of(scenario: Scenario, fits: FitCache) -> Plan:
+    hypotheses = [hypothesis(name, given) for name, given in scenario["tests"].items()]
+    derive = derived_values(scenario)
+    models = {name: scenario.model(spec) for name, spec in scenario.specs().items()}
+    truth = truth_of(scenario, fits)
+    posed = {
+        name: [with_usable(problem, derive) for problem in _posed(model, truth, scenario)]
+        for name, model in models.items()
+    }
+    problems = [problem for own in posed.values() for problem in own]
+    bound = {formula.name for problem in problems for formula in problem.formulas}
+    with_derived(problems[0], {name: derive[name] for name in derive if name not in bound})
+
+    source = source_of(truth, derive, scenario["seed"])
+    fittings = []
+    for name, model in models.items():
+        wanted = [text for problem in posed[name] for text in _usual(problem, scenario)]
+        wanted += [*derive, *(given.parameter for given in hypotheses if given.parameter)]
+        c_hat = model.default_c_hat if scenario["c_hat"] is None else scenario["c_hat"]
+        analysis = analysis_of(name, model, posed[name], source, [*dict.fromkeys(wanted)], c_hat)
+        fittings.append(_fitting(analysis, hypotheses, truth, scenario, source))
+    if unmet := list(_unmet(scenario, fittings, problems, hypotheses)):
+        raise InputError(unmet)
+    job = Job(source, fittings, scenario["intervals"], scenario["level"], _centres(fittings))
+    return Plan(scenario, truth, job)
+
+
+def _novel(scenarios: Sequence[Scenario]) -> list[int]:
+    """The positions of the scenarios that are the first to have some value of a setting."""
+    firsts: dict[Any, int] = {}
+    for position, scenario in reversed(list(enumerate(scenarios))):
+        firsts |= dict.fromkeys([None, *scenario.varied.items()], position)
+    return sorted(set(firsts.values()))
+
+
+def plans_of(
+    scenarios: Sequence[Scenario], fits: FitCache | None = None, progress: bool | None = False
+) -> list[Plan]:
+    """Every scenario's plan. A wrong value is met early, without a walk through the whole grid."""
+    fits, novel = {} if fits is None else fits, _novel(scenarios)
+    plans: dict[int, Plan] = {}
+    wrong: dict[str, list[Scenario]] = {}
+    tried = 0
+    bar = progress if len(scenarios) >= MANY else False
+    with progress_bar(len(scenarios), 0, bar, "scenarios checked") as advance:
+        for position in dict.fromkeys([*novel, *range(len(scenarios))]):
+            if wrong and (tried >= len(novel) or tried - len(plans) >= SHOWN_PROBLEMS):
+                break
+            tried += 1
+            try:
+                plans[position] = plan = plan_of(scenarios[position], fits)
+            except InputError as error:
+                for problem in error.problems:
+                    wrong.setdefault(problem, []).append(scenarios[position])
+                continue
+            if (values := len(plan.job.truths) * len(scenarios)) > MAX_VALUES:
+                raise InputError(
+                    f"The study would measure {values:,} values, and the limit is {MAX_VALUES:,}. "
+                    "Use fewer scenarios, or choose fewer values with `parameters`."
+                )
+            advance(1)
+    if wrong:
+        raise InputError(
+            problem if len(where) == tried else f"Scenario {where[0].label}: {problem}"
+            for problem, where in wrong.items()
+        )
+    return [plans[position] for position in sorted(plans)]

@@ -1,0 +1,165 @@
+"""Performance measures and their Monte Carlo errors, from the tallies of a scenario's pieces.
+
+The errors of measures of spread come from the delta method on the sample's own moments, since
+estimates near a bound are far from normal.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxtag.engine.problem import Floats
+from jaxtag.studies.analyse.plan import Plan
+from jaxtag.studies.execute.pieces import PER_REPLICATE, SUMS, Tally
+from jaxtag.studies.execute.quantile_sketch import Distribution
+
+BINS = 40
+# The histogram's even bins leave out this share at each end, which gets one bin of its own.
+TAIL = 0.002
+Z = 1.96
+
+Measure = tuple[Any, Any, Any]  # the value, its Monte Carlo error, and the replicates used
+
+
+class Summary(NamedTuple):
+    """A finished scenario."""
+
+    measures: dict[str, Measure]  # each an array with an entry for each row
+    tests: Any  # by test: the rejections, and the replicates that could be tested
+    statuses: Any  # by model and status
+    edges: Floats  # of each row's histogram
+    heights: Any
+    estimates: Tally  # by row and replicate, if they were asked for
+
+
+def quantile_name(share: float) -> str:
+    return "q" + f"{share:.9f}"[2:].rstrip("0").ljust(3, "0")
+
+
+def proportion(count: Any, n: Any) -> Measure:
+    share = count / n
+    return share, np.sqrt(share * (1 - share) / n), n
+
+
+def _mean_error(total: Floats, squares: Floats, n: Floats) -> Floats:
+    return np.asarray(np.sqrt(np.maximum(squares / n - (total / n) ** 2, 0.0) / (n - 1)))
+
+
+def _from_sums(sums: Floats, centres: Floats, truths: Floats) -> dict[str, Measure]:
+    s = dict(zip(SUMS, sums, strict=True))
+    n, n_v, n_w = s["n"], s["n_v"], s["n_w"]
+    d, d2, d3, d4 = (s[name] / n for name in ("d", "d2", "d3", "d4"))
+    m2 = np.where(np.isinf(d2), np.inf, np.maximum(d2 - d**2, 0.0))
+    m3 = d3 - 3 * d * d2 + 2 * d**3
+    m4 = d4 - 4 * d * d3 + 6 * d**2 * d2 - 3 * d**4
+    mean, sd = centres + d, np.where(n > 1, np.sqrt(m2 * n / (n - 1)), np.nan)
+    bias, mean_error, cv = mean - truths, sd / np.sqrt(n), sd / np.abs(mean)
+    # The squared relative errors of the empirical and the model's standard errors.
+    of_sd = np.where(m2 > 0, np.maximum(m4 / m2**2 - (n - 3) / (n - 1), 0.0) / (4 * n), 0.0)
+    v = s["v"] / n_v
+    of_se = (_mean_error(s["v"], s["v2"], n_v) / (2 * v)) ** 2
+    together = s["vd2"] - v * s["d2_if_v"] - 2 * d * (s["vd"] - v * s["d_if_v"])
+    of_ratio = np.maximum(of_sd + of_se - together / (2 * v * m2 * n * n_v), 0.0)
+    of_cv = np.maximum(of_sd + m2 / (n * mean**2) - m3 / (n * mean * m2), 0.0)
+    rmse = np.sqrt(m2 + bias**2)
+    of_mse = np.maximum(m4 - m2**2 + 4 * bias * m3 + 4 * bias**2 * m2, 0.0) / (n - 1)
+    size, ratio = np.where(truths == 0, np.nan, truths), np.sqrt(v) / sd
+    return {
+        "mean": (mean, mean_error, n),
+        "bias": (bias, mean_error, n),
+        "relative_bias": (bias / size, mean_error / np.abs(size), n),
+        "empirical_se": (sd, sd * np.sqrt(of_sd), n),
+        "model_se": (np.sqrt(v), np.sqrt(v * of_se), n_v),
+        "model_se_relative_error": (ratio - 1, ratio * np.sqrt(of_ratio), n_v),
+        "rmse": (rmse, np.sqrt(of_mse) / (2 * rmse), n),
+        "cv": (cv, cv * np.sqrt(of_cv), n),
+        "coverage": proportion(np.where(np.isfinite(truths), s["covered"], np.nan), n_w),
+        "interval_width": (s["w"] / n_w, _mean_error(s["w"], s["w2"], n_w), n_w),
+    }
+
+
+def _quantiles(ranks: Floats, values: Floats, shares: Floats) -> Floats:
+    """The quantiles, and their errors from the order statistics that would bracket them."""
+    if not len(ranks):
+        return np.full((2, len(shares)), np.nan)
+    last, spread = ranks[-1], np.sqrt((ranks[-1] + 1) * shares * (1 - shares))
+    at = np.clip(shares * last + np.outer([0, -Z, Z], spread), 0, last)
+    middle, below, above = np.interp(at, ranks, values)
+    return np.array([middle, (above - below) / (at[2] - at[1]) * spread])
+
+
+def _histogram(ranks: Floats, values: Floats) -> tuple[Floats, Any]:
+    finite = values[np.isfinite(values)]
+    if not len(finite):
+        return np.full(BINS + 3, np.nan), np.zeros(BINS + 2)
+    span = np.interp(np.array([TAIL, 1 - TAIL]) * ranks[-1], ranks, values)
+    low, high = np.clip(span, finite[0], finite[-1])
+    inner = np.linspace(low, high, BINS + 1)
+    below = np.ceil(np.interp(inner, values, ranks))
+    below[inner <= values[0]] = 0
+    below[-1] = np.floor(np.interp(inner[-1], values, ranks)) + 1
+    totals = np.maximum.accumulate([0, *below, ranks[-1] + 1])
+    return np.array([values[0], *inner, values[-1]]), np.diff(totals)
+
+
+def _joined_ends(ends: Floats) -> Floats:
+    least, most = np.fmin.reduce(ends[:, 0]), np.fmax.reduce(ends[:, 1])
+    ties = [
+        (ends[:, 2 + side] * (ends[:, side] == end)).sum(0)
+        for side, end in enumerate([least, most])
+    ]
+    return np.array([least, most, *ties])
+
+
+@dataclass
+class Collector:
+    """Takes a scenario's pieces in any order, and gives the same summary for every order."""
+
+    plan: Plan
+    keeps_estimates: bool
+    replicates: int = 0
+    tallies: dict[int, Tally] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.distribution = Distribution(self.plan.job.centres)
+
+    def add(self, start: int, stop: int, tally: Tally) -> None:
+        if "bins" in tally:
+            self.distribution.add_bins(tally["bins"], tally["counts"])
+        else:
+            self.distribution.exact.append(tally["estimate"])
+        names = ("sums", "ends", "statuses", "tests", *PER_REPLICATE * self.keeps_estimates)
+        self.tallies[start] = {name: tally[name] for name in names if name in tally}
+        self.replicates += stop - start
+
+    def _all(self, name: str) -> Sequence[Any]:
+        return [self.tallies[start][name] for start in sorted(self.tallies)]
+
+    def summary(self) -> Summary:
+        job, shares = self.plan.job, np.array([0.5, *self.plan.scenario["quantiles"]])
+        with np.errstate(all="ignore"):
+            ends, sums = _joined_ends(np.array(self._all("ends"))), np.sum(self._all("sums"), 0)
+            moments = _from_sums(sums, self.distribution.centres, job.truths)
+            described = [
+                (_quantiles(*curve, shares), *_histogram(*curve))
+                for curve in self.distribution.curves(ends)
+            ]
+        quantiles, edges, heights = map(np.array, zip(*described, strict=True))
+        n, none = sums[0], np.full(len(edges), np.nan)
+        names = ["median", *map(quantile_name, shares[1:])]
+        measures = {"truth": (job.truths, none, none), "mean": moments["mean"]}
+        measures |= {name: (*quantiles[:, :, i].T, n) for i, name in enumerate(names)}
+        measures |= {"min": (ends[0], none, n), "max": (ends[1], none, n)} | moments
+        if job.intervals == "none":
+            del measures["coverage"], measures["interval_width"]
+        kept = (name for name in PER_REPLICATE if name in self.tallies[0])
+        return Summary(
+            measures,  # type: ignore[arg-type]
+            np.sum(self._all("tests"), axis=0),
+            np.sum(self._all("statuses"), axis=0),
+            edges,
+            heights.astype(np.int64),
+            {name: np.concatenate(self._all(name), axis=1) for name in kept},
+        )

@@ -1,0 +1,1 @@
+"""Stage 2 of a study: the design's table, the true values, and replicates drawn from them."""

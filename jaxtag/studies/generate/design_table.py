@@ -1,0 +1,134 @@
+"""A study's design as a table: from numbers or a file, with any observed returns put in."""
+
+import inspect
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxtag.engine.problem import Problem
+from jaxtag.errors import InputError, suggest
+from jaxtag.models.base import Model, options_of, pose
+from jaxtag.models.designs import whole_tags
+from jaxtag.models.options import number, parse_all
+from jaxtag.studies.spec.scenarios import Scenario
+from jaxtag.tables.table import Table
+
+#: The columns that count tagged animals.
+RELEASES = ("released", "standard_released", "high_reward_released", "held")
+OWN_KEYS = ("table", "scale", "observed")
+MAX_CELLS = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Programme:
+    table: Table
+    observed: frozenset[tuple[int, str]] = frozenset()  # the row and column of each held count
+
+
+def table_for(model: Model, data: Any, name: str) -> Table:
+    if not isinstance(data, str | pd.DataFrame | Table) and not hasattr(data, "__fspath__"):
+        raise InputError(f"{name} must be a table: the path of a file, or example:NAME.")
+    return model.table(data)
+
+
+def problems_for(model: Model, table: Table, by: Sequence[str]) -> list[Problem]:
+    """The model's problems, but for those whose counts are sums of other problems' counts."""
+    tables = {"", *options_of(model)}
+    problems = pose(model, table, by)
+    if (cells := sum(b.values.size for p in problems for b in p.counts.values())) > MAX_CELLS:
+        raise InputError(f"One replicate has {cells:,} cells, and the limit is {MAX_CELLS:,}.")
+    return [p for p in problems if all(block.table in tables for block in p.counts.values())]
+
+
+def as_read_by(model: Model, table: Table, reader: Model) -> Table:
+    """The table that `reader` checked, for another model. Their rows must mean the same."""
+    alike = getattr(model, "schema", None) is getattr(reader, "schema", None)
+    own = model.table(table if alike else table.to_frame())
+    _, theirs, ours = np.intersect1d(table.rows, own.rows, return_indices=True)
+    for name in (name for name in RELEASES if name in table and name in own):
+        if not np.array_equal(table[name][theirs], own[name][ours], equal_nan=True):
+            raise InputError(
+                "A fitted model groups the releases differently from the truth. Give both the "
+                "same classes."
+            )
+    return own
+
+
+def count_columns(table: Table, problems: Iterable[Problem]) -> set[str]:
+    blocks = [block for p in problems for block in p.counts.values() if not block.table]
+    named = {name for b in blocks for name in (*np.ravel(b.columns).tolist(), b.complement)}
+    return {*table.series.values(), *named} & set(table.columns)
+
+
+def _from_numbers(model: Model, numbers: Mapping[str, Any]) -> Table:
+    signature = inspect.signature(model.design_table)
+    try:
+        inspect.signature(type(model).design_table).bind(model, **numbers)
+    except TypeError as error:
+        known = [name for name, p in signature.parameters.items() if p.kind is not p.VAR_KEYWORD]
+        hint = suggest(next((n for n in numbers if n not in known), ""), [*known, *OWN_KEYS])
+        raise InputError(f"The design does not suit the model: {error}. {hint}") from None
+    frame = model.design_table(**numbers)
+    frame.attrs["source"] = "the design"
+    return model.table(frame)
+
+
+def _scaled(model: Model, table: Table, scale: float, by: Sequence[str]) -> Table:
+    """The table with `scale` times its releases. Its old returns might then be too many."""
+    counts = count_columns(table, problems_for(model, table, by))
+    releases = [name for name in RELEASES if name in table]
+    if not releases:
+        raise InputError(f"design.scale needs a column of releases: {', '.join(RELEASES)}.")
+    columns = {name: table[name] * 0 for name in counts}
+    columns |= {name: whole_tags(table[name] * scale) for name in releases}
+    frame = replace(table, columns=table.columns | columns).to_frame()
+    frame.attrs["source"] = f"{table.source}, scaled"
+    return model.table(frame)
+
+
+def _joined(model: Model, planned: Table, observed: Table, by: Sequence[str]) -> Programme:
+    """Observed rows take the place of the planned rows that they match, and others are added."""
+    counts = count_columns(planned, problems_for(model, planned, by))
+    counts |= set(observed.series.values())
+    keys = [name for name in planned.columns if name in observed.columns and name not in counts]
+    old, new = (
+        pd.DataFrame({n: t[n] for n in t.columns if n in planned or n in observed})
+        for t in (observed, planned)
+    )
+    row_of = {key: row for row, key in enumerate(zip(*(planned[n] for n in keys), strict=True))}
+    old.index = pd.Index(
+        row_of.pop(key, len(new) + row)
+        for row, key in enumerate(zip(*(observed[name] for name in keys), strict=True))
+    )
+    frame = old.combine_first(new)[list(dict.fromkeys([*new, *old]))].sort_index()
+    held = old[[name for name in old if name in counts]].reindex(frame.index).notna()
+    frame = frame.reset_index(drop=True)
+    frame.attrs["source"] = f"the design joined to {observed.source}"
+    places = ((row, name) for name in held for row in np.flatnonzero(held[name]).tolist())
+    return Programme(model.table(frame), frozenset(places))
+
+
+def programme(model: Model, scenario: Scenario, default: Any = None) -> Programme:
+    """`default` is the table to use if the design has neither numbers nor a table."""
+    design, by = scenario["design"], scenario["by"]
+    numbers = {name: value for name, value in design.items() if name not in OWN_KEYS}
+    if "table" in design and numbers:
+        raise InputError(
+            f"design.{name} cannot go with design.table, which takes only scale and observed. "
+            f"{suggest(name, OWN_KEYS)}"
+            for name in numbers
+        )
+    if "table" in design or (default is not None and not numbers):
+        table = table_for(model, scenario.path(design.get("table", default)), "design.table")
+    else:
+        table = _from_numbers(model, numbers)
+    if "scale" in design:
+        scale = parse_all({"scale": (number(1e-6, 1e6), design["scale"])}, "design.")["scale"]
+        table = _scaled(model, table, scale, by)
+    if "observed" not in design:
+        return Programme(table)
+    observed = table_for(model, scenario.path(design["observed"]), "design.observed")
+    return _joined(model, table, observed, by)

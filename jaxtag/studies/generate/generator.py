@@ -1,0 +1,157 @@
+"""Draw replicates from the truth. Replicate r is the same however a run is cut into pieces."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxtag.engine.batch import group
+from jaxtag.engine.goodness import Block, expected_counts
+from jaxtag.engine.problem import Floats, Problem
+from jaxtag.engine.sampling import Sampler, samplers
+from jaxtag.errors import InputError
+from jaxtag.inference.expressions import with_derived
+from jaxtag.inference.labels import Address, Known, cells_of
+from jaxtag.studies.generate.inverse_cdf import Cell, cells_to_invert, invert
+from jaxtag.studies.generate.truth import Truth, values_of
+
+# Without inversion, replicates come from a random stream in runs of this many, or fewer if huge.
+RUN = 1000
+RUN_CELLS = 2_000_000
+MAX_MEAN = 1e12
+
+
+def _conditioned(block: Block, held: Floats) -> Block:
+    """The distribution of a block's other cells, given the counts in `held` that are not NaN."""
+    held = held.reshape(1, *block.means.shape[1:])
+    means = np.where(np.isnan(held), block.means, 0.0)
+    if block.trials is None:
+        return block._replace(means=means)
+    left = block.trials - np.nansum(held, axis=2)
+    expected_left = np.maximum(block.trials - (block.means - means).sum(axis=2), 1e-300)
+    return block._replace(means=means * (left / expected_left)[..., None], trials=left)
+
+
+@dataclass(frozen=True, eq=False)
+class HoldingSampler(Sampler):
+    """Keeps the observed counts, and draws the rest given those."""
+
+    held: Floats  # NaN where a count is drawn
+
+    def conditioned(self, given: Sequence[Block]) -> list[Block]:
+        parts = np.split(self.held, np.cumsum([block.means[0].size for block in given])[:-1])
+        return [_conditioned(block, part) for block, part in zip(given, parts, strict=True)]
+
+    def _once(self, given: Sequence[Block], *rest: Any) -> Floats:  # type: ignore[override]
+        drawn = Sampler._once(self.conditioned(given), *rest)
+        return np.where(np.isnan(self.held), drawn, self.held)
+
+
+def _blocks(sampler: Sampler) -> Sequence[Block]:
+    given = sampler.distribution
+    return sampler.conditioned(given) if isinstance(sampler, HoldingSampler) else given
+
+
+def _later_stages(sampler: Sampler) -> int:
+    """How many times the expected counts depend on the counts before them."""
+    blocks = sampler.batch.problems[sampler.batch.design_of[0]].counts.values()
+    return len({0}.union(*(np.ravel(b.stage).tolist() for b in blocks if b.stage is not None))) - 1
+
+
+def _means(sampler: Sampler) -> Floats:
+    batch, held = sampler.batch, getattr(sampler, "held", np.nan)
+    means = np.concatenate([block.means.ravel() for block in _blocks(sampler)])
+    for _ in range(_later_stages(sampler)):
+        so_far = np.where(np.isnan(held), means, held)[None] + 0 * batch.counts
+        means = expected_counts(batch.with_counts(so_far, batch.design_of), sampler.x)[0]
+    return np.where(np.isnan(held), means, held) + 0 * batch.counts[0]
+
+
+def _is_possible(block: Block) -> bool:
+    sound = ((block.means >= -1e-9) & (block.means < MAX_MEAN)).all()
+    if block.trials is None or not sound:
+        return bool(sound)
+    return bool((block.means.sum(axis=2) <= block.trials * (1 + 1e-9)).all())
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A replicate is one row: the cells of every data set, then a NaN for cells that are absent."""
+
+    samplers: Sequence[Sampler]
+    columns: Mapping[Address, int]
+    held: frozenset[int]  # the columns that are observed, and not drawn
+    means: Floats
+    known: Known
+    dispersion: float
+    seed: int
+    cells: Sequence[Cell] | None  # if the counts can be drawn by inversion
+
+    def _run(self, number: int, length: int) -> Iterator[Floats]:
+        for position, sampler in enumerate(self.samplers):
+            stream = np.random.default_rng([self.seed, position, number])
+            yield sampler.draw(length, stream, self.dispersion)
+        yield np.full((length, 1), np.nan)
+
+    def draw(self, start: int, stop: int) -> Floats:
+        """The replicates from `start` up to `stop`, counted from 0."""
+        if self.cells is not None:
+            by_cell = np.empty((len(self.means), stop - start))
+            by_cell[:] = self.means[:, None]  # right for the cells that are held, empty or absent
+            invert(self.cells, self.seed, start, by_cell)
+            return by_cell.T
+        length = max(1, min(RUN, RUN_CELLS // len(self.means)))
+        first, last = start // length, -(-stop // length)
+        counts = np.empty((last - first, length, len(self.means)))
+        for number, rows in enumerate(counts, first):
+            np.concatenate(list(self._run(number, length)), axis=1, out=rows)
+        return counts.reshape(-1, len(self.means))[start - first * length : stop - first * length]
+
+
+def with_usable(problem: Problem, derive: Mapping[str, Any]) -> Problem:
+    """The problem with those of the user's values that it can give."""
+    for name, definition in derive.items():
+        with suppress(InputError):
+            problem = with_derived(problem, {name: definition})
+    return problem
+
+
+def source_of(truth: Truth, derive: Mapping[str, Any], seed: int) -> Source:
+    known, found = Known(), {}
+    for batch, positions in group([with_usable(problem, derive) for problem in truth.problems]):
+        known.add(batch, values_of(batch))
+        for design, sampler in enumerate(samplers(batch, batch.field(".start"))):
+            found[positions[design]] = sampler, list(cells_of(batch, design))
+
+    ordered: list[Sampler] = []
+    columns: dict[Address, int] = {}
+    held, offset = set(), 0
+    for sampler, cells in (found[position] for position in sorted(found)):
+        if not all(map(_is_possible, sampler.distribution)):
+            raise InputError(
+                "The truth is impossible: it gives a chance of return below 0 or above 1, or "
+                "expected returns that are not finite. Check its values against one another."
+            )
+        if any(address in columns for _, address in cells):
+            raise InputError(
+                "The truth would draw some cells twice, since its fits overlap. Leave `windows` "
+                "to the entries of [models]."
+            )
+        columns |= {address: offset + column for column, address in cells}
+        kept = [c for c, at in cells if not at[0] and at[1:3] in truth.programme.observed]
+        if kept:
+            counts = np.full(sampler.batch.counts.shape[1], np.nan)
+            counts[kept] = sampler.batch.counts[0, kept]
+            sampler = HoldingSampler(sampler.batch, sampler.x, sampler.distribution, counts)
+            held |= {offset + column for column in kept}
+        ordered.append(sampler)
+        offset += sampler.batch.counts.shape[1]
+    if len(held) == len(columns):
+        raise InputError("The design leaves nothing to draw: it needs tags that are not observed.")
+    means = np.concatenate([*map(_means, ordered), [np.nan]])
+    means[means < 0] = 0.0
+    is_plain = truth.dispersion == 1 and not any(map(_later_stages, ordered))
+    inverted = cells_to_invert([b for s in ordered for b in _blocks(s)]) if is_plain else None
+    return Source(ordered, columns, frozenset(held), means, known, truth.dispersion, seed, inverted)

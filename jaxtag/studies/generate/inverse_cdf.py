@@ -1,0 +1,97 @@
+"""Draw a small design's counts by inversion, several times faster than NumPy's multinomial.
+
+Each cell takes one random integer, and looks it up in the distribution function of its count, given
+the counts before it in its cohort. So any replicate can be reached without drawing the earlier
+ones, and neighbouring scenarios get like draws, which smooths curves across them.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxtag.engine.goodness import Block
+from jaxtag.engine.problem import Floats
+
+# Past these the tables cost more than they save, or lose precision.
+MAX_CELLS = 200
+MAX_MEAN = 500
+MAX_CHANCE = 0.99
+# A random integer has this many bits. Its first few index a guide, which settles most draws.
+BITS = 44
+GUIDE_BITS = 9
+
+
+class Cell(NamedTuple):
+    column: int
+    mean: float
+    trials: float | None  # of its cohort, or None for a Poisson count
+    odds: float  # for an animal that the cohort's earlier cells have not taken
+    is_first: bool
+
+
+def cells_to_invert(blocks: Sequence[Block]) -> list[Cell] | None:
+    """The cells that can hold a count, in order. None if inversion does not suit them."""
+    if sum(np.count_nonzero(block.means > 0) for block in blocks) > MAX_CELLS:
+        return None
+    cells, offset = [], 0
+    for block in blocks:
+        means = block.means[0]
+        for cohort in np.flatnonzero((means > 0).any(axis=1)):
+            trials = None if block.trials is None else float(block.trials[0, cohort])
+            left = np.inf if trials is None else trials
+            for order, at in enumerate(np.flatnonzero(means[cohort] > 0)):
+                if (mean := float(means[cohort, at])) > min(MAX_MEAN, MAX_CHANCE * left):
+                    return None
+                left -= mean
+                column = offset + int(cohort * means.shape[1] + at)
+                cells.append(Cell(column, mean, trials, mean / left, order == 0))
+        offset += means.size
+    return cells
+
+
+def _thresholds(cell: Cell, left: Any) -> tuple[int, Any]:
+    """The least count, and for each number of animals `left` the distribution function from it."""
+    reach = 8 * cell.mean**0.5 + 10
+    least = max(int(cell.mean - reach), 0)
+    k = np.arange(least, int(cell.mean + reach), dtype=float)
+    ratios = np.ones((len(left), len(k) + 1))
+    if cell.trials is None:
+        ratios[:, 1:] = cell.mean / (k + 1)
+    else:
+        ratios[:, 1:] = np.maximum(left[:, None] - k, 0.0) * (cell.odds / (k + 1))
+    totals = np.cumsum(np.cumprod(ratios, axis=1), axis=1)
+    return least, (totals / totals[:, -1:] * 2.0**BITS).astype(np.int64)
+
+
+def _look_up(thresholds: Any, keys: Any) -> Any:
+    """How many of its row's thresholds each key has reached. A key has its row above its bits."""
+    rows, width = thresholds.shape
+    flat = (thresholds + (np.arange(rows) << BITS)[:, None]).ravel()
+    if len(keys) < rows << GUIDE_BITS - 4:
+        return np.searchsorted(flat, keys, side="right") % width
+    buckets = flat >> BITS - GUIDE_BITS
+    guide = np.repeat(np.tile(np.arange(width, dtype=np.int16), rows), np.diff(buckets, prepend=0))
+    guide[buckets[thresholds.ravel() & (1 << BITS - GUIDE_BITS) - 1 > 0]] = -1
+    found = guide.take(keys >> BITS - GUIDE_BITS)
+    open_ = np.flatnonzero(found < 0)
+    found[open_] = np.searchsorted(flat, keys[open_], side="right") % width
+    return found
+
+
+def invert(cells: Sequence[Cell], seed: int, start: int, counts: Floats) -> None:
+    """Fill `counts`, which is cell by replicate, with the replicates from `start` on."""
+    stream = np.random.PCG64(seed)
+    stream.advance(start * len(cells))
+    raw = stream.random_raw((counts.shape[1], len(cells)))
+    taken = np.zeros(1, dtype=np.int64)
+    for cell, own in zip(cells, raw.T, strict=True):
+        keys = (own >> np.uint64(64 - BITS)).view(np.int64)
+        if cell.is_first or cell.trials is None:
+            taken = np.zeros(1, dtype=np.int64)
+        fewest, most = taken.min(), taken.max()
+        if most > fewest:
+            keys += taken - fewest << BITS
+        least, thresholds = _thresholds(cell, round(cell.trials or 0) - np.arange(fewest, most + 1))
+        drawn = _look_up(thresholds, keys) + least
+        counts[cell.column], taken = drawn, taken + drawn

@@ -1,0 +1,1 @@
+"""What cells and headers mean: numbers, dates, labels and totals."""

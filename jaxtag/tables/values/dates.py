@@ -1,0 +1,146 @@
+"""Dates in their usual spellings. The order of day and month is proved or given, never guessed."""
+
+import re
+from collections.abc import Sequence
+from datetime import date, timedelta
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxtag.tables.values.headers import key
+
+ORDERS = ("dmy", "mdy", "ymd")
+FIRST_YEAR, LAST_YEAR = 1800, 2200
+#: 1927 to 2099. A smaller number is more likely a year, or a day of the year.
+SERIALS = (10_000, 73_050)
+EXCEL_EPOCH = date(1899, 12, 30)
+HOW_TO_SETTLE = (
+    "Give the order with --dates dmy, --dates mdy or --dates ymd "
+    '(in Python, jt.read(..., dates="dmy"))'
+)
+
+_MONTH_NAMES = (  # English, French and Norwegian
+    "january janvier januar", "february fevrier februar", "march mars", "april avril", "may mai",
+    "june juin juni", "july juillet juli", "august aout", "september septembre",
+    "october octobre oktober", "november novembre", "december decembre desember",
+)  # fmt: skip
+_TIME = re.compile(
+    r"(?:T|,? )\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[AP]M)? ?(?:Z|UTC|GMT|[+-]\d\d:?(?:\d\d)?)?$",
+    re.IGNORECASE,
+)
+_NUMERIC = re.compile(r"(\d{1,4})([-/. ]) ?(\d\d?)\2 ?(\d{1,4})", re.ASCII)
+_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:\.0+)?", re.ASCII)
+_SERIAL = re.compile(r"(\d\d)[, ]?(\d{3})(?:[.,]\d+)?", re.ASCII)
+_ORDINAL = re.compile(r"(?<=\d)(?:st|nd|rd|th|er)\b")
+
+
+class Dates(NamedTuple):
+    values: NDArray[np.datetime64]  # NaT for a word that is no date
+    doubt: tuple[int, str] | None  # a word that could be two dates, and the reason to refuse it
+    assumed: str  # what the reading took for granted
+
+
+class _Word(NamedTuple):
+    by_order: dict[str, date | None]
+    form: str = ""
+
+
+def _date(year: str, month: str | int, day: str) -> date | None:
+    if len(year) not in (2, 4) or len(day) > 2:
+        return None
+    number = int(year)
+    if len(year) == 2:
+        now = date.today().year
+        number = now - (now - number) % 100
+    try:
+        return date(number, int(month), int(day)) if FIRST_YEAR <= number <= LAST_YEAR else None
+    except ValueError:
+        return None
+
+
+def _month(name: str) -> int:
+    """The month whose name starts so, or 0."""
+    months = [
+        month
+        for month, names in enumerate(_MONTH_NAMES, 1)
+        if any(full.startswith(name) for full in names.split())
+    ]
+    return months[0] if len(months) == 1 and len(name) >= 3 else 0
+
+
+def _certain(day: date | None, form: str = "") -> _Word:
+    return _Word(dict.fromkeys(ORDERS, day), form)
+
+
+def _with_month_name(word: str) -> _Word:
+    plain = key(_ORDINAL.sub("", word))
+    names, numbers = re.findall(r"[a-z]+", plain), re.findall(r"[0-9]+", plain)
+    if len(names) != 1 or len(numbers) != 2:
+        return _certain(None)
+    (first, last), month = numbers, _month(names[0])
+    if len(first) == 4:
+        return _certain(_date(first, month, last))
+    word_read = _certain(_date(last, month, first), "short" if len(last) == 2 else "")
+    if len(last) == 2:  # Excel's 22-Apr-97 has its year last, unless the user says otherwise
+        word_read.by_order["stated ymd"] = _date(first, month, last)
+    return word_read
+
+
+def _read(word: str) -> _Word:
+    word = _TIME.sub("", word[:80]) if ":" in word else word[:80]
+    if match := _NUMERIC.fullmatch(word):
+        a, _, b, c = match.groups()
+        if len(a) == 4:
+            return _certain(_date(a, b, c), "iso")
+        dates = {"dmy": _date(c, b, a), "mdy": _date(c, a, b), "ymd": _date(a, b, c)}
+        return _Word(dates, "numeric" if len(c) == 4 else "short")
+    if match := _COMPACT.fullmatch(word):
+        return _certain(_date(*match.groups()))
+    if (match := _SERIAL.fullmatch(word)) and SERIALS[0] <= int(match[1] + match[2]) <= SERIALS[1]:
+        return _certain(EXCEL_EPOCH + timedelta(int(match[1] + match[2])), "serial")
+    return _with_month_name(word)
+
+
+def _two_readings(read: Sequence[_Word], orders: Sequence[str]) -> tuple[int, str] | None:
+    for position, word in enumerate(read):
+        if len(days := sorted({day for order in orders if (day := word.by_order[order])})) > 1:
+            return position, f"could be {' or '.join(map(str, days))}. {HOW_TO_SETTLE}"
+    return None
+
+
+def _half_converted(read: Sequence[_Word], days: Sequence[date | None]) -> tuple[int, str] | None:
+    """A spreadsheet that expects the other order swaps what it can, and leaves the rest as text."""
+    of_form = {
+        form: [(i, day) for i, day in enumerate(days) if day and read[i].form == form]
+        for form in ("iso", "numeric")
+    }
+    swappable = [i for i, day in of_form["iso"] if day.day <= 12]
+    left = [i for i, day in of_form["numeric"] if day.day > 12]
+    if len(of_form["iso"]) == len(swappable) > 0 and len(of_form["numeric"]) == len(left) > 0:
+        return swappable[0], (
+            "may have had its day and month swapped by a spreadsheet, which left the column's "
+            f"days past the 12th as text. Check it. If it is right: {HOW_TO_SETTLE}"
+        )
+    return None
+
+
+def read_dates(words: Sequence[str] | NDArray[np.object_], order: str = "") -> Dates:
+    """The date of each of one column's words, in the stated order or the only one that suits."""
+    read = [_read(word) for word in words]
+    suits = {each: sum(word.by_order[each] is not None for word in read) for each in ORDERS}
+    best = [order] if order else [each for each in ORDERS if suits[each] == max(suits.values())]
+    days = [word.by_order.get(f"stated {order}", word.by_order[best[0]]) for word in read]
+    doubt = None
+    if not order and any(word.form in ("numeric", "short") for word in read):
+        doubt = _two_readings(read, best) or _half_converted(read, days)
+    assumed = ""
+    for form, what in (("short", "years have two digits"), ("serial", "numbers are Excel's dates")):
+        for position in [i for i, word in enumerate(read) if word.form == form and days[i]][:1]:
+            assumed = f"{what}, so {words[position]!r} is read as {days[position]}"
+    values = np.array([str(day or "NaT") for day in days], dtype="datetime64[D]")
+    return Dates(values, doubt, assumed)
+
+
+def is_numeric_date(word: str) -> bool:
+    return _NUMERIC.fullmatch(_TIME.sub("", word[:80])) is not None
