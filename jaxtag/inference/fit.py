@@ -24,7 +24,7 @@ from jaxtag.inference.notes import notes
 from jaxtag.inference.own_models import check_equations
 from jaxtag.inference.profile_curves import curves
 from jaxtag.inference.settings import C_HAT, SEED, THREADS, Settings, parse_level
-from jaxtag.models.base import Model, build, idle_columns, model_for, pose, tables_of
+from jaxtag.models.base import Model, build, build_problems, idle_columns, model_for, tables_of
 from jaxtag.models.options import choice, items, label_of, number, optional, parse_all
 from jaxtag.tables.display import Readable, count_statuses
 from jaxtag.tables.examples import SIMULATED
@@ -251,11 +251,13 @@ def _varied(model: Model, vary: Mapping[str, Any]) -> Iterator[tuple[dict[str, A
 
 
 def problems_of(model: Model, table: Table, settings: Settings) -> list[Problem]:
-    """Every problem that the settings pose, ascending by key."""
+    """Every problem that the settings build_problems, ascending by key."""
     problems = [
         replace(problem, keys={**problem.keys, **keys}) if keys else problem
         for keys, varied in _varied(model, settings.vary)
-        for problem in pose(varied, table if varied is model else varied.table(table), settings.by)
+        for problem in build_problems(
+            varied, table if varied is model else varied.table(table), settings.by
+        )
     ]
     check_equations(problems[0])
     problems = [with_derived(problem, settings.derive) for problem in problems]

@@ -110,7 +110,7 @@ class Model:
         """
         from jaxtag.engine.likelihood import pack
 
-        return pack(pose(self, self.table(data), by), stack)
+        return pack(build_problems(self, self.table(data), by), stack)
 
     @staticmethod
     def loglik(parameters: Mapping[str, Any], arrays: Any) -> Any:
@@ -192,7 +192,9 @@ def model_for(model: Model, group: Mapping[str, Any]) -> Model:
     return build(model, changes) if changes else model
 
 
-def pose(model: Model, table: Table, by: str | Sequence[str] | None = None) -> list[Problem]:
+def build_problems(
+    model: Model, table: Table, by: str | Sequence[str] | None = None
+) -> list[Problem]:
     """A problem for each data set in the table, with its keys. Lists all that is wrong at once."""
     by = [by] if isinstance(by, str) else list(by or ())
     if missing := [name for name in by if name not in table]:

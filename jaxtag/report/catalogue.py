@@ -54,7 +54,7 @@ def _of_simulation(result: Simulation) -> Makers:
     known = set(frame["measure"][frame["value"].notna()])
     makers = _bound(result, measures.power) if "power" in known else {}
     spreads = _bound(result, measures.histograms, measures.estimates)
-    rows = max(len(plan.job.row_keys) / len(plan.job.fittings) for plan in result._plans)
+    rows = max(len(plan.job.row_keys) / len(plan.job.models) for plan in result._plans)
     if len(result._plans) > MAX_ROWS or rows > MAX_VALUES:
         spreads = _led_by("estimates", spreads)
     if rows:

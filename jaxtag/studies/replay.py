@@ -56,7 +56,7 @@ def replicate_fit(
 ) -> Fit:
     plan, draws = _drawn(scenarios, label, replicate)
     scenario, source = plan.scenario, plan.job.source
-    analysis = _chosen({f.analysis.name: f.analysis for f in plan.job.fittings}, name, "model")
+    analysis = _chosen({f.analysis.name: f.analysis for f in plan.job.models}, name, "model")
     drawn = {address[0] for address in source.columns}
     further = {
         option: _table(draws, replicate, option)

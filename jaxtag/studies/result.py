@@ -57,7 +57,7 @@ def measures(finished: Finished, replicates: int) -> pd.DataFrame:
     def blocks() -> Iterator[Block]:
         for plan, summary in finished:
             yield block(_rows(plan), summary.measures)
-            holds = [held for fitting in plan.job.fittings for held in fitting.nulls_hold]
+            holds = [held for fitting in plan.job.models for held in fitting.nulls_hold]
             for keys, counts, held in zip(plan.job.test_keys, summary.tests, holds, strict=True):
                 power = proportion(counts[0], replicates)
                 found = {"power": power, "size": power} if held else {"power": power}
@@ -76,7 +76,7 @@ def outcomes(finished: Finished) -> pd.DataFrame:
             {"status": np.array(STATUSES), "count": counts},
         )
         for plan, summary in finished
-        for fitting, counts in zip(plan.job.fittings, summary.statuses, strict=True)
+        for fitting, counts in zip(plan.job.models, summary.statuses, strict=True)
     )
 
 
@@ -113,7 +113,7 @@ def side_by_side(
 
 def described(plans: Sequence[Plan]) -> str:
     """For instance "Rates() in 4 scenarios"."""
-    models = [repr(fitting.analysis.model) for plan in plans for fitting in plan.job.fittings]
+    models = [repr(fitting.analysis.model) for plan in plans for fitting in plan.job.models]
     kinds = dict.fromkeys(model.partition("(")[0] for model in models)
     fitted = models[0] if len(set(models)) == 1 else " and ".join(kinds)
     return f"{fitted} in {len(plans):,} scenario{'s' * (len(plans) != 1)}"
@@ -132,7 +132,7 @@ def about_identification(plans: Sequence[Plan]) -> Iterator[str]:
     """
     found: dict[tuple[str, str], list[str]] = {}
     for plan in plans:
-        for analysis in (fitting.analysis for fitting in plan.job.fittings):
+        for analysis in (fitting.analysis for fitting in plan.job.models):
             fits = analysis.fit(plan.job.source.means[None])
             lost = fits.field("flags")[:, 0] == Flag.not_identified
             if labels := [row.label for row in compress(analysis.rows, lost)]:
@@ -162,7 +162,7 @@ def about_truth(plans: Sequence[Plan]) -> Iterator[str]:
     scenario = plans[0].scenario
     for name in (name.removeprefix("model.") for name in scenario.varied if name[:6] == "model."):
         drawn = {repr(getattr(plan.truth.model, name, None)) for plan in plans}
-        estimated = any(row.name == name for p in plans for row in p.job.fittings[0].analysis.rows)
+        estimated = any(row.name == name for p in plans for row in p.job.models[0].analysis.rows)
         if len(drawn) > 1 and name not in scenario["truth"] and not estimated:
             yield f"The truth follows model.{name} as it varies. Set truth.{name} to hold it still."
     if any(plan.job.source.held for plan in plans):

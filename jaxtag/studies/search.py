@@ -79,7 +79,7 @@ class Goal:
         """Which of the plan's rows, or else which of its tests, the goal is about."""
         if self.test is not None:
             return [keys["test"] == self.test for keys in plan.job.test_keys]
-        rows = [row for fitting in plan.job.fittings for row in fitting.analysis.rows]
+        rows = [row for fitting in plan.job.models for row in fitting.analysis.rows]
         found = [row.is_called(str(self.parameter)) for row in rows]
         if not any(found):
             known = dict.fromkeys(name for row in rows for name in (row.name, row.label))

@@ -15,7 +15,7 @@ from jaxtag.models.options import number, optional, parse_all, switch
 from jaxtag.studies.analyse.plan import Plan, plans_of
 from jaxtag.studies.execute.checkpoint import Folder
 from jaxtag.studies.execute.measures import Collector, Summary
-from jaxtag.studies.execute.pieces import Piece, Tally, piece_size
+from jaxtag.studies.execute.pieces import PartialSums, Piece, piece_size
 from jaxtag.studies.execute.workers import on_cluster, on_threads
 from jaxtag.studies.progress import progress_bar
 from jaxtag.studies.result import Simulation
@@ -111,14 +111,14 @@ def _notes(folder: Folder, pieces: Sequence[Piece], replicates: int) -> Iterator
 
 def _tallies(
     plans: Sequence[Plan], pieces: Sequence[Piece], folder: Folder | None, run: Run
-) -> Iterator[tuple[Piece, Tally]]:
+) -> Iterator[tuple[Piece, PartialSums]]:
     """Every piece, from the folder where it is sound there, and otherwise computed and stored."""
     stored = {piece for piece in pieces if folder and folder.file(piece).exists()}
     due = [piece for piece in pieces if piece not in stored]
     jobs, damaged = [plan.job for plan in plans], []
     started = {piece.scenario for piece in due}
 
-    def recall(piece: Piece) -> Iterator[tuple[Piece, Tally]]:
+    def recall(piece: Piece) -> Iterator[tuple[Piece, PartialSums]]:
         tally = folder.read(piece) if folder else None
         if tally is None or (run.estimates and "flag" not in tally):
             damaged.append(piece)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import jaxtag as jt
 from jaxtag.engine.batch import group
 from jaxtag.inference.labels import quantity_labels
-from jaxtag.models.base import pose
+from jaxtag.models.base import build_problems
 from tests.models.oracles import rows, statistic, values
 
 NUMBERS = ["estimate", "se", "lower", "upper"]
@@ -28,7 +28,7 @@ def test_frames_have_their_columns_with_keys_first(fit_trout, trout):
 def test_rows_ascend_by_the_key_columns_in_their_order(trout):
     model = jt.Brownie(S="year", f="~ group * year")
     table = model.table(pd.concat(trout.assign(group=name) for name in ("b", "a")))
-    ((batch, _),) = group(pose(model, table))
+    ((batch, _),) = group(build_problems(model, table))
     labels = quantity_labels(batch)
     assert list(labels.keys) == ["group", "year"]
     f = labels.names(np.flatnonzero(labels.name == "f"))

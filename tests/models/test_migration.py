@@ -16,7 +16,7 @@ from jaxtag.engine.backend.compiler import precise
 from jaxtag.engine.batch import group
 from jaxtag.engine.goodness import expected_counts
 from jaxtag.inference.labels import cell_labels
-from jaxtag.models.base import pose
+from jaxtag.models.base import build_problems
 from scripts import migration_example as fish
 
 KNOWN = {"shedding": 0.1, "early_shedding": 0.45, "reporting": 0.7, "double_reporting": 0.8}
@@ -98,7 +98,7 @@ def true_u(sea):
 
 def assert_matches_fish(model, table):
     """A count of single fish is binomial, given how many were released."""
-    ((batch, _),) = group(pose(model, model.table(table)))
+    ((batch, _),) = group(build_problems(model, model.table(table)))
     labels, means = cell_labels(batch), expected_counts(batch, batch.field(".start"))
     cells = labels.keys.assign(
         observed=batch.counts[0, labels.column], expected=means[0, labels.column]

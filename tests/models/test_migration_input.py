@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxtag as jt
-from jaxtag.models.base import pose
+from jaxtag.models.base import build_problems
 from scripts import migration_example as fish
 
 COLUMNS = [*fish.RELEASE, *fish.OUTCOME, "returns"]
@@ -35,7 +35,7 @@ def model(**options):
 
 def problem(data, **options):
     chosen = model(**options)
-    return pose(chosen, chosen.table(data))[0]
+    return build_problems(chosen, chosen.table(data))[0]
 
 
 @pytest.mark.parametrize(

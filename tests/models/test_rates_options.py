@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxtag as jt
-from jaxtag.models.base import pose
+from jaxtag.models.base import build_problems
 from tests.models.fishery import FIRST, Fishery
 from tests.models.oracles import statistic, values
 
@@ -198,7 +198,7 @@ def model_of(case):
 def test_both_likelihoods_equal_that_of_single_fish(name):
     case = CASES[name]
     model, (table, expected) = model_of(case), case.fishery.simulate(500)
-    (problem,) = pose(model, model.table(table))
+    (problem,) = build_problems(model, model.table(table))
     data = {name: np.asarray(value) for name, value in problem.data.items()}
     data |= {name: block.values for name, block in problem.counts.items()}
     p = {q.name: q.per_level(case.truth.get(q.name, q.fixed))[q.index] for q in problem.parameters}

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxtag as jt
-from jaxtag.models.base import pose
+from jaxtag.models.base import build_problems
 from jaxtag.models.registry import KINDS, model_class
 from jaxtag.tabulation.tabulating import RECIPES
 from tests.tables.saving import text, workbook
@@ -42,7 +42,7 @@ def tabulated(kind, school, save, model=None, **options):
     assert totals["recaptures"] == sum(bool(fish.caught) for fish in school)
     assert len(result.left_out) == result.accounts.query("outcome != 'counted'")["rows"].sum()
     model = model(result) if model else model_class(kind)()
-    assert pose(model, model.table(result.table))
+    assert build_problems(model, model.table(result.table))
     return result
 
 

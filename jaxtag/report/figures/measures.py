@@ -43,7 +43,7 @@ def study_sheet(result: Result, title: str, about: str = MONTE_CARLO) -> Sheet:
     plans, lines = result._plans, [result._headline]
     if isinstance(result, Simulation):
         lines.append(f"{about} {result._count()}.".strip())
-    models = (fitting.analysis.model for plan in plans for fitting in plan.job.fittings)
+    models = (fitting.analysis.model for plan in plans for fitting in plan.job.models)
     return Sheet(title, lines, all(map(is_built_in, models)))
 
 

@@ -120,7 +120,7 @@ def assumed(result: Result) -> Iterator[Section]:
             for name in first.scenario.varied
             if name.startswith("model.")
         }
-        for fitting in first.job.fittings:
+        for fitting in first.job.models:
             yield from model(fitting.analysis.model, varied, fitting.analysis.name)
 
 

@@ -21,7 +21,7 @@ def approximate(plan: Plan) -> Iterator[Record]:
     """A record for each measured value, and then for each test, model by model."""
     source = plan.job.source
     counts = source.means[None]
-    for fitting in plan.job.fittings:
+    for fitting in plan.job.models:
         fits = fitting.analysis.fit(counts)
         values, flags = fits.field("values"), fits.field("flags")[:, 0]
         plain = fits.field("se")

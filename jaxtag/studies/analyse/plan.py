@@ -23,7 +23,7 @@ from jaxtag.studies.spec.scenarios import Scenario
 
 
 @dataclass(frozen=True, eq=False)
-class Fitting:
+class EstimationModel:
     """An analysis, with the true value of each of its rows, and its tests."""
 
     analysis: Analysis
@@ -53,22 +53,22 @@ class Job:
     """All that a worker needs to compute any piece of a scenario."""
 
     source: Source
-    fittings: Sequence[Fitting]
+    models: Sequence[EstimationModel]
     intervals: str
     level: float
     centres: Floats  # points near the estimates, about which pieces take their sums
 
     @property
     def truths(self) -> Floats:
-        return np.concatenate([fitting.truths for fitting in self.fittings])
+        return np.concatenate([fitting.truths for fitting in self.models])
 
     @property
     def row_keys(self) -> list[dict[str, Any]]:
-        return [keys for fitting in self.fittings for keys in fitting.row_keys()]
+        return [keys for fitting in self.models for keys in fitting.row_keys()]
 
     @property
     def test_keys(self) -> list[dict[str, Any]]:
-        return [keys for fitting in self.fittings for keys in fitting.test_keys()]
+        return [keys for fitting in self.models for keys in fitting.test_keys()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +146,7 @@ def _fitting(
     truth: Truth,
     scenario: Scenario,
     source: Source,
-) -> Fitting:
+) -> EstimationModel:
     truths = _truths(analysis, source)
     tests: list[Test] = []
     holds = []
@@ -162,24 +162,24 @@ def _fitting(
             if _free(null) < _free(analysis):
                 tests.append(ModelTest(given, null))
                 holds.append(_reproduces(null, source) is not None)
-    return Fitting(analysis, truths, tests, holds)
+    return EstimationModel(analysis, truths, tests, holds)
 
 
 def _unmet(
     scenario: Scenario,
-    fittings: Sequence[Fitting],
+    models: Sequence[EstimationModel],
     problems: Sequence[Problem],
     hypotheses: Sequence[Hypothesis],
 ) -> Iterator[str]:
     """What the study asks for, and none of its models can give."""
-    rows = [row for fitting in fittings for row in fitting.analysis.rows]
+    rows = [row for fitting in models for row in fitting.analysis.rows]
     asked = list(scenario["parameters"]) if isinstance(scenario["parameters"], tuple) else []
     asked += [given.parameter for given in hypotheses if given.parameter]
     for text in (t for t in asked if not any(r.is_called(t) for r in rows)):
         every = (r for p in problems for q in p.quantities if shown(q).any() for r in rows_of(p, q))
         known = dict.fromkeys(r.label if "[" in text else r.name for r in every if not r.is_fixed)
         yield f"No model of the study estimates {text!r}. {suggest(text, known)}"
-    tested = {test.hypothesis.name for fitting in fittings for test in fitting.tests}
+    tested = {test.hypothesis.name for fitting in models for test in fitting.tests}
     for given in (h for h in hypotheses if not h.parameter and h.name not in tested):
         yield f"The null of tests.{given.name} must have fewer parameters than the model."
     if not rows and not asked:
@@ -199,36 +199,36 @@ def derived_values(scenario: Scenario) -> dict[str, Any]:
     }
 
 
-def _centres(fittings: Sequence[Fitting]) -> Floats:
+def _centres(models: Sequence[EstimationModel]) -> Floats:
     """The truths, rounded so that machines nearly always agree. A folder keeps its own."""
-    truths = (truth for fitting in fittings for truth in fitting.truths)
+    truths = (truth for fitting in models for truth in fitting.truths)
     return np.array([float(f"{truth:.4g}") if abs(truth) < 1e30 else 0.0 for truth in truths])
 
 
 def plan_of(scenario: Scenario, fits: FitCache) -> Plan:
     hypotheses = [hypothesis(name, given) for name, given in scenario["tests"].items()]
     derive = derived_values(scenario)
-    models = {name: scenario.model(spec) for name, spec in scenario.specs().items()}
+    candidates = {name: scenario.model(spec) for name, spec in scenario.specs().items()}
     truth = truth_of(scenario, fits)
     posed = {
         name: [with_usable(problem, derive) for problem in _posed(model, truth, scenario)]
-        for name, model in models.items()
+        for name, model in candidates.items()
     }
     problems = [problem for own in posed.values() for problem in own]
     bound = {formula.name for problem in problems for formula in problem.formulas}
     with_derived(problems[0], {name: derive[name] for name in derive if name not in bound})
 
     source = source_of(truth, derive, scenario["seed"])
-    fittings = []
-    for name, model in models.items():
+    models = []
+    for name, model in candidates.items():
         wanted = [text for problem in posed[name] for text in _usual(problem, scenario)]
         wanted += [*derive, *(given.parameter for given in hypotheses if given.parameter)]
         c_hat = model.default_c_hat if scenario["c_hat"] is None else scenario["c_hat"]
         analysis = analysis_of(name, model, posed[name], source, [*dict.fromkeys(wanted)], c_hat)
-        fittings.append(_fitting(analysis, hypotheses, truth, scenario, source))
-    if unmet := list(_unmet(scenario, fittings, problems, hypotheses)):
+        models.append(_fitting(analysis, hypotheses, truth, scenario, source))
+    if unmet := list(_unmet(scenario, models, problems, hypotheses)):
         raise InputError(unmet)
-    job = Job(source, fittings, scenario["intervals"], scenario["level"], _centres(fittings))
+    job = Job(source, models, scenario["intervals"], scenario["level"], _centres(models))
     return Plan(scenario, truth, job)
 
 

@@ -15,7 +15,7 @@ import jaxtag
 from jaxtag.engine.problem import Floats, is_ours
 from jaxtag.errors import InputError
 from jaxtag.studies.analyse.plan import Plan
-from jaxtag.studies.execute.pieces import Piece, Tally
+from jaxtag.studies.execute.pieces import PartialSums, Piece
 from jaxtag.studies.spec.digest import digest
 from jaxtag.tables.writing import write_atomically
 
@@ -30,7 +30,7 @@ DECISIVE = ("seed", "parameters", "derive", "tests", "intervals", "level", "c_ha
 def fingerprint(plan: Plan) -> str:
     """The same for the same scenario, whatever its label and wherever its files lie."""
     truth, scenario = plan.truth, plan.scenario
-    analyses = [fitting.analysis for fitting in plan.job.fittings]
+    analyses = [fitting.analysis for fitting in plan.job.models]
     problems = [truth.problems[0], *(a.shares[0].batch.problems[0] for a in analyses)]
     return digest(
         {
@@ -147,13 +147,13 @@ class Folder:
         at = piece.scenario
         return f"{self.fingerprints[at]} {self.contents[at]} {piece.start} {piece.stop}"
 
-    def write(self, piece: Piece, tally: Tally) -> None:
+    def write(self, piece: Piece, tally: PartialSums) -> None:
         content = io.BytesIO()
         np.savez(content, identity=self._identity(piece), arrays=sorted(tally), **tally)
         self.file(piece).parent.mkdir(parents=True, exist_ok=True)
         write_atomically(self.file(piece), content.getvalue())
 
-    def read(self, piece: Piece) -> Tally | None:
+    def read(self, piece: Piece) -> PartialSums | None:
         """None for a piece that is absent, damaged, or not this one."""
         try:
             with zipfile.ZipFile(self.file(piece)) as archive:

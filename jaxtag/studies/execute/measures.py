@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxtag.engine.problem import Floats
 from jaxtag.studies.analyse.plan import Plan
-from jaxtag.studies.execute.pieces import PER_REPLICATE, SUMS, Tally
+from jaxtag.studies.execute.pieces import PER_REPLICATE, SUMS, PartialSums
 from jaxtag.studies.execute.quantile_sketch import Distribution
 
 BINS = 40
@@ -31,7 +31,7 @@ class Summary(NamedTuple):
     statuses: Any  # by model and status
     edges: Floats  # of each row's histogram
     heights: Any
-    estimates: Tally  # by row and replicate, if they were asked for
+    estimates: PartialSums  # by row and replicate, if they were asked for
 
 
 def quantile_name(share: float) -> str:
@@ -120,12 +120,12 @@ class Collector:
     plan: Plan
     keeps_estimates: bool
     replicates: int = 0
-    tallies: dict[int, Tally] = field(default_factory=dict)
+    tallies: dict[int, PartialSums] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.distribution = Distribution(self.plan.job.centres)
 
-    def add(self, start: int, stop: int, tally: Tally) -> None:
+    def add(self, start: int, stop: int, tally: PartialSums) -> None:
         if "bins" in tally:
             self.distribution.add_bins(tally["bins"], tally["counts"])
         else:

@@ -10,7 +10,7 @@ from jaxtag.studies.analyse.hypotheses import ModelTest
 from jaxtag.studies.analyse.plan import Job
 from jaxtag.studies.execute.quantile_sketch import binned
 
-Tally = dict[str, Any]
+PartialSums = dict[str, Any]
 
 #: The rows of a tally's `sums`. d is an estimate less its centre, v a squared standard error and
 #: w an interval's width. n, n_v and n_w count the replicates that have each.
@@ -34,7 +34,7 @@ class Piece(NamedTuple):
 def piece_size(job: Job) -> int:
     """It depends on the scenario alone: never on the clock, the machine or the replicates."""
     work, numbers = 0.0, len(job.source.means)
-    for fitting in job.fittings:
+    for fitting in job.models:
         searches = sum(
             1 if isinstance(test, ModelTest) else 4 * (test.hypothesis.method != "wald")
             for test in fitting.tests
@@ -84,12 +84,14 @@ def _ends(values: Floats) -> Floats:
     return np.array(ends + [np.count_nonzero(values == end[:, None], axis=1) for end in ends])
 
 
-def compute(job: Job, start: int, stop: int, estimates: bool, threads: int | None = 1) -> Tally:
+def compute(
+    job: Job, start: int, stop: int, estimates: bool, threads: int | None = 1
+) -> PartialSums:
     """Draw, fit and sum the replicates from `start` up to `stop`."""
     counts = job.source.draw(start, stop)
     kept: dict[str, list[Any]] = {name: [] for name in PER_REPLICATE}
     statuses, tests = [], []
-    for fitting in job.fittings:
+    for fitting in job.models:
         fits = fitting.analysis.fit(counts, threads)
         values, se = fits.field("values"), fits.se()
         found = {"estimate": values, "se": se}
@@ -110,7 +112,7 @@ def compute(job: Job, start: int, stop: int, estimates: bool, threads: int | Non
     limits = (rows["lower"], rows["upper"]) if "lower" in rows else None
     with np.errstate(all="ignore"):
         sums = _sums(values - centres[:, None], rows["se"], limits, job.truths)
-    tally: Tally = {"centres": centres, "sums": sums, "ends": _ends(values)}
+    tally: PartialSums = {"centres": centres, "sums": sums, "ends": _ends(values)}
     tally["statuses"] = np.array(statuses)
     tally["tests"] = np.array(tests, dtype=np.int64).reshape(-1, 2)
     if start < min(EXACT_REPLICATES, EXACT_VALUES // len(values)):

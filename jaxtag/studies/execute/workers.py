@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from jaxtag.errors import InputError
 from jaxtag.studies.analyse.plan import Job
-from jaxtag.studies.execute.pieces import Piece, Tally, compute
+from jaxtag.studies.execute.pieces import PartialSums, Piece, compute
 
 CONNECT_SECONDS = 20
 # Pieces handed to a cluster at a time. A backlog is also what makes an adaptive cluster grow.
@@ -18,14 +18,14 @@ BACKLOG = 200
 
 
 class Workers(NamedTuple):
-    submit: Callable[[Piece], "Future[Tally]"]
+    submit: Callable[[Piece], "Future[PartialSums]"]
     room: Callable[[], int]  # how many pieces may be under way
 
-    def run(self, pieces: Iterable[Piece]) -> Iterator[tuple[Piece, Tally]]:
+    def run(self, pieces: Iterable[Piece]) -> Iterator[tuple[Piece, PartialSums]]:
         """Each piece as it finishes. Few are under way at once, which bounds the memory."""
-        running: dict[Future[Tally], Piece] = {}
+        running: dict[Future[PartialSums], Piece] = {}
 
-        def finished() -> Iterator[tuple[Piece, Tally]]:
+        def finished() -> Iterator[tuple[Piece, PartialSums]]:
             # The timeout lets Ctrl-C through on Windows.
             for future in wait(running, 1, FIRST_COMPLETED).done:
                 yield running.pop(future), future.result()
@@ -50,9 +50,9 @@ def on_threads(
     compiled: set[Any] = set()
     with ThreadPoolExecutor(threads) as pool:
 
-        def submit(piece: Piece) -> "Future[Tally]":
+        def submit(piece: Piece) -> "Future[PartialSums]":
             job = jobs[piece.scenario]
-            for analysis in (fitting.analysis for fitting in job.fittings):
+            for analysis in (fitting.analysis for fitting in job.models):
                 # One fit here compiles on all the threads. In the pool, all but one would wait.
                 if not (layouts := {share.batch.layout for share in analysis.shares}) <= compiled:
                     analysis.fit(job.source.draw(piece.start, piece.start + 1), threads)
@@ -67,7 +67,7 @@ def _unpacked(job: bytes) -> Any:
     return pickle.loads(job)
 
 
-def _compute_packed(job: bytes, start: int, stop: int, estimates: bool) -> Tally:
+def _compute_packed(job: bytes, start: int, stop: int, estimates: bool) -> PartialSums:
     return compute(_unpacked(job), start, stop, estimates)
 
 

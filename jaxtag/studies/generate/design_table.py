@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxtag.engine.problem import Problem
 from jaxtag.errors import InputError, suggest
-from jaxtag.models.base import Model, options_of, pose
+from jaxtag.models.base import Model, build_problems, options_of
 from jaxtag.models.designs import whole_tags
 from jaxtag.models.options import number, parse_all
 from jaxtag.studies.spec.scenarios import Scenario
@@ -23,7 +23,7 @@ MAX_CELLS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Programme:
+class DesignTable:
     table: Table
     observed: frozenset[tuple[int, str]] = frozenset()  # the row and column of each held count
 
@@ -37,7 +37,7 @@ def table_for(model: Model, data: Any, name: str) -> Table:
 def problems_for(model: Model, table: Table, by: Sequence[str]) -> list[Problem]:
     """The model's problems, but for those whose counts are sums of other problems' counts."""
     tables = {"", *options_of(model)}
-    problems = pose(model, table, by)
+    problems = build_problems(model, table, by)
     if (cells := sum(b.values.size for p in problems for b in p.counts.values())) > MAX_CELLS:
         raise InputError(f"One replicate has {cells:,} cells, and the limit is {MAX_CELLS:,}.")
     return [p for p in problems if all(block.table in tables for block in p.counts.values())]
@@ -89,7 +89,7 @@ def _scaled(model: Model, table: Table, scale: float, by: Sequence[str]) -> Tabl
     return model.table(frame)
 
 
-def _joined(model: Model, planned: Table, observed: Table, by: Sequence[str]) -> Programme:
+def _joined(model: Model, planned: Table, observed: Table, by: Sequence[str]) -> DesignTable:
     """Observed rows take the place of the planned rows that they match, and others are added."""
     counts = count_columns(planned, problems_for(model, planned, by))
     counts |= set(observed.series.values())
@@ -108,10 +108,10 @@ def _joined(model: Model, planned: Table, observed: Table, by: Sequence[str]) ->
     frame = frame.reset_index(drop=True)
     frame.attrs["source"] = f"the design joined to {observed.source}"
     places = ((row, name) for name in held for row in np.flatnonzero(held[name]).tolist())
-    return Programme(model.table(frame), frozenset(places))
+    return DesignTable(model.table(frame), frozenset(places))
 
 
-def programme(model: Model, scenario: Scenario, default: Any = None) -> Programme:
+def programme(model: Model, scenario: Scenario, default: Any = None) -> DesignTable:
     """`default` is the table to use if the design has neither numbers nor a table."""
     design, by = scenario["design"], scenario["by"]
     numbers = {name: value for name, value in design.items() if name not in OWN_KEYS}
@@ -129,6 +129,6 @@ def programme(model: Model, scenario: Scenario, default: Any = None) -> Programm
         scale = parse_all({"scale": (number(1e-6, 1e6), design["scale"])}, "design.")["scale"]
         table = _scaled(model, table, scale, by)
     if "observed" not in design:
-        return Programme(table)
+        return DesignTable(table)
     observed = table_for(model, scenario.path(design["observed"]), "design.observed")
     return _joined(model, table, observed, by)

@@ -16,7 +16,7 @@ from jaxtag.inference.fit import Fit, fit
 from jaxtag.inference.labels import Known, Row, listed, placed_rows, rows_of
 from jaxtag.models.base import Model, options_of
 from jaxtag.models.options import number, numbers, parse_all
-from jaxtag.studies.generate.design_table import Programme, problems_for, programme, table_for
+from jaxtag.studies.generate.design_table import DesignTable, problems_for, programme, table_for
 from jaxtag.studies.spec.digest import digest
 from jaxtag.studies.spec.scenarios import Scenario, over
 
@@ -179,7 +179,7 @@ FitCache = dict[str, Fit]
 @dataclass(frozen=True, eq=False)
 class Truth:
     model: Model
-    programme: Programme
+    programme: DesignTable
     problems: Sequence[Problem]
     dispersion: float
     values: Mapping[str, Any]  # as the study gave them, beside the model's options
@@ -223,9 +223,9 @@ def truth_of(scenario: Scenario, fits: FitCache) -> Truth:
     spec = over(spec, {"kind": given["kind"]} if "kind" in given else {})
     stated = {key: value for key, value in given.items() if key not in OWN_KEYS}
     options = stated.keys() & options_of(scenario.kind(spec)).keys()
-    posed: dict[frozenset[str], tuple[Model, Programme, list[Problem]]] = {}
+    posed: dict[frozenset[str], tuple[Model, DesignTable, list[Problem]]] = {}
 
-    def pose(names: set[str]) -> tuple[Model, Programme, list[Problem]]:
+    def pose(names: set[str]) -> tuple[Model, DesignTable, list[Problem]]:
         if (key := frozenset(names)) not in posed:
             try:
                 model = scenario.model(spec | {n: v for n, v in stated.items() if n in names})
