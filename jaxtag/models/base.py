@@ -9,6 +9,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from jaxtag.errors import InputError, all_of, suggest
+from jaxtag.models.facts import ReleaseColumns, usual_release_columns
 from jaxtag.models.options import holds_table, parse_all
 from jaxtag.models.rows import rows_labelled
 
@@ -47,6 +48,11 @@ class Model:
     default_c_hat: ClassVar[str | None] = None
     #: The block of counts that alone estimates c-hat, and the parameters it pays for (None: all).
     c_hat_block: ClassVar[tuple[str, int | None] | None] = None
+    #: The meaning and the unit of each parameter and derived value, for the axes of figures.
+    parameter_labels: ClassVar[Mapping[str, tuple[str, str]]] = {}
+    #: How the table records releases, for a study's costs and `design.scale`. With None, columns
+    #: are known by their usual names.
+    release_columns: ClassVar[ReleaseColumns | None] = None
 
     def __post_init__(self) -> None:
         given = {
@@ -156,9 +162,10 @@ def tables_of(model: Model) -> dict[str, Table]:
     return {name: table for name, table in given.items() if table is not None}
 
 
-if TYPE_CHECKING:
-    from jaxtag.engine.problem import Problem
-    from jaxtag.tables.table import Table
+def release_columns_of(model: Model, table: Table) -> ReleaseColumns:
+    """The model's `release_columns`, with only those counts of releases that the table has."""
+    stated = model.release_columns or usual_release_columns(table)
+    return stated._replace(counts=tuple(name for name in stated.counts if name in table))
 
 
 def idle_columns(model: Model, table: Table, by: Sequence[str]) -> Iterator[str]:

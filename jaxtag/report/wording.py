@@ -1,4 +1,4 @@
-"""The words on figures: what each quantity is, its unit, and users' labels cut to fit."""
+"""The words on figures: the labels of axes, and users' labels cut to fit."""
 
 import textwrap
 from collections.abc import Mapping
@@ -6,36 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from jaxtag.models.base import Model
-from jaxtag.models.registry import KINDS
 from jaxtag.tables.display import CONTROL
 
-#: The meaning and the unit of the built-in models' parameters.
-QUANTITIES = {
-    "F": ("Fishing mortality", "per year"),
-    "FA": ("Capture and release", "per year"),
-    "M": ("Natural mortality", "per year"),
-    "Z": ("Total mortality", "per year"),
-    "S": ("Survival", "share"),
-    "u": ("Exploitation", "share"),
-    "f": ("Recovery rate", "share"),
-    "r": ("Reporting rate", "share"),
-    "a": ("Returns before the date", "share"),
-    "theta": ("Recoverable tags", "share"),
-    "N0": ("Initial stock", "fish"),
-    "N": ("Stock", "fish"),
-    "biomass": ("", "units of the weights"),
-    "selectivity": ("", "largest = 1"),
-    "slope": ("", "per unit of length"),
-    "movement": ("", "share of fish"),
-    "undated": ("", "share of returns"),
-    **dict.fromkeys(["shedding", "early_shedding"], ("", "per year")),
-    **dict.fromkeys(
-        "reporting double_reporting high_reward_reporting reporting_released retention "
-        "tagging_mortality hooking_mortality".split(),
-        ("", "share"),
-    ),
-}
+#: What the built-in models' key columns mean, when they run along an axis.
 AXES = {
     "date": "date of release",
     "window": "window (years of data)",
@@ -46,15 +19,13 @@ AXES = {
 }
 
 
-def is_built_in(model: Model) -> bool:
-    """In a user's own model, a familiar name may mean something else."""
-    return model.kind in KINDS
+def quantity(name: str, labels: Mapping[str, tuple[str, str]], measure: str = "") -> str:
+    """An axis label for a parameter, or for a `measure` of it that has the same unit.
 
-
-def quantity(name: str, built_in: bool, measure: str = "") -> str:
-    """An axis label for a parameter, or for a `measure` of it that has the same unit."""
-    meaning, unit = QUANTITIES.get(name, ("", "")) if built_in else ("", "")
-    named = shortened(name) + f" ({unit})" * bool(unit)
+    `labels` are a model's `parameter_labels`.
+    """
+    meaning, unit = labels.get(name, ("", ""))
+    named = f"{shortened(name)} ({unit})" if unit else shortened(name)
     lines = list(filter(None, [measure or meaning, named]))
     return (" " if measure and len(measure + named) < 22 else "\n").join(lines)
 

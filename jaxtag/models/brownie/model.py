@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxtag.engine.problem import Arrays, Derived, Mask, Parameter, Problem
+from jaxtag.models.facts import COMMON_LABELS
 from jaxtag.models.grid import Grid
 from jaxtag.models.options import option
 from jaxtag.models.recoveries.cohorts import Cohorts
@@ -35,6 +36,7 @@ class Brownie(RecoveryModel):
     kind = "brownie"
     example = "example:lake-trout --S constant --f year"
     compared = "example:lake-trout --model S=year --model S=constant"
+    parameter_labels = COMMON_LABELS | {"r": ("Reporting rate", "share")}
 
     S: Structure = option(structure(0, 1), "Annual survival.", "year")
     f: Structure | None = option(

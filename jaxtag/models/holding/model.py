@@ -11,6 +11,7 @@ import numpy as np
 from jaxtag.engine.problem import Counts, Problem
 from jaxtag.models.base import Model, NestedTest
 from jaxtag.models.designs import TAG_COUNTS, design_rows
+from jaxtag.models.facts import COMMON_LABELS, ReleaseColumns
 from jaxtag.models.holding.schema import SCHEMA
 from jaxtag.models.options import LEAST, option
 from jaxtag.models.rows import row_grid
@@ -53,6 +54,8 @@ class Holding(Model):
         "--model tagging_mortality=constant"
     )
     schema = SCHEMA
+    parameter_labels = COMMON_LABELS
+    release_columns = ReleaseColumns(counts=("held",))
 
     tagging_mortality: Structure | None = option(
         structure(0, 1 - LEAST),

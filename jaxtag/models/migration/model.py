@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 from jaxtag.models import options
 from jaxtag.models.base import Model
+from jaxtag.models.facts import COMMON_LABELS, ReleaseColumns
 from jaxtag.models.migration.completion import complete, count_seasons
 from jaxtag.models.migration.moves import unknown_rates
-from jaxtag.models.migration.schema import CLOSED, MAX_SEASONS, MOVES, SCHEMA, idle_columns
+from jaxtag.models.migration.schema import CLOSED, MAX_SEASONS, MOVES, OUTCOME, SCHEMA, idle_columns
 from jaxtag.models.options import (
     LEAST,
     MAX_RATE,
@@ -73,6 +74,13 @@ class Migration(Model):
         "--model u=region --model 'u=~ region + year'"
     )
     schema = SCHEMA
+    parameter_labels = COMMON_LABELS | {
+        "movement": ("", "share of fish"),
+        "undated": ("", "share of returns"),
+        "early_shedding": ("", "per year"),
+        **dict.fromkeys(["double_reporting", "high_reward_reporting"], ("", "share")),
+    }
+    release_columns = ReleaseColumns(outcomes=OUTCOME, high_reward_markers=("tag",))
     default_c_hat = "deviance"
     # The undated cells are nearly all empty, and would dilute the deviance.
     c_hat_block = ("returns", None)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxtag.models import options
+from jaxtag.models.facts import COMMON_LABELS
 from jaxtag.models.options import MAX_RATE, named, number, numbers, option, switch
 from jaxtag.models.rates.timing import CATCH, EFFORT, has_periods, parse_timing
 from jaxtag.models.recoveries.model import RecoveryModel
@@ -36,6 +37,12 @@ class Rates(RecoveryModel):
     kind = "rates"
     example = "example:lake-trout --F year --M constant --reporting 0.18"
     compared = "example:lake-trout --reporting 0.18 --model F=year --model F=constant"
+    parameter_labels = COMMON_LABELS | {
+        "FA": ("Capture and release", "per year"),
+        "hooking_mortality": ("", "share"),
+        "reporting_released": ("", "share"),
+        "high_reward_reporting": ("", "share"),
+    }
 
     F: Structure = option(
         RATE, "Fishing mortality. The word effort makes it q times effort.", "year"

@@ -11,9 +11,10 @@ import numpy as np
 from jaxtag.errors import InputError
 from jaxtag.models import options
 from jaxtag.models.base import Model
+from jaxtag.models.facts import ReleaseColumns
 from jaxtag.models.options import number, numbers, option
 from jaxtag.models.recoveries.cohorts import Cohorts, arrange
-from jaxtag.models.recoveries.schema import MAX_YEARS, SCHEMA
+from jaxtag.models.recoveries.schema import MAX_YEARS, OUTCOMES, SCHEMA
 from jaxtag.models.structure import variables_in
 from jaxtag.tables.schema import Column, Schema
 
@@ -37,6 +38,7 @@ def _window_lengths(value: Any) -> tuple[int, ...]:
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class RecoveryModel(Model):
     schema = SCHEMA
+    release_columns = ReleaseColumns(outcomes=OUTCOMES, planted_marker="source")
 
     covariates: Any = option(
         options.table(COVARIATES, "the table of covariates"),

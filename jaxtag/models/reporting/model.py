@@ -12,6 +12,7 @@ from jaxtag.engine.problem import Counts, Parameter, Problem
 from jaxtag.errors import InputError, suggest
 from jaxtag.models.base import Model, NestedTest
 from jaxtag.models.designs import TAG_COUNTS, design_rows
+from jaxtag.models.facts import COMMON_LABELS, ReleaseColumns
 from jaxtag.models.options import choice, items, option
 from jaxtag.models.reporting.schema import SCHEMA
 from jaxtag.models.rows import in_order
@@ -24,6 +25,8 @@ POOLED = "pooled"
 REWARDS = np.array(["standard", "high"])
 RELEASED = np.array(["standard_released", "high_reward_released"])
 RETURNED = np.array(["standard_returned", "high_reward_returned"])
+HIGH_REWARD = ("high_reward_released", "high_reward_returned")
+RELEASE_COLUMNS = ReleaseColumns(tuple(RELEASED.tolist()), high_reward_counts=HIGH_REWARD)
 
 
 def reward_block(rows: Table) -> tuple[Counts, Any]:
@@ -109,6 +112,8 @@ class Reporting(Model):
     example = "example:placentia-rewards --exclude 9701"
     compared = "example:placentia-rewards --model reporting=experiment --model reporting=constant"
     schema = SCHEMA
+    parameter_labels = COMMON_LABELS
+    release_columns = RELEASE_COLUMNS
 
     reporting: str = option(
         choice("both", "experiment", "constant"),

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from jaxtag.errors import InputError
 from jaxtag.models.base import Model, NestedTest
 from jaxtag.models.designs import TAG_COUNTS, design_rows
+from jaxtag.models.facts import COMMON_LABELS, ReleaseColumns
 from jaxtag.models.options import choice, number, numbers, option, parse_all, switch, table
 from jaxtag.models.selectivity.classes import Binned, in_classes
 from jaxtag.models.selectivity.schema import GROWTH, SCHEMA
@@ -34,6 +35,11 @@ class Selectivity(Model):
     example = "example:selectivity --top 85"
     compared = "example:selectivity --top 85 --model curve=logistic --model curve=dome"
     schema = SCHEMA
+    parameter_labels = COMMON_LABELS | {
+        "selectivity": ("", "largest = 1"),
+        "slope": ("", "per unit of length"),
+    }
+    release_columns = ReleaseColumns()
     splits = ("gear", "period")
 
     curve: str = option(

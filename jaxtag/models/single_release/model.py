@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxtag.errors import InputError
 from jaxtag.models.base import Model
+from jaxtag.models.facts import COMMON_LABELS, ReleaseColumns
 from jaxtag.models.options import LEAST, MAX_RATE, choice, number, option, switch
 from jaxtag.models.single_release.schema import SCHEMA, about_gaps
 from jaxtag.models.structure import Structure, structure, variables_in
@@ -33,6 +34,11 @@ class SingleRelease(Model):
     example = "example:cod --M 0.2"
     compared = "example:cod --model theta=experiment --model theta=area"
     schema = SCHEMA
+    parameter_labels = COMMON_LABELS | {
+        "a": ("Returns before the date", "share"),
+        "theta": ("Recoverable tags", "share"),
+    }
+    release_columns = ReleaseColumns()
 
     M: float = option(number(0, MAX_RATE), "Natural mortality, per year.", 0.2)
     years: int = option(

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from jaxtag.errors import InputError
 from jaxtag.models.corrections.model import CorrectedModel
 from jaxtag.models.designs import TAG_COUNTS, design_rows
+from jaxtag.models.facts import COMMON_LABELS, ReleaseColumns
 from jaxtag.models.options import LEAST, number, numbers, option, required, table
 from jaxtag.models.reporting.schema import SCHEMA as REWARDS
 from jaxtag.models.stock_size.schema import CATCH, MAX_YEARS, SCHEMA
@@ -37,6 +38,12 @@ class StockSize(CorrectedModel):
         "--model shedding=0.454 --model shedding=0.876"
     )
     schema = SCHEMA
+    parameter_labels = COMMON_LABELS | {
+        "N0": ("Initial stock", "fish"),
+        "N": ("Stock", "fish"),
+        "biomass": ("", "units of the weights"),
+    }
+    release_columns = ReleaseColumns(outcomes=("pulse",))
     default_c_hat = "deviance"
     # The well-behaved cells of a joint fit's further tables would hide the returns' scatter.
     c_hat_block = ("returns", 1)

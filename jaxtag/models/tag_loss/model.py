@@ -12,6 +12,7 @@ from jaxtag.engine.problem import Counts, Problem
 from jaxtag.errors import InputError
 from jaxtag.models.base import Model
 from jaxtag.models.designs import TAG_COUNTS, design_rows
+from jaxtag.models.facts import COMMON_LABELS
 from jaxtag.models.options import LEAST, MAX_RATE, choice, number, numbers, option
 from jaxtag.models.rows import row_grid
 from jaxtag.models.structure import Structure, structure, variables_in
@@ -60,6 +61,7 @@ class TagLoss(Model):
     example = "example:placentia-double-tags"
     compared = "example:placentia-double-tags --model retention=constant --model retention=1"
     schema = SCHEMA
+    parameter_labels = COMMON_LABELS
 
     retention: Structure | None = option(
         structure(LEAST, 1),

@@ -11,7 +11,7 @@ from jaxtag.report.figures.figure import Panel, Sheet
 from jaxtag.report.figures.pointrange import Dots, add_charts
 from jaxtag.report.figures.style import BLUE
 from jaxtag.report.figures.view import View, assign_roles, count
-from jaxtag.report.wording import is_built_in, shortened, wrapped
+from jaxtag.report.wording import shortened, wrapped
 from jaxtag.tables.display import count_statuses
 
 
@@ -19,7 +19,7 @@ def _sheet(comparison: Comparison, title: str, about: str) -> Sheet:
     fits = list(comparison.fits.values())
     statuses = count_statuses(comparison.models["status"].value_counts().items())
     notes = [f"Models of {fits[0]._table.source}", f"{about} {statuses}."]
-    return Sheet(title, notes, all(is_built_in(fit.model) for fit in fits))
+    return Sheet(title, notes, [fit.model for fit in fits])
 
 
 def estimates(comparison: Comparison, view: View) -> Sheet:

@@ -13,7 +13,7 @@ from jaxtag.report.figures.figure import Sheet
 from jaxtag.report.figures.pairs import pairs_panel
 from jaxtag.report.figures.pointrange import Dots, add_charts
 from jaxtag.report.figures.view import MAX_PANELS, View, assign_roles, groups, varying
-from jaxtag.report.wording import described, is_built_in, quantity, shortened, wrapped
+from jaxtag.report.wording import described, quantity, shortened, wrapped
 
 #: Values that only restate a parameter, and are drawn when they are asked for.
 RESTATED = {"F": ("Z", "S", "u"), "S": ("Z",)}
@@ -25,7 +25,7 @@ def fit_sheet(fit: Fit, title: str, about: str = "") -> Sheet:
         f"{shortened(repr(fit.model), 220)} on {fit._data}",
         f"{about} {fit._count()}.".strip(),
     ]
-    return Sheet(title, notes, is_built_in(fit.model))
+    return Sheet(title, notes, [fit.model])
 
 
 def marked(estimates: pd.DataFrame) -> pd.DataFrame:
@@ -112,7 +112,7 @@ def estimate_charts(
         own = _over_time(rows, view) if isinstance(fit.model, SingleRelease) else view
         roles = assign_roles(rows, keys, own, contrast=contrast)
         lines = roles.x != ["window"]
-        charts.append(Dots(rows, roles, quantity(name, sheet.built_in), lines=lines))
+        charts.append(Dots(rows, roles, quantity(name, sheet.labels), lines=lines))
     add_charts(sheet, charts)
 
 
@@ -151,7 +151,7 @@ def assumptions(fit: Fit, view: View) -> Sheet:
             sheet.notes.append(f"{name} has no rows that pair up between assumptions.")
             continue
         marks = pairs["_mark"].where(pairs["_mark"] != "", pairs["_mark0"])
-        label = quantity(name, sheet.built_in).split("\n")[-1]
+        label = quantity(name, sheet.labels).split("\n")[-1]
         rest = [described(level) for level in levels if level != base]
         instead = f"with {rest[0]}" if len(rest) == 1 else "otherwise"
         labels = wrapped(f"{label} with {described(base)}", 50), wrapped(f"{label} {instead}", 45)

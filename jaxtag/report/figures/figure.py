@@ -13,6 +13,8 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from jaxtag.models.base import Model
+from jaxtag.models.registry import KINDS
 from jaxtag.report.figures.style import BLUE, COLOURS, GREY, INK, MARKS, Picture
 from jaxtag.report.wording import described, wrapped
 
@@ -64,12 +66,23 @@ def number_ticks(axis: Any, whole: bool = False, most: int = 7) -> None:
 class Sheet:
     title: str
     notes: list[str]
-    built_in: bool = True
+    models: Sequence[Model | type[Model]]
     blocks: list[Block] = field(default_factory=list)
     #: The colour of a panel that has one series.
     plain: str = BLUE
     _colours: dict[str, Any] = field(default_factory=dict)
     _symbols: dict[str, Artist] = field(default_factory=dict)
+
+    @property
+    def built_in(self) -> bool:
+        """In a user's own model, a familiar name may mean something else."""
+        return all(model.kind in KINDS for model in self.models)
+
+    @property
+    def labels(self) -> dict[str, tuple[str, str]]:
+        """The meaning and the unit of each parameter, if every model states its own."""
+        stated = [model.parameter_labels for model in self.models]
+        return {name: own[name] for own in stated for name in own} if all(stated) else {}
 
     def colours(self, levels: Sequence[Mapping[str, Any]]) -> list[Any]:
         """A colour for each level of a key, which it keeps in every panel."""

@@ -31,7 +31,7 @@ from jaxtag.report.figures.view import (
     is_number,
     varying,
 )
-from jaxtag.report.wording import is_built_in, quantity, shortened
+from jaxtag.report.wording import quantity, shortened
 from jaxtag.studies.result import Simulation
 
 SHARE = (-0.05, 1.05)
@@ -44,7 +44,7 @@ def study_sheet(result: Result, title: str, about: str = MONTE_CARLO) -> Sheet:
     if isinstance(result, Simulation):
         lines.append(f"{about} {result._count()}.".strip())
     models = (fitting.analysis.model for plan in plans for fitting in plan.job.models)
-    return Sheet(title, lines, all(map(is_built_in, models)))
+    return Sheet(title, lines, list(models))
 
 
 def _chart(
@@ -77,9 +77,9 @@ def _by_parameter(
     result: Result, view: View, sheet: Sheet, measure: str, name: str, **look: Any
 ) -> Sheet:
     frame, keys = measure_frame(result, measure)
-    has_unit = measure in ("bias", "empirical_se")
+    labels = sheet.labels if measure in ("bias", "empirical_se") else {}
     charts = (
-        _chart(result, rows, keys, view, quantity(own, sheet.built_in and has_unit, name), **look)
+        _chart(result, rows, keys, view, quantity(own, labels, name), **look)
         for own, rows in by_parameter(sheet, selected(result, frame, view), view)
     )
     add_charts(sheet, charts)
@@ -153,7 +153,7 @@ def estimates(result: Simulation, view: View) -> Sheet:
         frame["_low"], frame["_high"] = (values_of(result, frame, keys, ends[i]) for i in (0, -1))
     sheet = study_sheet(result, "Simulated estimates against the truth", about)
     charts = (
-        _chart(result, rows, keys, view, quantity(name, sheet.built_in), bands=False)
+        _chart(result, rows, keys, view, quantity(name, sheet.labels), bands=False)
         for name, rows in by_parameter(sheet, selected(result, frame, view), view)
     )
     add_charts(sheet, charts)

@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 
 from jaxtag.inference import intervals
 from jaxtag.inference.labels import keys_before
-from jaxtag.models.registry import KINDS
+from jaxtag.models.base import Model
+from jaxtag.models.registry import KINDS, model_class
 from jaxtag.report.figures.figure import Block, Panel, Sheet, columns_for, number_ticks
 from jaxtag.report.figures.style import BLUE, INK, RULE
 from jaxtag.report.figures.view import MAX_PANELS, View, groups
@@ -41,7 +42,7 @@ def _draw(sheet: Sheet, rows: pd.DataFrame, level: float | None, ax: Axes) -> No
     sheet.points(ax, [np.fmin(estimate, last)], [0.0], [mark], INK)
     number_ticks(ax.xaxis, most=5)
     number_ticks(ax.yaxis)
-    ax.set(xlabel=quantity(name, sheet.built_in), ylabel="Rise in deviance")
+    ax.set(xlabel=quantity(name, sheet.labels), ylabel="Rise in deviance")
     found = [
         "not found" if np.isnan(v) else f"{v:,.0f}" if 1e3 <= abs(v) < 1e15 else f"{v:.3g}"
         for v in (lower, upper)
@@ -52,9 +53,10 @@ def _draw(sheet: Sheet, rows: pd.DataFrame, level: float | None, ax: Axes) -> No
 
 def profile(frame: pd.DataFrame, view: View) -> Sheet:
     view.refuse_layout("profile")
-    level, built_in = frame.attrs.get("level"), frame.attrs.get("kind") in KINDS
+    level, kind = frame.attrs.get("level"), frame.attrs.get("kind")
+    model = model_class(kind) if kind in KINDS else Model
     about = "The interval holds the values at which the deviance has risen by less than the limit."
-    sheet = Sheet("Profile likelihood", [frame.attrs.get("source", ""), about], built_in)
+    sheet = Sheet("Profile likelihood", [frame.attrs.get("source", ""), about], [model])
     # Curves of several parameters may have been joined, each with keys of its own.
     keys = [*keys_before(frame, "parameter"), *keys_before(frame.iloc[:, ::-1], "upper")]
     curves = groups(view.select(frame), ["parameter", *keys])

@@ -101,7 +101,7 @@ def values_to_draw(
 ) -> list[tuple[str, str, pd.DataFrame]]:
     """A title, an axis label and the rows, for each parameter at each combination of `keys`."""
     found = [
-        (described(level), quantity(name, sheet.built_in), rows)
+        (described(level), quantity(name, sheet.labels), rows)
         for name, own in by_parameter(sheet, frame, view)
         for level, rows in groups(own, varying(own, keys))
     ]

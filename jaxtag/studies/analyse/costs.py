@@ -4,54 +4,47 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.engine.problem import Mask
-from jaxtag.models.migration import schema as migration
-from jaxtag.models.recoveries import schema as recoveries
+from jaxtag.models.base import release_columns_of
+from jaxtag.models.facts import ReleaseColumns
 from jaxtag.studies.analyse.plan import Plan
-from jaxtag.studies.generate.design_table import RELEASES, count_columns
-
-#: Some tables repeat a release in several rows. By a column that tells such a table, these are the
-#: columns in which those rows differ.
-REPEATED = {
-    "release_region": migration.OUTCOME,
-    "release_time": ("pulse",),
-    "release_year": recoveries.OUTCOMES,
-}
-#: The columns in which `high` marks a row of high-reward tags.
-REWARD = ("reward", "tag")
+from jaxtag.studies.generate.design_table import count_columns
 
 
-def _new_releases(plan: Plan) -> Mask:
+def _new_releases(plan: Plan, columns: ReleaseColumns) -> Mask:
     """A row for each release that the design adds to those observed."""
     table, observed = plan.truth.programme.table, plan.truth.programme.observed
     new = ~np.isin(table.rows, [row for row, _ in observed])
-    if not (outcomes := next((v for name, v in REPEATED.items() if name in table), ())):
+    if not columns.outcomes:
         return new
-    ignored = {*count_columns(table, plan.truth.problems), *outcomes}
+    ignored = {*count_columns(table, plan.truth.problems), *columns.outcomes}
     releases = pd.DataFrame({name: table[name] for name in table.columns if name not in ignored})
-    planted = table["source"] == "planted" if "source" in table else False
+    planted = (
+        table[columns.planted_marker] == "planted" if columns.planted_marker in table else False
+    )
     return np.asarray(new & ~releases.assign(planted=planted).duplicated().to_numpy())
 
 
 def amounts(plan: Plan) -> dict[str, float]:
     """The tags that the design adds to those observed, and the returns that it expects to draw."""
     table, source = plan.truth.programme.table, plan.job.source
+    columns = release_columns_of(plan.truth.model, table)
     high = np.zeros(len(table), dtype=bool)
-    for name in (name for name in REWARD if name in table):
+    for name in (name for name in columns.high_reward_markers if name in table):
         high |= table[name] == "high"
     found = dict.fromkeys(("tags", "high_reward_tags", "returns", "high_reward_returns"), 0.0)
 
-    new, columns = _new_releases(plan), [name for name in RELEASES if name in table]
-    for name in columns:
-        is_high = high | name.startswith("high_reward")
+    new = _new_releases(plan, columns)
+    for name in columns.counts:
+        is_high = high | (name in columns.high_reward_counts)
         found["tags"] += table[name][new & ~is_high].sum()
         found["high_reward_tags"] += table[name][new & is_high].sum()
-    if not columns:
+    if not columns.counts:
         found["tags"] = sum(problem.released or 0.0 for problem in plan.truth.problems)
 
     high_rows = set(table.rows[high].tolist())
     for (option, row, column, _), at in source.columns.items():
         if not option and at not in source.held:
-            rewarded = column.startswith("high_reward") or row in high_rows
+            rewarded = column in columns.high_reward_counts or row in high_rows
             found["high_reward_returns" if rewarded else "returns"] += source.means[at]
     return found
 

@@ -10,25 +10,27 @@ import pandas as pd
 
 from jaxtag.engine.problem import Problem
 from jaxtag.errors import InputError, suggest
-from jaxtag.models.base import Model, build_problems, options_of
+from jaxtag.models.base import Model, build_problems, options_of, release_columns_of
 from jaxtag.models.designs import whole_tags
+from jaxtag.models.facts import USUAL_RELEASES
 from jaxtag.models.options import number, parse_all
 from jaxtag.studies.spec.scenarios import Scenario
 from jaxtag.tables.table import Table
 
-#: The columns that count tagged animals.
-RELEASES = ("released", "standard_released", "high_reward_released", "held")
 OWN_KEYS = ("table", "scale", "observed")
 MAX_CELLS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class DesignTable:
+    """A study's table. Its observed counts stay the same in every replicate."""
+
     table: Table
-    observed: frozenset[tuple[int, str]] = frozenset()  # the row and column of each held count
+    observed: frozenset[tuple[int, str]] = frozenset()  # the row and column of each real count
 
 
 def table_for(model: Model, data: Any, name: str) -> Table:
+    """The checked table that the study's setting `name` gives."""
     if not isinstance(data, str | pd.DataFrame | Table) and not hasattr(data, "__fspath__"):
         raise InputError(f"{name} must be a table: the path of a file, or example:NAME.")
     return model.table(data)
@@ -48,7 +50,7 @@ def as_read_by(model: Model, table: Table, reader: Model) -> Table:
     alike = getattr(model, "schema", None) is getattr(reader, "schema", None)
     own = model.table(table if alike else table.to_frame())
     _, theirs, ours = np.intersect1d(table.rows, own.rows, return_indices=True)
-    for name in (name for name in RELEASES if name in table and name in own):
+    for name in (name for name in release_columns_of(reader, table).counts if name in own):
         if not np.array_equal(table[name][theirs], own[name][ours], equal_nan=True):
             raise InputError(
                 "A fitted model groups the releases differently from the truth. Give both the "
@@ -58,12 +60,14 @@ def as_read_by(model: Model, table: Table, reader: Model) -> Table:
 
 
 def count_columns(table: Table, problems: Iterable[Problem]) -> set[str]:
+    """The table's columns of returns, which a replicate draws anew."""
     blocks = [block for p in problems for block in p.counts.values() if not block.table]
     named = {name for b in blocks for name in (*np.ravel(b.columns).tolist(), b.complement)}
     return {*table.series.values(), *named} & set(table.columns)
 
 
 def _from_numbers(model: Model, numbers: Mapping[str, Any]) -> Table:
+    """The table that the model makes from a design's numbers, such as `released` and `years`."""
     signature = inspect.signature(model.design_table)
     try:
         inspect.signature(type(model).design_table).bind(model, **numbers)
@@ -77,11 +81,10 @@ def _from_numbers(model: Model, numbers: Mapping[str, Any]) -> Table:
 
 
 def _scaled(model: Model, table: Table, scale: float, by: Sequence[str]) -> Table:
-    """The table with `scale` times its releases. Its old returns might then be too many."""
+    """The table with `scale` times its releases, and returns of 0, which fit any release."""
     counts = count_columns(table, problems_for(model, table, by))
-    releases = [name for name in RELEASES if name in table]
-    if not releases:
-        raise InputError(f"design.scale needs a column of releases: {', '.join(RELEASES)}.")
+    if not (releases := release_columns_of(model, table).counts):
+        raise InputError(f"design.scale needs a column of releases: {', '.join(USUAL_RELEASES)}.")
     columns = {name: table[name] * 0 for name in counts}
     columns |= {name: whole_tags(table[name] * scale) for name in releases}
     frame = replace(table, columns=table.columns | columns).to_frame()
