@@ -43,7 +43,7 @@ if TYPE_CHECKING:
     from jaxtag.tables.reader import read as read
     from jaxtag.tables.schema import Column as Column
     from jaxtag.tables.schema import Schema as Schema
-    from jaxtag.tabulation.result import Tabulation as Tabulation
+    from jaxtag.tabulation.tabulating import Tabulation as Tabulation
     from jaxtag.tabulation.tabulating import tabulate as tabulate
 
 _HOMES = {
@@ -76,7 +76,7 @@ _HOMES = {
     "Comparison": "inference.comparison",
     "Simulation": "studies.result",
     "Design": "studies.design",
-    "Tabulation": "tabulation.result",
+    "Tabulation": "tabulation.tabulating",
     # For writing a model
     "Model": "models.base",
     "Schema": "tables.schema",

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from difflib import get_close_matches
 from typing import Any, TypeVar
 
-SHOWN_PROBLEMS = 20
+SHOWN_ERRORS = 20
 Result = TypeVar("Result")
 
 
@@ -22,21 +22,21 @@ class InputError(ValueError):
         super().__init__(self.problems)
 
     def __str__(self) -> str:
-        lines = self.problems[:SHOWN_PROBLEMS]
+        lines = self.problems[:SHOWN_ERRORS]
         hidden = len(self.problems) - len(lines)
         return "\n".join([*lines, f"... and {hidden:,} more"] if hidden else lines)
 
 
 def all_of(*steps: Callable[[], Result]) -> list[Result]:
-    """The steps' results, or one error with the problems of them all."""
-    results, problems = [], []
+    """The steps' results, or one error with the messages of all that failed."""
+    results, errors = [], []
     for step in steps:
         try:
             results.append(step())
         except InputError as error:
-            problems += error.problems
-    if problems:
-        raise InputError(dict.fromkeys(problems))
+            errors += error.problems
+    if errors:
+        raise InputError(dict.fromkeys(errors))
     return results
 
 
@@ -53,4 +53,4 @@ def suggest(word: object, valid: Iterable[object]) -> str:
     nearest = get_close_matches(str(word).casefold(), folded, n=1)
     if nearest:
         return f"Did you mean {folded[nearest[0]]!r}?"
-    return f"Choose from: {abridged(names, SHOWN_PROBLEMS)}."
+    return f"Choose from: {abridged(names, SHOWN_ERRORS)}."

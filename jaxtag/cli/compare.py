@@ -5,10 +5,10 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
-from jaxtag.cli.fit import Fitting
+from jaxtag.cli.fit import FitOptions
 from jaxtag.cli.output import Output
 from jaxtag.cli.parsing import add_kinds, new_app
-from jaxtag.cli.reading import File, Reading
+from jaxtag.cli.reading import File, ReadOptions
 from jaxtag.errors import InputError
 from jaxtag.models.base import Model, build, options_of
 from jaxtag.models.registry import KINDS, model_class
@@ -42,7 +42,7 @@ def _own_options(text: str) -> dict[str, str]:
     return {n.replace("-", "_"): v.strip() for n, v in zip(pieces[::2], pieces[1::2], strict=True)}
 
 
-def _model(kind: type[Model], shared: dict[str, Any], text: str, reading: Reading) -> Model:
+def _model(kind: type[Model], shared: dict[str, Any], text: str, reading: ReadOptions) -> Model:
     own = _own_options(text)
     if "kind" in own:
         kind = model_class(own.pop("kind"))
@@ -64,8 +64,8 @@ def compare(
             metavar="OPTIONS",
         ),
     ],
-    fitting: Fitting = Fitting(),
-    reading: Reading = Reading(),
+    fitting: FitOptions = FitOptions(),
+    reading: ReadOptions = ReadOptions(),
     output: Output = Output(),
 ) -> None:
     import jaxtag as jt

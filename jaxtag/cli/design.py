@@ -2,7 +2,7 @@
 
 from jaxtag.cli.output import Output
 from jaxtag.cli.parsing import new_app
-from jaxtag.cli.simulate import Running, StudyFile
+from jaxtag.cli.simulate import RunOptions, StudyFile
 
 app = new_app(
     "design",
@@ -12,7 +12,9 @@ app = new_app(
 
 
 @app.default
-def design(study: StudyFile, /, *, running: Running = Running(), output: Output = Output()) -> None:
+def design(
+    study: StudyFile, /, *, running: RunOptions = RunOptions(), output: Output = Output()
+) -> None:
     from jaxtag.studies.design import design as design_study
     from jaxtag.studies.execute.checkpoint import refuse_another_study
 

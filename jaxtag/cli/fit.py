@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 from jaxtag.cli.output import Output
 from jaxtag.cli.parsing import add_kinds, new_app, pairs
-from jaxtag.cli.reading import File, Reading
+from jaxtag.cli.reading import File, ReadOptions
 from jaxtag.models.base import Model, build
 
 EXAMPLE = "Example:\n\n  jaxtag fit single-release example:cod --M 0.2"
@@ -16,7 +16,7 @@ app = new_app("fit", f"Fit a model to every data set in a table.\n\n{EXAMPLE}")
 
 @Parameter(name="*")
 @dataclass(frozen=True, kw_only=True)
-class Fitting:
+class FitOptions:
     """The options of `jt.fit` that `jaxtag compare` takes too."""
 
     by: Annotated[
@@ -73,8 +73,8 @@ def fit(
         list[str] | None,
         Parameter(help="Add this parameter's profile curve to the frames.", metavar="PARAMETER"),
     ] = None,
-    fitting: Fitting = Fitting(),
-    reading: Reading = Reading(),
+    fitting: FitOptions = FitOptions(),
+    reading: ReadOptions = ReadOptions(),
     output: Output = Output(),
 ) -> None:
     from jaxtag.inference import fit as inference

@@ -53,10 +53,10 @@ def run(app: App, arguments: Sequence[str]) -> None:
             print_error=False,
         )
     except CycloptsError as error:
-        raise InputError(_complaint(str(error), app, arguments)) from None
+        raise InputError(_usage_error(str(error), app, arguments)) from None
 
 
-def _complaint(message: str, app: App, arguments: Sequence[str]) -> str:
+def _usage_error(message: str, app: App, arguments: Sequence[str]) -> str:
     """cyclopts' message, with the help page that lists the options."""
     kind = [word for word in arguments[1:2] if word in KINDS and word in app]
     # cyclopts takes --q to be nearer to --m than --M is.

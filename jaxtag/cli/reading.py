@@ -39,7 +39,7 @@ def headers(entries: list[str] | None, option: str) -> dict[str, str]:
 
 @Parameter(name="*")
 @dataclass(frozen=True, kw_only=True)
-class Spelling:
+class FileOptions:
     """The options that hold for every file of a command."""
 
     dates: Annotated[
@@ -67,7 +67,7 @@ class Spelling:
 
 @Parameter(name="*")
 @dataclass(frozen=True, kw_only=True)
-class Reading(Spelling):
+class ReadOptions(FileOptions):
     sheet: Annotated[
         str | None, described("A workbook's sheet, by name or counting from 1.", "NAME")
     ] = None

@@ -21,7 +21,7 @@ StudyFile = Annotated[str, Parameter(help="A study file, or example:NAME.")]
 
 @Parameter(name="*")
 @dataclass(frozen=True, kw_only=True)
-class Running:
+class RunOptions:
     """The options of `jt.simulate` that `jaxtag design` takes too."""
 
     replicates: Annotated[int | None, Parameter(help="In place of the study's own.")] = None
@@ -54,7 +54,7 @@ def simulate(
     ] = None,
     scenario: Annotated[str | None, Parameter(help="The scenario to replay.")] = None,
     model: Annotated[str | None, Parameter(help="The model to replay, among several.")] = None,
-    running: Running = Running(),
+    running: RunOptions = RunOptions(),
     output: Output = Output(),
 ) -> None:
     from jaxtag.studies import simulate as studies

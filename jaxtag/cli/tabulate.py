@@ -9,12 +9,12 @@ from cyclopts import Parameter
 
 from jaxtag.cli.output import out_folder
 from jaxtag.cli.parsing import new_app
-from jaxtag.cli.reading import Spelling, described, headers
+from jaxtag.cli.reading import FileOptions, described, headers
 from jaxtag.errors import InputError
 from jaxtag.models.registry import KINDS
 
 if TYPE_CHECKING:
-    from jaxtag.tabulation.result import Tabulation
+    from jaxtag.tabulation.tabulating import Tabulation
 
 SHOWN_ROWS = 20
 app = new_app(
@@ -38,7 +38,7 @@ Headers = Annotated[list[str] | None, described("As --release-columns.", "NAME=H
 
 @Parameter(name="*")
 @dataclass(frozen=True, kw_only=True)
-class Counting:
+class TabulateOptions:
     by: Annotated[list[str] | None, _about("A column of the releases to keep apart.", "COLUMN")] = (
         None
     )
@@ -97,7 +97,7 @@ def tabulate(
     recaptures: Annotated[str, _file("A row for each return: tag_number, recapture_date.")],
     /,
     *,
-    counting: Counting = Counting(),
+    counting: TabulateOptions = TabulateOptions(),
     format: Annotated[
         Literal["csv", "table", "json"],
         Parameter(help="csv is the model's table, table is for reading, json is every frame."),
@@ -108,7 +108,7 @@ def tabulate(
     ] = None,
     recapture_columns: Headers = None,
     landing_columns: Headers = None,
-    spelling: Spelling = Spelling(),
+    file_options: FileOptions = FileOptions(),
 ) -> None:
     from jaxtag.tables.writing import to_csv, to_json
     from jaxtag.tabulation import tabulating
@@ -122,18 +122,18 @@ def tabulate(
     tables: dict[str, Any] = {}
     for name, (file, mapped, flag) in files.items():
         if file is not None:
-            tables[name] = spelling.open(file, columns=headers(mapped, flag))
+            tables[name] = file_options.open(file, columns=headers(mapped, flag))
     try:
         result = tabulating.tabulate(kind, **vars(counting) | tables)
     except InputError as error:
         # The reader's advice names the flag of the commands that take one table.
         flags = {tables[name].attrs["source"]: files[name][2] for name in tables}
         raise InputError(
-            problem.replace(
+            message.replace(
                 "--columns",
-                next((f for s, f in flags.items() if problem.startswith(s)), "--columns"),
+                next((f for s, f in flags.items() if message.startswith(s)), "--columns"),
             )
-            for problem in error.problems
+            for message in error.problems
         ) from None
 
     if out is not None:

@@ -12,7 +12,7 @@ from jaxtag.inference.comparison import Comparison
 from jaxtag.inference.fit import Fit
 from jaxtag.models.options import label_of
 from jaxtag.report.figures import comparisons, estimates, measures, profiles, replicates, residuals
-from jaxtag.report.figures.figure import Sheet
+from jaxtag.report.figures.figure import FigureSpec
 from jaxtag.report.figures.frontier import frontier
 from jaxtag.report.figures.ridgeline import MAX_ROWS, MAX_VALUES
 from jaxtag.report.figures.style import styled
@@ -21,51 +21,53 @@ from jaxtag.report.wording import described
 from jaxtag.studies.design import Design
 from jaxtag.studies.result import Simulation
 
-Maker = Callable[[View], Sheet]
+Maker = Callable[[View], FigureSpec]
 Makers = dict[str, Maker]
 
 
-def _bound(result: Any, *makers: Callable[[Any, View], Sheet]) -> Makers:
+def _makers_for(result: Any, *makers: Callable[[Any, View], FigureSpec]) -> Makers:
     return {maker.__name__: partial(maker, result) for maker in makers}
 
 
-def _led_by(name: str, makers: Makers) -> Makers:
+def _with_first(name: str, makers: Makers) -> Makers:
     return {name: makers[name]} | makers
 
 
 def _of_fit(fit: Fit) -> Makers:
     if fit._is_of_draws:
-        makers = _bound(fit, replicates.histograms, replicates.estimates)
+        makers = _makers_for(fit, replicates.histograms, replicates.estimates)
         sets = sum(len(part.batch.problems) for part in fit._parts)
-        return _led_by("estimates", makers) if sets > MAX_ROWS else makers
-    makers, varied = _bound(fit, estimates.estimates), list(fit._settings.vary)
+        return _with_first("estimates", makers) if sets > MAX_ROWS else makers
+    makers, varied = _makers_for(fit, estimates.estimates), list(fit._settings.vary)
     if count(fit.statistics, varied) > 1:
-        makers |= _bound(fit, estimates.assumptions)
+        makers |= _makers_for(fit, estimates.assumptions)
         if count(fit.statistics, [key for key in fit._keys if key not in varied]) > MAX_ROWS:
-            makers = _led_by("assumptions", makers)
+            makers = _with_first("assumptions", makers)
     curves = fit.details.get("profile")
     if curves is not None and is_profile(curves):
-        makers |= _bound(curves, profiles.profile)
-    return makers | (_bound(fit, residuals.residuals, residuals.expected) if len(fit.cells) else {})
+        makers |= _makers_for(curves, profiles.profile)
+    return makers | (
+        _makers_for(fit, residuals.residuals, residuals.expected) if len(fit.cells) else {}
+    )
 
 
 def _of_simulation(result: Simulation) -> Makers:
     frame = result.measures
     known = set(frame["measure"][frame["value"].notna()])
-    makers = _bound(result, measures.power) if "power" in known else {}
-    spreads = _bound(result, measures.histograms, measures.estimates)
+    makers = _makers_for(result, measures.power) if "power" in known else {}
+    spreads = _makers_for(result, measures.histograms, measures.estimates)
     rows = max(len(plan.job.row_keys) / len(plan.job.models) for plan in result._plans)
     if len(result._plans) > MAX_ROWS or rows > MAX_VALUES:
-        spreads = _led_by("estimates", spreads)
+        spreads = _with_first("estimates", spreads)
     if rows:
-        makers |= spreads | _bound(result, measures.precision)
-    makers |= _bound(
+        makers |= spreads | _makers_for(result, measures.precision)
+    makers |= _makers_for(
         result, *(m for m in (measures.bias, measures.coverage) if m.__name__ in known)
     )
     if rows and "cost" in result.scenarios:
-        makers |= _bound(result, measures.cost)
-    troubled = result.outcomes["count"][result.outcomes["status"] != "ok"].any()
-    return makers | _bound(result, *[measures.outcomes] * bool(troubled))
+        makers |= _makers_for(result, measures.cost)
+    any_not_ok = result.outcomes["count"][result.outcomes["status"] != "ok"].any()
+    return makers | _makers_for(result, *[measures.outcomes] * bool(any_not_ok))
 
 
 def _of_design(design: Design) -> Makers:
@@ -75,10 +77,10 @@ def _of_design(design: Design) -> Makers:
             for name, maker in _of_simulation(design.simulation).items()
             if name != "cost"
         }
-    makers = _bound(design, measures.power) if "test" in design.approximation else {}
+    makers = _makers_for(design, measures.power) if "test" in design.approximation else {}
     if any(plan.job.row_keys for plan in design._plans):
         priced = "cost" in design.scenarios
-        makers |= _bound(design, measures.precision, *[measures.cost] * priced)
+        makers |= _makers_for(design, measures.precision, *[measures.cost] * priced)
     return makers
 
 
@@ -90,13 +92,13 @@ def figures_of(result: Any) -> Makers:
     if isinstance(result, Fit):
         return _of_fit(result)
     if isinstance(result, Comparison):
-        return _bound(result, comparisons.estimates, comparisons.weights)
+        return _makers_for(result, comparisons.estimates, comparisons.weights)
     if isinstance(result, Simulation):
         return _of_simulation(result)
     if isinstance(result, Design):
         return _of_design(result)
     if isinstance(result, pd.DataFrame) and is_profile(result):
-        return _bound(result, profiles.profile)
+        return _makers_for(result, profiles.profile)
     raise InputError(
         f"A {type(result).__name__} cannot be plotted. Give the whole result of fit, compare, "
         "simulate or design, or the frame from fit.profile."
@@ -105,9 +107,9 @@ def figures_of(result: Any) -> Makers:
 
 def draw(maker: Maker, view: View) -> Figure:
     with styled():
-        sheet = maker(view)
+        figure = maker(view)
         if view.where:
-            sheet.notes.append(
+            figure.notes.append(
                 f"Only {described({k: label_of(v) for k, v in view.where.items()})}."
             )
-        return sheet.figure()
+        return figure.render()

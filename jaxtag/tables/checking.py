@@ -20,11 +20,11 @@ from jaxtag.tables.values.numerals import Marks, readings
 ROW_NAMES = ("X", "index")
 
 
-def _forgive_placeholders(converted: Converted, series: "pd.Series[Any]", early: Any) -> None:
+def _blank_placeholders(converted: Converted, series: "pd.Series[Any]", early: Any) -> None:
     """fishmethods writes -1 in the years before a release, and others write 0."""
-    if NEGATIVE in converted.wrong:
+    if NEGATIVE in converted.invalid:
         placeholder = Cells.of(series).where(lambda word: -1 in readings(word))
-        converted.wrong[NEGATIVE] &= ~(placeholder & early)
+        converted.invalid[NEGATIVE] &= ~(placeholder & early)
     converted.values[early & (converted.values == 0)] = np.nan
 
 
@@ -46,10 +46,10 @@ def _convert_all(
     if start in declared and start in converted:
         for year, name in match.series.items():
             early = year < converted[start].values
-            _forgive_placeholders(converted[name], series[name], early)
+            _blank_placeholders(converted[name], series[name], early)
         if not match.series and {"year", "returns"} <= series.keys():
             early = converted["year"].values < converted[start].values
-            _forgive_placeholders(converted["returns"], series["returns"], early)
+            _blank_placeholders(converted["returns"], series["returns"], early)
     return converted
 
 
@@ -84,7 +84,7 @@ def check(
     long = long_schema(schema, headers)
     match = match_headers(headers, long or schema, source)
     if not (len(frame) or may_be_empty):
-        match.problems.append(f"{source} has no rows.")
+        match.errors.append(f"{source} has no rows.")
     notes = [*frame.attrs["notes"], *match.notes]
     start = schema.series.start if schema.series else ""
     converted = _convert_all(frame, long or schema, match, start, own)
@@ -102,22 +102,22 @@ def check(
     faults = [
         Fault(row, name, reason)
         for name, each in converted.items()
-        for reason, mask in each.wrong.items()
+        for reason, mask in each.invalid.items()
         for row in np.flatnonzero(mask)
     ]
     # A cell that could not be read is blank to the rules, which must not blame it again.
     unread = {(fault.row, fault.column) for fault in faults}
-    ruled: list[Fault] = []
+    rule_faults: list[Fault] = []
     whole, first_rows = table, rows
-    if long and not match.problems:
-        whole, first_rows, ruled = widen(table, schema)
-    for rule in () if match.problems else schema.checks:
+    if long and not match.errors:
+        whole, first_rows, rule_faults = widen(table, schema)
+    for rule in () if match.errors else schema.checks:
         for fault in rule(whole):
             # The long form has no column for a year of the wide one.
             name = fault.column if fault.column in columns else "returns" if long else fault.column
-            ruled.append(Fault(first_rows[fault.row], name, fault.reason))
-    faults += [fault for fault in ruled if (fault.row, fault.column) not in unread]
-    if match.problems or faults:
+            rule_faults.append(Fault(first_rows[fault.row], name, fault.reason))
+    faults += [fault for fault in rule_faults if (fault.row, fault.column) not in unread]
+    if match.errors or faults:
         described = sorted(_describe(table, faults, frame, match), key=lambda pair: pair[0])
-        raise InputError([*match.problems, *(message for _, message in described)])
+        raise InputError([*match.errors, *(message for _, message in described)])
     return whole

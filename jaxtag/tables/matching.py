@@ -18,9 +18,9 @@ HOW_TO_MAP = (
 _TAG_NUMBER = re.compile(r"(tag|band|ring|fish)_?(id|no|nr|num|number|code)")
 
 
-def without_flag(problem: str) -> str:
+def without_flag(message: str) -> str:
     """A message about a model's second table, which --columns does not reach."""
-    return re.sub(r"(give|Choose with) --columns \S+=HEADER(, or rename one)?", _renaming, problem)
+    return re.sub(r"(give|Choose with) --columns \S+=HEADER(, or rename one)?", _renaming, message)
 
 
 def _renaming(advice: re.Match[str]) -> str:
@@ -32,7 +32,7 @@ class Match(NamedTuple):
 
     names: dict[str, str]  # each header that is kept, to the name of its column
     series: dict[int, str]  # ascending number to name
-    problems: list[str]
+    errors: list[str]
     notes: list[str]
 
 
@@ -42,7 +42,7 @@ def _by_synonym(column: Column, headers: Sequence[str]) -> list[str]:
     return [header for header in found if key(header) not in VAGUE] or found
 
 
-def _is_bold(header: str, column: Column) -> bool:
+def _is_guess(header: str, column: Column) -> bool:
     """Whether taking the header for the column is a guess that the user should hear of."""
     optional = column.default is not None or not column.required
     return optional or key(header) in ("cohort", "n", "count", "number", "size")
@@ -54,11 +54,11 @@ def _match_columns(headers: Sequence[str], schema: Schema, source: str, match: M
             free = [header for header in headers if header not in match.names]
             found = find(column.name, free) if by_name else _by_synonym(column, free)
             if len(found) > 1:
-                match.problems.append(
+                match.errors.append(
                     f"{source}: the columns {found[0]!r} and {found[1]!r} could each be "
                     f"{column.name!r}. Choose with --columns {column.name}=HEADER, or rename one."
                 )
-            elif found and not by_name and _is_bold(found[0], column):
+            elif found and not by_name and _is_guess(found[0], column):
                 match.notes.append(f"{source}: the column {found[0]!r} is read as {column.name!r}.")
             match.names.update(dict.fromkeys(found[:1], column.name))
 
@@ -70,7 +70,7 @@ def _match_series(headers: Sequence[str], series: Series, source: str, match: Ma
     for header in free:
         if (number := series_number(header, series.prefix)) in found:
             same = f"the columns {found[number]!r} and {header!r} are for the same year"
-            match.problems.append(f"{source}: {same}.")
+            match.errors.append(f"{source}: {same}.")
         elif number is not None:
             found[number] = header
     for number, header in sorted(found.items()):
@@ -79,7 +79,7 @@ def _match_series(headers: Sequence[str], series: Series, source: str, match: Ma
     shape = rf"{re.escape(series.prefix)}_?(\d|.$)" if series.prefix else r"x?\d|.{0,2}\d{3}"
     for header in (h for h in free if found and series_number(h, series.prefix) is None):
         if re.match(shape, key(header)) and key(header) != "yr":
-            match.problems.append(
+            match.errors.append(
                 f"{source}: the header {header!r} is nearly that of a year of returns. Write it "
                 f"as in {series.example}, or give the column a name in words."
             )
@@ -89,7 +89,9 @@ def _match_series(headers: Sequence[str], series: Series, source: str, match: Ma
     return [header for header in free if found and re.match(r"(total|sum)[st]?(_|$)", key(header))]
 
 
-def _absences(free: Sequence[str], schema: Schema, source: str, match: Match) -> Iterator[str]:
+def _missing_columns(
+    free: Sequence[str], schema: Schema, source: str, match: Match
+) -> Iterator[str]:
     for column in (c for c in schema.columns if c.name not in match.names.values()):
         if column.required and column.default is None:
             near = suggest(column.name, free) + " " if free else ""
@@ -113,10 +115,10 @@ def match_headers(headers: Sequence[str], schema: Schema, source: str) -> Match:
     _match_columns(headers, schema, source, match)
     totals = _match_series(headers, schema.series, source, match) if schema.series else []
     free = [header for header in headers if header not in match.names and header not in totals]
-    match.problems.extend(_absences(free, schema, source, match))
+    match.errors.extend(_missing_columns(free, schema, source, match))
     takes_fish = any(column.name == "tag_number" for column in schema.columns)
-    if match.problems and not takes_fish and any(_TAG_NUMBER.fullmatch(key(h)) for h in free):
-        match.problems.append(
+    if match.errors and not takes_fish and any(_TAG_NUMBER.fullmatch(key(h)) for h in free):
+        match.errors.append(
             f"If {source} has one row a fish, first build the model's table from it with "
             "`jaxtag tabulate` (in Python, jt.tabulate)."
         )

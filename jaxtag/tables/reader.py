@@ -25,10 +25,14 @@ from jaxtag.tables.values.totals import totals_rows
 
 WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 MAX_GROUPS = 1000
-SUITS = {"sheet": "a workbook", "groups": "an .inp file", "first_year": "an .inp file or histories"}
+APPLIES_TO = {
+    "sheet": "a workbook",
+    "groups": "an .inp file",
+    "first_year": "an .inp file or histories",
+}
 
 
-def _option_problems(dates: Any, decimal: Any, first_year: Any, columns: Any) -> list[str]:
+def _option_errors(dates: Any, decimal: Any, first_year: Any, columns: Any) -> list[str]:
     checks = {
         f"dates = {dates!r} must be dmy, mdy or ymd.": dates in (None, *ORDERS),
         f"decimal = {decimal!r} must be point or comma.": decimal in (None, "point", "comma"),
@@ -39,7 +43,7 @@ def _option_problems(dates: Any, decimal: Any, first_year: Any, columns: Any) ->
             columns is None or isinstance(columns, Mapping)
         ),
     }
-    return [problem for problem, passed in checks.items() if not passed]
+    return [message for message, passed in checks.items() if not passed]
 
 
 def _group_names(groups: Any) -> list[str]:
@@ -55,10 +59,10 @@ def _group_names(groups: Any) -> list[str]:
 
 
 def _renamed(headers: Sequence[str], columns: Mapping[str, str], source: str) -> list[str]:
-    new, problems = {}, []
+    new, errors = {}, []
     for name, wanted in columns.items():
         if len(found := find(spell(wanted), headers)) != 1:
-            problems.append(
+            errors.append(
                 f"{source} has no column {wanted!r} to read as {name!r}. "
                 + (
                     f"Write it the other way round: {wanted}={name}."
@@ -67,11 +71,11 @@ def _renamed(headers: Sequence[str], columns: Mapping[str, str], source: str) ->
                 )
             )
         elif found[0] in new:
-            problems.append(f"{source}: the column {wanted!r} is given two names.")
+            errors.append(f"{source}: the column {wanted!r} is given two names.")
         else:
             new[found[0]] = str(name)
-    if problems:
-        raise InputError(problems)
+    if errors:
+        raise InputError(errors)
     # A header that the user has given to another column steps aside.
     return [new.get(h, f"own_{h}" if h in new.values() else h) for h in headers]
 
@@ -158,8 +162,8 @@ def read(
         If the file cannot be read, or could be read in two ways.
     """
     decimal = {".": "point", ",": "comma"}.get(str(decimal), decimal)
-    if problems := _option_problems(dates, decimal, first_year, columns):
-        raise InputError(problems)
+    if errors := _option_errors(dates, decimal, first_year, columns):
+        raise InputError(errors)
     if isinstance(source, str) and source.startswith("example:"):
         source = example(source.removeprefix("example:"))
     columns, names, start = columns or {}, _group_names(groups), int(first_year or 1)
@@ -205,7 +209,7 @@ def read(
             frame = pd.DataFrame(typed, pd.Index(lines, name="line"), copy=False)
     if given := [option for option, value in unused.items() if value is not None]:
         raise InputError(
-            f"{option} is for {SUITS[option]}, and does not apply to {attrs['source']}."
+            f"{option} is for {APPLIES_TO[option]}, and does not apply to {attrs['source']}."
             for option in given
         )
     order = dates or attrs.get("dates", "")

@@ -39,7 +39,7 @@ def _too_large(name: str) -> InputError:
     )
 
 
-def _drain(stream: Any, name: str) -> bytes:
+def _read_all(stream: Any, name: str) -> bytes:
     pieces, size = [], 0
     while piece := stream.read(2**20):
         pieces.append(piece.encode(errors="replace") if isinstance(piece, str) else piece)
@@ -54,19 +54,19 @@ def fetch(source: Any) -> Source:
         if sys.stdin is None or sys.stdin.isatty():
             raise InputError("- means standard input, and nothing is piped to it.")
         stream = getattr(sys.stdin, "buffer", sys.stdin)
-        return Source("standard input", _drain(stream, "standard input"))
+        return Source("standard input", _read_all(stream, "standard input"))
     if not (hasattr(source, "read") or isinstance(source, str | os.PathLike)):
         hint = " Give its .table." * hasattr(source, "table")
         raise InputError(f"A table is a DataFrame or a file, not {type(source).__name__}.{hint}")
     name = str(getattr(source, "name", "the stream") if hasattr(source, "read") else source)
     try:
         if hasattr(source, "read"):
-            return Source(name, _drain(source, name))
+            return Source(name, _read_all(source, name))
         name, sheet = split_sheet(os.fsdecode(source))
         with open(os.path.expanduser(name), "rb") as file:
             if os.fstat(file.fileno()).st_size > MAX_BYTES:
                 raise _too_large(name)
-            return Source(name, _drain(file, name), sheet)
+            return Source(name, _read_all(file, name), sheet)
     except InputError:
         raise
     except (OSError, ValueError) as error:

@@ -39,7 +39,7 @@ def protect_inputs(outputs: Iterable[Path], inputs: Iterable[str | os.PathLike[s
             )
 
 
-def _inert(cell: Any) -> Any:
+def _escape_formula(cell: Any) -> Any:
     """A leading apostrophe makes a spreadsheet show text that it would otherwise run."""
     if not isinstance(cell, str) or not cell.startswith(FORMULA_START):
         return cell
@@ -47,10 +47,10 @@ def _inert(cell: Any) -> Any:
 
 
 def to_csv(frame: pd.DataFrame) -> str:
-    safe = frame.rename(columns=_inert)
+    safe = frame.rename(columns=_escape_formula)
     for name in safe.columns:
         if not pd.api.types.is_numeric_dtype(safe[name]):
-            safe[name] = safe[name].map(_inert)
+            safe[name] = safe[name].map(_escape_formula)
     return safe.to_csv(index=False, lineterminator="\n")
 
 

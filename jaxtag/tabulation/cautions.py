@@ -13,9 +13,9 @@ from jaxtag.tabulation.records import Records
 from jaxtag.tabulation.settings import Settings
 
 #: Tagging takes some weeks, so releases this many days into the year still count as at its start.
-PROMPT = 61
+MAX_DAYS_LATE = 61
 #: The share of an experiment's fish that may be released on the other side of a pulse.
-STRAYS = 0.05
+MAX_MISPLACED = 0.05
 
 
 def _days_into_year(dates: NDArray[Any], settings: Settings) -> NDArray[np.int64]:
@@ -26,7 +26,7 @@ def late_releases(records: Records, settings: Settings) -> Iterator[str]:
     """Multi-year models give every cohort a whole first year of fishing and of deaths."""
     dates = records.releases.table["release_date"][records.releases.counted]
     elapsed = _days_into_year(dates, settings)
-    if (median := np.median(elapsed)) > PROMPT:
+    if (median := np.median(elapsed)) > MAX_DAYS_LATE:
         early = dates[np.argmax(elapsed == np.quantile(elapsed, 0.1, method="lower"))]
         yield (
             f"The median release is {median:.0f} days into a tagging year that starts in "
@@ -72,7 +72,7 @@ def straddled_pulses(
     for time, counted in zip(times.T, at_liberty.T, strict=True):
         misplaced |= (released <= time[batches.codes]) != counted[batches.codes]
     shares = np.bincount(batches.codes, misplaced) / batches.released
-    if shares.max() > STRAYS:
+    if shares.max() > MAX_MISPLACED:
         experiment = batches.labels["experiment"].iloc[shares.argmax()]
         yield (
             f"In experiment {experiment}, {shares.max():.0%} of the fish were released on the "

@@ -13,8 +13,7 @@ from jaxtag.tables.table import combine
 from jaxtag.tables.values.cells import spell
 from jaxtag.tabulation.batches import Batches, Frames
 from jaxtag.tabulation.cautions import straddled_pulses
-from jaxtag.tabulation.ledger import Ledger
-from jaxtag.tabulation.records import Records
+from jaxtag.tabulation.records import Ledger, Records
 from jaxtag.tabulation.schema import LANDINGS
 from jaxtag.tabulation.settings import Settings, refuse_cells
 from jaxtag.tabulation.shares import experiments_of

@@ -85,7 +85,7 @@ def _seasons(value: Any) -> tuple[float, ...]:
 
 def _pulses(value: Any) -> NDArray[Any]:
     dates = read_dates([spell(entry) for entry in items(value)])
-    if dates.doubt or dates.assumed or np.isnat(dates.values).any():
+    if dates.ambiguity or dates.assumed or np.isnat(dates.values).any():
         raise ValueError("must list the first day of each pulse, as in 1997-05-01,1997-06-20")
     if not 0 < len(dates.values) <= MAX_PULSES or (np.diff(dates.values).astype(int) <= 0).any():
         raise ValueError(f"must be from 1 to {MAX_PULSES:,} dates, each after the one before")

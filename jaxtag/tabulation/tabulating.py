@@ -1,6 +1,7 @@
 """`tabulate`: from releases and recaptures to a model's table."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from jaxtag.errors import InputError, all_of, suggest
 from jaxtag.models.options import parse_all
 from jaxtag.models.registry import unknown_kind
 from jaxtag.tables.checking import check
+from jaxtag.tables.display import Readable
 from jaxtag.tables.matching import match_headers
 from jaxtag.tables.reader import read, with_name
 from jaxtag.tables.schema import Schema
@@ -17,21 +19,63 @@ from jaxtag.tables.table import Table
 from jaxtag.tabulation import pulses, shares, yearly
 from jaxtag.tabulation.batches import Frames
 from jaxtag.tabulation.records import Records
-from jaxtag.tabulation.result import Tabulation
 from jaxtag.tabulation.schema import LOSSES, RECAPTURES, RELEASES, schema_of
 from jaxtag.tabulation.settings import PARSERS, Settings
 
 #: Columns that the tables make for themselves, and that `by` therefore cannot name.
-MADE = (
+RESERVED = (
     "released returns release_year release_season release_region release_time year season date "
     "last_year before after time pulse tag tag_number mean_length held died shed fate source"
 ).split()
 
 
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Tabulation(Readable):
+    """A model's table, and what became of every row that went into it.
+
+    Attributes
+    ----------
+    table : DataFrame
+        Ready for `fit`.
+    accounts : DataFrame
+        `table`, `outcome` and `rows`: how many rows of each input were counted, and how many
+        were left out for each reason.
+    left_out : DataFrame
+        `table`, `row`, `tag_number` and `reason` for each row that was not counted.
+    catch : DataFrame or None
+        For stock-size, the model's `catch`.
+    growth : DataFrame or None
+        For selectivity with lengths at recapture, the model's `growth`.
+    """
+
+    table: pd.DataFrame
+    accounts: pd.DataFrame
+    left_out: pd.DataFrame
+    catch: pd.DataFrame | None = None
+    growth: pd.DataFrame | None = None
+    _notes: tuple[str, ...] = ()
+
+    def frames(self) -> dict[str, pd.DataFrame]:
+        """Every frame, by name."""
+        return {name: each for name, each in vars(self).items() if isinstance(each, pd.DataFrame)}
+
+    def warnings(self) -> list[str]:
+        """What was assumed, and a line of accounts for each input."""
+        lines = []
+        for name, own in self.accounts.groupby("table", sort=False):
+            parts = [f"{rows:,} {outcome}" for _, outcome, rows in own.to_numpy()]
+            left = f"; left out: {', '.join(parts[1:])}" * (len(parts) > 1)
+            lines.append(f"Of {own['rows'].sum():,} {name}, {parts[0]}{left}.")
+        return [*self._notes, *lines]
+
+    def _sections(self, limit: int | None = None) -> list[str | pd.DataFrame]:
+        return [self.table, "\n".join(self.warnings())]
+
+
 class Recipe(NamedTuple):
     """How one kind of table is counted. Among its columns, a ? marks an optional one."""
 
-    tally: Callable[[Records, Settings], Frames]
+    build: Callable[[Records, Settings], Frames]
     releases: str
     recaptures: str
     options: str
@@ -91,14 +135,14 @@ def _settings(kind: str, options: dict[str, Any]) -> Settings:
         raise unknown_kind(kind)
     given = {name: value for name, value in options.items() if value is not None}
     allowed = ["by", "min_length", *RECIPES[kind].options.split()]
-    if strays := [name for name in given if name not in allowed]:
+    if unused := [name for name in given if name not in allowed]:
         raise InputError(
             f"{name} does not apply to {kind}, whose options are {', '.join(allowed)}."
-            for name in strays
+            for name in unused
         )
     settings = Settings(**parse_all({n: (PARSERS[n], value) for n, value in given.items()}))
-    if made := [name for name in settings.by if name in MADE]:
-        raise InputError(f"`by` cannot name {made[0]!r}, which the table makes for itself.")
+    if reserved := [name for name in settings.by if name in RESERVED]:
+        raise InputError(f"`by` cannot name {reserved[0]!r}, which the table makes for itself.")
     return settings
 
 
@@ -219,7 +263,7 @@ def tabulate(
     given = locals()
     settings = _settings(kind, {name: given[name] for name in PARSERS})
     records = _records(kind, releases, recaptures, settings)
-    frames = RECIPES[kind].tally(records, settings)
+    frames = RECIPES[kind].build(records, settings)
     if "experiment" in frames["table"]:
         frames["table"] = frames["table"].astype({"experiment": "str"})
     return Tabulation(

@@ -35,8 +35,8 @@ def _years(records: Records, settings: Settings) -> tuple[NDArray[Any], NDArray[
     return released, recaptured, last
 
 
-def _with_blanks(counts: NDArray[Any], watched: NDArray[Any], names: list[str]) -> pd.DataFrame:
-    return pd.DataFrame(np.where(watched, counts, np.nan), columns=names).astype("Int64")
+def _with_blanks(counts: NDArray[Any], observed: NDArray[Any], names: list[str]) -> pd.DataFrame:
+    return pd.DataFrame(np.where(observed, counts, np.nan), columns=names).astype("Int64")
 
 
 def recoveries(records: Records, settings: Settings) -> Frames:
@@ -52,14 +52,14 @@ def recoveries(records: Records, settings: Settings) -> Frames:
     years = np.arange(cohorts["release_year"].min(), last + 1)
     refuse_cells(len(batches) * len(years) * 2 ** len(outcomes))
 
-    told = pd.DataFrame({name: records.recaptures.table[name] for name in outcomes})
-    seen = told[records.recaptures.counted].drop_duplicates() if outcomes else told
-    watched = years >= cohorts[["release_year"]].to_numpy()
+    outcome_of = pd.DataFrame({name: records.recaptures.table[name] for name in outcomes})
+    seen = outcome_of[records.recaptures.counted].drop_duplicates() if outcomes else outcome_of
+    observed = years >= cohorts[["release_year"]].to_numpy()
     blocks = []
     for outcome in seen.sort_values(outcomes).to_dict("records") or [{}]:
-        among = np.all([told[name] == word for name, word in outcome.items()], axis=0)
+        among = np.all([outcome_of[name] == word for name, word in outcome.items()], axis=0)
         counts = batches.returns(among, recaptured - years[0], len(years))
-        returns = _with_blanks(counts, watched, [*map(str, years)])
+        returns = _with_blanks(counts, observed, [*map(str, years)])
         keys = [*labels, *outcome, "release_year", "released"]
         blocks.append(cohorts.assign(**outcome)[keys].join(returns))
     return {"table": pd.concat(blocks, ignore_index=True)}
@@ -77,11 +77,11 @@ def single_release(records: Records, settings: Settings) -> Frames:
     name = records.labels("experiment") or {"experiment": released}
     experiments = Batches(records, name)
     year = settings.years(dates := experiments.median_date())
-    if len(astride := np.flatnonzero(released[experiments.rows] != year[experiments.codes])):
-        row, table = experiments.rows[astride[0]], records.releases.table
+    if len(outside := np.flatnonzero(released[experiments.rows] != year[experiments.codes])):
+        row, table = experiments.rows[outside[0]], records.releases.table
         raise InputError(
             f"{table.source}, row {table.lines[row]}: experiment {name['experiment'][row]!r} has "
-            f"releases in {released[row]} and in {year[experiments.codes[astride[0]]]}. A single "
+            f"releases in {released[row]} and in {year[experiments.codes[outside[0]]]}. A single "
             "release lies within one calendar year: give each year's an experiment of its own."
         )
     tags = {"tag": types["tag_type"]} if (types := records.labels("tag_type")) else {}
@@ -114,8 +114,8 @@ def single_release(records: Records, settings: Settings) -> Frames:
     )
     table.insert(1, "date", dates[experiment].astype(str))
     counts = batches.returns(True, elapsed, len(since))
-    watched = year[experiment, None] + since <= last
-    return {"table": table.join(_with_blanks(counts, watched, [f"y{n}" for n in since]))}
+    observed = year[experiment, None] + since <= last
+    return {"table": table.join(_with_blanks(counts, observed, [f"y{n}" for n in since]))}
 
 
 def _tag_states(records: Records) -> NDArray[np.object_]:

@@ -17,19 +17,19 @@ HEADER = "release_year,released,1960,1961\n"
 LONG = "release_year,released,year,returns\n"
 
 
-def problems(content, **options):
+def errors(content, **options):
     with pytest.raises(jt.InputError) as caught:
         checked(content, RECOVERIES, **options)
     return caught.value.problems
 
 
-def test_all_problems_come_at_once_with_the_files_own_lines_and_headers():
+def test_all_errors_come_at_once_with_the_files_own_lines_and_headers():
     content = (
         "Trout\n\nYear,Tagged,X1960,X1961,note\n"
         '1958,10,8,7,"two\nlines"\n\n'
         "1959,-5,2.5,many,\n1961,50,3,-1,\n1960,20,1,1,\n1960,20,1,1,\n"
     )
-    assert problems(content) == [
+    assert errors(content) == [
         "data.csv, row 4, column 'Tagged': '10' is fewer than the cohort's 15 returns.",
         "data.csv, row 7, column 'Tagged': '-5' is negative.",
         "data.csv, row 7, column 'X1960': '2.5' is not a whole number.",
@@ -41,7 +41,7 @@ def test_all_problems_come_at_once_with_the_files_own_lines_and_headers():
 
 
 def test_a_missing_column_does_not_hide_bad_cells():
-    missing, cell = problems("release_year,relased,1960\n1960,5,-2\n")
+    missing, cell = errors("release_year,relased,1960\n1960,5,-2\n")
     assert "no column 'released'. Did you mean 'relased'?" in missing
     assert "row 2, column '1960': '-2' is negative" in cell
 
@@ -93,17 +93,17 @@ def test_the_cause_is_named(content, message):
 @pytest.mark.parametrize("cell", ["#DIV/0!", "=1+1"])
 def test_a_workbooks_error_or_unsaved_formula_is_not_a_blank(cell):
     book = workbook(Data=[HEADER.strip().split(","), [1960, 90, 7, cell]])
-    assert problems(book) == [f"data.csv, row 2, column '1961': '{cell}' is not a number."]
+    assert errors(book) == [f"data.csv, row 2, column '1961': '{cell}' is not a number."]
 
 
 def test_a_stray_far_cell_is_refused_before_the_sheet_is_laid_out():
     book = workbook(Data=[HEADER.split(","), *[[]] * 200_000, [""] * 700 + [1]])
-    assert "The limits are" in problems(book)[0]
+    assert "The limits are" in errors(book)[0]
 
 
 def test_a_workbook_without_a_worksheet():
     book = repacked(workbook(Data=[HEADER.split(",")]), rb"<sheet [^>]*>", b"")
-    assert "has no worksheet" in problems(book)[0]
+    assert "has no worksheet" in errors(book)[0]
 
 
 def test_a_file_past_the_limit(tmp_path):
@@ -119,7 +119,7 @@ def test_a_file_past_the_limit(tmp_path):
      {"encoding": "klingon"}, {"encoding": "hex"}, {"columns": ["released"]}],
 )  # fmt: skip
 def test_options_that_are_wrong_or_do_not_apply(options):
-    assert next(iter(options)) in problems(HEADER + "1960,9,1,1\n", **options)[0]
+    assert next(iter(options)) in errors(HEADER + "1960,9,1,1\n", **options)[0]
 
 
 @pytest.mark.parametrize(
@@ -140,7 +140,7 @@ def test_the_command_line_exits_2(cli, tmp_path, name, cell, message):
     assert f"{path}, {message}" in err
 
 
-def test_the_command_line_shows_twenty_problems_and_counts_the_rest(cli, tmp_path):
+def test_the_command_line_shows_twenty_errors_and_counts_the_rest(cli, tmp_path):
     (path := tmp_path / "bad.csv").write_text(
         HEADER + "".join(f"{1930 + n},[bold]x,0,0\n" for n in range(25))
     )

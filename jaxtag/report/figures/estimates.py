@@ -9,9 +9,9 @@ import pandas as pd
 from jaxtag.inference.fit import RESERVED, Fit
 from jaxtag.inference.labels import keys_before
 from jaxtag.models.single_release.model import SingleRelease
-from jaxtag.report.figures.figure import Sheet
+from jaxtag.report.figures.figure import FigureSpec
 from jaxtag.report.figures.pairs import pairs_panel
-from jaxtag.report.figures.pointrange import Dots, add_charts
+from jaxtag.report.figures.pointrange import PointRange, add_charts
 from jaxtag.report.figures.view import MAX_PANELS, View, assign_roles, groups, varying
 from jaxtag.report.wording import described, quantity, shortened, wrapped
 
@@ -20,12 +20,12 @@ RESTATED = {"F": ("Z", "S", "u"), "S": ("Z",)}
 NAFO_AREA = re.compile(r"\d[A-Z][A-Za-z]{0,2}")
 
 
-def fit_sheet(fit: Fit, title: str, about: str = "") -> Sheet:
+def fit_figure(fit: Fit, title: str, about: str = "") -> FigureSpec:
     notes = [
         f"{shortened(repr(fit.model), 220)} on {fit._data}",
         f"{about} {fit._count()}.".strip(),
     ]
-    return Sheet(title, notes, [fit.model])
+    return FigureSpec(title, notes, [fit.model])
 
 
 def marked(estimates: pd.DataFrame) -> pd.DataFrame:
@@ -43,7 +43,9 @@ def _is_fixed(rows: pd.DataFrame) -> bool:
     return bool(fixed.any() and (fixed | (rows["estimate"].isna() & (rows["flag"] == ""))).all())
 
 
-def by_parameter(sheet: Sheet, frame: pd.DataFrame, view: View) -> list[tuple[str, pd.DataFrame]]:
+def by_parameter(
+    figure: FigureSpec, frame: pd.DataFrame, view: View
+) -> list[tuple[str, pd.DataFrame]]:
     """The rows of the parameters asked for, or else of those that say something new."""
     found = dict(list(frame.groupby("parameter", sort=False)))
     if view.parameters:
@@ -51,10 +53,10 @@ def by_parameter(sheet: Sheet, frame: pd.DataFrame, view: View) -> list[tuple[st
     if "flag" in frame:
         found = {name: rows for name, rows in found.items() if not _is_fixed(rows)} or found
         restated = {other for name in found for other in RESTATED.get(name, ())}
-        found = {n: rows for n, rows in found.items() if not (sheet.built_in and n in restated)}
+        found = {n: rows for n, rows in found.items() if not (figure.built_in and n in restated)}
     names = sorted(found, key=lambda name: name != "F")
     if len(names) > MAX_PANELS:
-        sheet.notes.append(f"Shows the first {MAX_PANELS} of {len(names):,} parameters.")
+        figure.notes.append(f"Shows the first {MAX_PANELS} of {len(names):,} parameters.")
     return [(name, found[name]) for name in names[:MAX_PANELS]]
 
 
@@ -88,7 +90,7 @@ def _over_time(rows: pd.DataFrame, view: View) -> View:
 
 
 def estimate_charts(
-    sheet: Sheet,
+    figure: FigureSpec,
     frame: pd.DataFrame,
     keys: Sequence[str],
     fit: Fit,
@@ -99,35 +101,35 @@ def estimate_charts(
     fixed = frame[frame["flag"].eq("fixed").groupby(frame["parameter"]).transform("all")]
     known = fixed.groupby("parameter", sort=False)["_y"].agg(["min", "max"])
     if len(known := known["min"][known["min"] == known["max"]]):
-        sheet.notes[-1] += f" Fixed: {described(known.to_dict())}."
-    parameters = by_parameter(sheet, frame, view)
+        figure.notes[-1] += f" Fixed: {described(known.to_dict())}."
+    parameters = by_parameter(figure, frame, view)
     if "window" in keys and "year" in keys and not (view.parameters or view.x):
         # Windows ask how the constant rates settle as years are added.
         constant = [(name, rows) for name, rows in parameters if rows["year"].isna().all()]
         parameters = constant or parameters
     if len(parameters) <= 2:
-        sheet.title += ": " + " and ".join(shortened(name) for name, _ in parameters)
+        figure.title += ": " + " and ".join(shortened(name) for name, _ in parameters)
     charts = []
     for name, rows in parameters:
         own = _over_time(rows, view) if isinstance(fit.model, SingleRelease) else view
         roles = assign_roles(rows, keys, own, contrast=contrast)
         lines = roles.x != ["window"]
-        charts.append(Dots(rows, roles, quantity(name, sheet.labels), lines=lines))
-    add_charts(sheet, charts)
+        charts.append(PointRange(rows, roles, quantity(name, figure.labels), lines=lines))
+    add_charts(figure, charts)
 
 
-def estimates(fit: Fit, view: View) -> Sheet:
+def estimates(fit: Fit, view: View) -> FigureSpec:
     settings, keys = fit._settings, keys_before(fit.estimates, "parameter")
-    sheet = fit_sheet(fit, "Estimates", f"Bars are {settings.about_intervals}.")
-    estimate_charts(sheet, marked(fit.estimates), keys, fit, view, [*settings.vary, "period"])
-    return sheet
+    figure = fit_figure(fit, "Estimates", f"Bars are {settings.about_intervals}.")
+    estimate_charts(figure, marked(fit.estimates), keys, fit, view, [*settings.vary, "period"])
+    return figure
 
 
-def assumptions(fit: Fit, view: View) -> Sheet:
+def assumptions(fit: Fit, view: View) -> FigureSpec:
     """Each other value of `vary` against the model's own, or else against the first."""
     view.refuse_layout("assumptions")
-    sheet, varied = (
-        fit_sheet(fit, "Estimates under one assumption against another"),
+    figure, varied = (
+        fit_figure(fit, "Estimates under one assumption against another"),
         list(fit._settings.vary),
     )
     frame = view.select(with_releases(marked(fit.estimates), fit))
@@ -136,7 +138,7 @@ def assumptions(fit: Fit, view: View) -> Sheet:
     own = {name: getattr(fit.model, name) for name in varied}
     base = own if own in levels else levels[0]
     panels = []
-    for name, rows in by_parameter(sheet, frame, view):
+    for name, rows in by_parameter(figure, frame, view):
         is_base = (rows[varied] == list(base.values())).all(axis=1)
         reference, others = rows[is_base], rows[~is_base] if len(levels) > 1 else rows
         pieces = []
@@ -148,15 +150,15 @@ def assumptions(fit: Fit, view: View) -> Sheet:
                     other.merge(reference[[*on, "_y", "_mark"]], on=on, suffixes=("", "0"))
                 )
         if reference.empty or not pieces or (pairs := pd.concat(pieces)).empty:
-            sheet.notes.append(f"{name} has no rows that pair up between assumptions.")
+            figure.notes.append(f"{name} has no rows that pair up between assumptions.")
             continue
         marks = pairs["_mark"].where(pairs["_mark"] != "", pairs["_mark0"])
-        label = quantity(name, sheet.labels).split("\n")[-1]
+        label = quantity(name, figure.labels).split("\n")[-1]
         rest = [described(level) for level in levels if level != base]
         instead = f"with {rest[0]}" if len(rest) == 1 else "otherwise"
         labels = wrapped(f"{label} with {described(base)}", 50), wrapped(f"{label} {instead}", 45)
         panels.append(
-            pairs_panel(sheet, pairs.assign(_x=pairs["_y0"], _mark=marks), varied, labels)
+            pairs_panel(figure, pairs.assign(_x=pairs["_y0"], _mark=marks), varied, labels)
         )
-    sheet.add_singles(panels, 3.4)
-    return sheet
+    figure.add_singles(panels, 3.4)
+    return figure

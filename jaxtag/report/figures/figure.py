@@ -63,7 +63,7 @@ def number_ticks(axis: Any, whole: bool = False, most: int = 7) -> None:
 
 
 @dataclass
-class Sheet:
+class FigureSpec:
     title: str
     notes: list[str]
     models: Sequence[Model | type[Model]]
@@ -98,7 +98,7 @@ class Sheet:
                 self._colours[label] = COLOURS[len(self._colours)] if few else tuple(shade)
         return [self._colours[label] for label in labels]
 
-    def explain(self, meaning: str, **look: Any) -> dict[str, Any]:
+    def add_legend(self, meaning: str, **look: Any) -> dict[str, Any]:
         """Enter a line or a symbol in the legend, and hand its look back for drawing."""
         self._symbols.setdefault(meaning, Line2D([], [], **look))
         return look
@@ -112,7 +112,7 @@ class Sheet:
             look["markersize"] = max(size, 4.5) + (1 if mark.hollow else 2.5) if name else size
             look |= {"markerfacecolor": "white"} if mark.hollow else {}
             if name:
-                self.explain(mark.meaning, color=INK, **look)
+                self.add_legend(mark.meaning, color=INK, **look)
             look |= {"zorder": 4 if name else 3, "clip_on": not name, "in_layout": False}
             ax.plot(x[own], y[own], color=colour, gid=name or "ok", **look)
 
@@ -155,7 +155,7 @@ class Sheet:
                     ax.set_xlabel("")
                     ax.tick_params(labelbottom=False)
 
-    def figure(self) -> Picture:
+    def render(self) -> Picture:
         figure = Picture()
         for ax, panel in self._axes(figure):
             panel.draw(ax)

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxtag.report.figures.figure import Block, Panel, Sheet, columns_for, number_ticks
-from jaxtag.report.figures.measures import study_sheet
+from jaxtag.report.figures.figure import Block, FigureSpec, Panel, columns_for, number_ticks
+from jaxtag.report.figures.measures import study_figure
 from jaxtag.report.figures.scales import limits_of, placed
 from jaxtag.report.figures.study_frames import renamed, settings_of
 from jaxtag.report.figures.style import BLUE, INK, RULE, VERMILION
@@ -18,29 +18,31 @@ from jaxtag.studies.design import Design
 from jaxtag.studies.execute.measures import Z
 
 
-def _draw(sheet: Sheet, curve: pd.DataFrame, best: dict[str, Any], ax: Axes) -> None:
+def _draw(figure: FigureSpec, curve: pd.DataFrame, best: dict[str, Any], ax: Axes) -> None:
     ends = best["simulated"] + Z * best["mcse"] * np.array([-1, 1])
     values = [*curve["approximate"], best["simulated"]]
     limits = limits_of(values, ends, [0, best["target"]])
-    look = sheet.explain("approximation", color=BLUE, marker="o", markersize=3.5)
+    look = figure.add_legend("approximation", color=BLUE, marker="o", markersize=3.5)
     ax.plot(curve["cost"], curve["approximate"], gid="frontier", **look)
     y, marks = placed(curve["approximate"], [""] * len(curve), limits)
-    sheet.points(ax, curve["cost"][marks != ""], y[marks != ""], marks[marks != ""], BLUE)
+    figure.points(ax, curve["cost"][marks != ""], y[marks != ""], marks[marks != ""], BLUE)
 
     meaning = "chosen design" if best["reached"] else "design that misses the goal"
     ring: Any = {"markersize": 11, "markerfacecolor": "none", "linestyle": "none", "color": INK}
-    look = sheet.explain(meaning, marker="o" if best["reached"] else "X", **ring)
+    look = figure.add_legend(meaning, marker="o" if best["reached"] else "X", **ring)
     ax.plot([best["cost"]], [best["approximate"]], gid="chosen", **look)
-    look = sheet.explain("simulated", marker="s", markersize=5, linestyle="none", color=VERMILION)
+    look = figure.add_legend(
+        "simulated", marker="s", markersize=5, linestyle="none", color=VERMILION
+    )
     y, marks = placed([best["simulated"]], [""], limits)
     if marks[0]:
-        sheet.points(ax, [best["cost"]], y, marks, VERMILION)
+        figure.points(ax, [best["cost"]], y, marks, VERMILION)
     else:
         ax.plot([best["cost"]], y, gid="simulated", **look)
     ax.vlines(best["cost"], *ends, color=VERMILION)
     for name, rule in (("target", ax.axhline), ("budget", ax.axvline)):
         if not np.isnan(best[name]):
-            rule(best[name], gid=name, **sheet.explain(name, **RULE))
+            rule(best[name], gid=name, **figure.add_legend(name, **RULE))
 
     number_ticks(ax.xaxis, most=5)
     number_ticks(ax.yaxis)
@@ -48,17 +50,17 @@ def _draw(sheet: Sheet, curve: pd.DataFrame, best: dict[str, Any], ax: Axes) -> 
     ax.set(ylim=limits, xlabel=axis("cost", True), ylabel=f"{measure} {shortened(best['goal'])}")
 
 
-def frontier(design: Design, view: View) -> Sheet:
+def frontier(design: Design, view: View) -> FigureSpec:
     view.refuse_layout("cost")
     best, curves = view.select(design.best), design.frontier
     title = "Cost against " + ("precision" if (best["measure"] == "cv").all() else "power")
-    sheet = study_sheet(design, title)
-    sheet.notes.append(
+    figure = study_figure(design, title)
+    figure.notes.append(
         f"The curve keeps the chosen mix of tags. The bar is a 95% Monte Carlo interval. "
         f"{design.simulation._count()}."
     )
     if len(best) > MAX_PANELS:
-        sheet.notes.append(f"Shows the first {MAX_PANELS} of {len(best)} searches.")
+        figure.notes.append(f"Shows the first {MAX_PANELS} of {len(best)} searches.")
     best = best.head(MAX_PANELS)
     named, columns = renamed(design, best), columns_for(len(best), 3)
     shown = varying(named, settings_of(design))
@@ -69,6 +71,6 @@ def frontier(design: Design, view: View) -> Sheet:
         searched = [span.name for span in design._found[found].search.goal.ranges]
         level = {name.removeprefix("design."): own[name] for name in (*shown, *searched)}
         curve = curves[curves["scenario"] == row["scenario"]]
-        panels.append(Panel(partial(_draw, sheet, curve, row), described(level), 3 / columns))
-    sheet.blocks.append(Block(panels, columns, 3.6 if columns == 1 else 2.7))
-    return sheet
+        panels.append(Panel(partial(_draw, figure, curve, row), described(level), 3 / columns))
+    figure.blocks.append(Block(panels, columns, 3.6 if columns == 1 else 2.7))
+    return figure

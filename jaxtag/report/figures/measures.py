@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.report.figures.estimates import by_parameter
-from jaxtag.report.figures.figure import Sheet
-from jaxtag.report.figures.pointrange import Dots, add_charts
+from jaxtag.report.figures.figure import FigureSpec
+from jaxtag.report.figures.pointrange import PointRange, add_charts
 from jaxtag.report.figures.replicates import row_name
-from jaxtag.report.figures.ridgeline import Ridge, add_ridges, stacked, values_to_draw
+from jaxtag.report.figures.ridgeline import Histogram, add_ridgeline, stacked, values_to_draw
 from jaxtag.report.figures.study_frames import (
     Result,
     inner_keys,
@@ -39,12 +39,12 @@ AMOUNTS = ("cost", "tags", "high_reward_tags", "returns", "high_reward_returns")
 MONTE_CARLO = "Bands and bars are 95% Monte Carlo intervals."
 
 
-def study_sheet(result: Result, title: str, about: str = MONTE_CARLO) -> Sheet:
+def study_figure(result: Result, title: str, about: str = MONTE_CARLO) -> FigureSpec:
     plans, lines = result._plans, [result._headline]
     if isinstance(result, Simulation):
         lines.append(f"{about} {result._count()}.".strip())
     models = (fitting.analysis.model for plan in plans for fitting in plan.job.models)
-    return Sheet(title, lines, list(models))
+    return FigureSpec(title, lines, list(models))
 
 
 def _chart(
@@ -55,7 +55,7 @@ def _chart(
     label: str,
     name_designs: bool = False,
     **look: Any,
-) -> Dots:
+) -> PointRange:
     settings, rows = settings_of(result), renamed(result, rows)
     numbers = [name for name in settings if name != "scenario" and is_number(rows[name])]
     # The size of the design is what a planner chooses, so it goes along the axis.
@@ -70,33 +70,33 @@ def _chart(
     contrast = ["test", "model", "status", *settings]
     ordered = dict.fromkeys([*(name for name in contrast if name in (*keys, *settings)), *keys])
     roles = assign_roles(rows, list(ordered), view, along=along, contrast=contrast)
-    return Dots(rows, roles, label, **{"bands": True, **look})
+    return PointRange(rows, roles, label, **{"bands": True, **look})
 
 
 def _by_parameter(
-    result: Result, view: View, sheet: Sheet, measure: str, name: str, **look: Any
-) -> Sheet:
+    result: Result, view: View, figure: FigureSpec, measure: str, name: str, **look: Any
+) -> FigureSpec:
     frame, keys = measure_frame(result, measure)
-    labels = sheet.labels if measure in ("bias", "empirical_se") else {}
+    labels = figure.labels if measure in ("bias", "empirical_se") else {}
     charts = (
         _chart(result, rows, keys, view, quantity(own, labels, name), **look)
-        for own, rows in by_parameter(sheet, selected(result, frame, view), view)
+        for own, rows in by_parameter(figure, selected(result, frame, view), view)
     )
-    add_charts(sheet, charts)
-    return sheet
+    add_charts(figure, charts)
+    return figure
 
 
-def precision(result: Result, view: View) -> Sheet:
-    sheet = study_sheet(result, "Precision")
-    return _by_parameter(result, view, sheet, "empirical_se", "Standard error of", from_zero=True)
+def precision(result: Result, view: View) -> FigureSpec:
+    figure = study_figure(result, "Precision")
+    return _by_parameter(result, view, figure, "empirical_se", "Standard error of", from_zero=True)
 
 
-def cost(result: Result, view: View) -> Sheet:
-    sheet = study_sheet(result, "Cost against precision")
+def cost(result: Result, view: View) -> FigureSpec:
+    figure = study_figure(result, "Cost against precision")
     return _by_parameter(
         result,
         replace(view, x=view.x or "cost"),
-        sheet,
+        figure,
         "cv",
         "CV of",
         from_zero=True,
@@ -104,31 +104,31 @@ def cost(result: Result, view: View) -> Sheet:
     )
 
 
-def bias(result: Simulation, view: View) -> Sheet:
-    sheet = study_sheet(result, "Bias")
-    return _by_parameter(result, view, sheet, "bias", "Bias of", rule=(0, "no bias"))
+def bias(result: Simulation, view: View) -> FigureSpec:
+    figure = study_figure(result, "Bias")
+    return _by_parameter(result, view, figure, "bias", "Bias of", rule=(0, "no bias"))
 
 
-def coverage(result: Simulation, view: View) -> Sheet:
+def coverage(result: Simulation, view: View) -> FigureSpec:
     levels = {plan.scenario["level"] for plan in result._plans}
     rule = (min(levels), f"nominal {100 * min(levels):g}%") if len(levels) == 1 else None
-    sheet = study_sheet(result, "Coverage of the intervals")
-    return _by_parameter(result, view, sheet, "coverage", "Coverage (share) of", rule=rule)
+    figure = study_figure(result, "Coverage of the intervals")
+    return _by_parameter(result, view, figure, "coverage", "Coverage (share) of", rule=rule)
 
 
-def power(result: Result, view: View) -> Sheet:
-    sheet, (frame, keys) = study_sheet(result, "Power"), measure_frame(result, "power")
+def power(result: Result, view: View) -> FigureSpec:
+    figure, (frame, keys) = study_figure(result, "Power"), measure_frame(result, "power")
     label = "Power\n(share of tests that reject)"
     look: dict[str, Any] = {"limits": SHARE, "rule": (0.8, "power of 0.8")}
     frame = selected(result, frame, view)
     if frame["test"].nunique() == 1:
-        sheet.title += f" of the test {shortened(frame['test'].iloc[0])}"
-    add_charts(sheet, [_chart(result, frame, keys, view, label, **look)])
-    return sheet
+        figure.title += f" of the test {shortened(frame['test'].iloc[0])}"
+    add_charts(figure, [_chart(result, frame, keys, view, label, **look)])
+    return figure
 
 
-def outcomes(result: Simulation, view: View) -> Sheet:
-    sheet = study_sheet(result, "Outcomes of the fits", "")
+def outcomes(result: Simulation, view: View) -> FigureSpec:
+    figure = study_figure(result, "Outcomes of the fits", "")
     frame = selected(result, outcome_shares(result)[0], view)
     seen = frame[frame.groupby("status")["count"].transform("sum") > 0]
     frame = seen if len(seen) else frame
@@ -137,11 +137,11 @@ def outcomes(result: Simulation, view: View) -> Sheet:
     chart = _chart(result, frame, keys, view, "Share of fits", limits=SHARE)
     if frame["status"].nunique() == 1:
         chart.label += f" that are {frame['status'].iloc[0]}"
-    add_charts(sheet, [chart])
-    return sheet
+    add_charts(figure, [chart])
+    return figure
 
 
-def estimates(result: Simulation, view: View) -> Sheet:
+def estimates(result: Simulation, view: View) -> FigureSpec:
     frame, keys = measure_frame(result, "median")
     found = result.measures["measure"].unique()
     ends = sorted((name for name in found if name[0] == "q"), key=lambda n: float(f".{n[1:]}"))
@@ -151,39 +151,39 @@ def estimates(result: Simulation, view: View) -> Sheet:
         low, high = (f"{100 * float(f'.{name[1:]}'):g}%" for name in (ends[0], ends[-1]))
         about = f"Medians, with bars from the {low} to the {high} quantile."
         frame["_low"], frame["_high"] = (values_of(result, frame, keys, ends[i]) for i in (0, -1))
-    sheet = study_sheet(result, "Simulated estimates against the truth", about)
+    figure = study_figure(result, "Simulated estimates against the truth", about)
     charts = (
-        _chart(result, rows, keys, view, quantity(name, sheet.labels), bands=False)
-        for name, rows in by_parameter(sheet, selected(result, frame, view), view)
+        _chart(result, rows, keys, view, quantity(name, figure.labels), bands=False)
+        for name, rows in by_parameter(figure, selected(result, frame, view), view)
     )
-    add_charts(sheet, charts)
-    return sheet
+    add_charts(figure, charts)
+    return figure
 
 
-def histograms(result: Simulation, view: View) -> Sheet:
+def histograms(result: Simulation, view: View) -> FigureSpec:
     view.refuse_layout("histograms")
-    sheet, frame = study_sheet(result, "Simulated estimates", ""), result.histograms
+    figure, frame = study_figure(result, "Simulated estimates", ""), result.histograms
     inner = inner_keys(result, result.measures, "measure")
     truths, _ = measure_frame(result, "truth")
     truths = selected(result, truths, view)
     models = ["model"] * ("model" in inner)
-    sets, truths = stacked(sheet, truths, ["scenario", *models], "scenarios")
+    sets, truths = stacked(figure, truths, ["scenario", *models], "scenarios")
     inner = [name for name in inner if name in frame]
     values, within = [], [name for name in inner if name != "model"]
-    for title, label, rows in values_to_draw(sheet, truths, within, view):
+    for title, label, rows in values_to_draw(figure, truths, within, view):
         on = ["scenario", "parameter", *inner]
         bins = rows[[*on, "_row"]].merge(frame[[*on, "lower", "upper", "count"]])
-        ridges = []
+        stack = []
         for row, truth in zip(rows["_row"], rows["value"], strict=True):
             own = bins[bins["_row"] == row]
             edges = np.append(own["lower"].to_numpy()[:1], own["upper"])
-            ridges.append(Ridge(row, edges, own["count"].to_numpy(), truth))
-        values.append((title, label, ridges))
+            stack.append(Histogram(row, edges, own["count"].to_numpy(), truth))
+        values.append((title, label, stack))
     shown = varying(renamed(result, truths), [*settings_of(result), *models])
     names = []
     for _, rows in sets:
         first = renamed(result, rows).iloc[0]
         level = {shortened(name.removeprefix("design.")): first[name] for name in shown}
         names.append(row_name(level, first["_boundary"], first["_failed"]))
-    add_ridges(sheet, names, values)
-    return sheet
+    add_ridgeline(figure, names, values)
+    return figure

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxtag.report.figures.figure import Panel, Sheet, number_ticks
+from jaxtag.report.figures.figure import FigureSpec, Panel, number_ticks
 from jaxtag.report.figures.scales import limits_of, placed
 from jaxtag.report.figures.style import RULE
 from jaxtag.report.figures.view import groups
 
 
 def pairs_panel(
-    sheet: Sheet,
+    figure: FigureSpec,
     frame: pd.DataFrame,
     colour: Sequence[str],
     labels: tuple[str, str],
@@ -27,12 +27,12 @@ def pairs_panel(
 
     def draw(ax: Axes) -> None:
         series = groups(frame, colour)
-        colours = sheet.colours([level for level, _ in series])
+        colours = figure.colours([level for level, _ in series])
         for (_, rows), own in zip(series, colours, strict=True):
             x, marks = placed(rows["_x"], rows["_mark"], limits)
             y, y_marks = placed(rows["_y"], marks, limits)
-            sheet.points(ax, x, y, y_marks, own, 3 if len(frame) > 60 else 4.5)
-        ax.plot(limits, limits, **sheet.explain("equal", **RULE))
+            figure.points(ax, x, y, y_marks, own, 3 if len(frame) > 60 else 4.5)
+        ax.plot(limits, limits, **figure.add_legend("equal", **RULE))
         if counts:
             root: Any = (lambda v: np.sign(v) * np.sqrt(np.abs(v)), lambda v: v * np.abs(v))
             ax.set_xscale("function", functions=root)

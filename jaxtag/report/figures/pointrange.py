@@ -14,8 +14,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from jaxtag.report.figures.figure import Block, Panel, Sheet, columns_for, number_ticks
-from jaxtag.report.figures.scales import Across, Limits, across, limits_of, placed
+from jaxtag.report.figures.figure import Block, FigureSpec, Panel, columns_for, number_ticks
+from jaxtag.report.figures.scales import Limits, XAxis, limits_of, placed, x_axis
 from jaxtag.report.figures.style import INK, RULE, SLATE
 from jaxtag.report.figures.view import MAX_PANELS, Roles, groups, is_number
 from jaxtag.report.wording import axis, described, wrapped
@@ -44,7 +44,7 @@ def _spread_constants(frame: pd.DataFrame, roles: Roles) -> pd.DataFrame:
 
 
 @dataclass
-class Dots:
+class PointRange:
     frame: pd.DataFrame
     roles: Roles
     label: str
@@ -62,8 +62,8 @@ class Dots:
         frame = frame.reset_index(drop=True)
         absent = (name for name in ("_low", "_high", "_truth") if name not in frame)
         self.frame = frame = frame.assign(**dict.fromkeys(absent, np.nan))
-        self.across: Across = across(frame, self.roles.x)
-        frame["_x"] = self.across.positions
+        self.x_axis: XAxis = x_axis(frame, self.roles.x)
+        frame["_x"] = self.x_axis.positions
         by_size = any(is_number(frame[name]) for name in self.roles.colour)
         self.series = groups(frame, self.roles.colour, ascending=by_size)
         frame["_series"] = 0
@@ -80,9 +80,9 @@ class Dots:
         """How far apart series may stand. None is moved that has its place to itself."""
         if self.frame.groupby("_x")["_series"].nunique().max() < 2:
             return 0.0
-        if self.across.log:
+        if self.x_axis.log:
             return 0.3
-        step = self.across.step
+        step = self.x_axis.step
         return step if step == 1 else min(step, 0.15 * np.ptp(self.frame["_x"]))
 
     @property
@@ -104,11 +104,11 @@ class Dots:
         return titled
 
     def _draw_series(
-        self, sheet: Sheet, ax: Axes, rows: pd.DataFrame, at: int, colour: Any
+        self, figure: FigureSpec, ax: Axes, rows: pd.DataFrame, at: int, colour: Any
     ) -> None:
         rows = rows.sort_values("_x", kind="stable")
         runs = [own for _, own in groups(rows, self.roles.rest) if len(own) > 1]
-        joined = self.lines and self.across.ordered and 0 < len(runs) <= MAX_LINES
+        joined = self.lines and self.x_axis.ordered and 0 < len(runs) <= MAX_LINES
         joined = joined and not any(own["_x"].duplicated().any() for own in runs)
         banded = joined and self.bands and len(runs) == 1
         # Series stand a little apart, so that their intervals do not hide one another.
@@ -116,7 +116,7 @@ class Dots:
         shift *= self._room
 
         def x(own: pd.DataFrame) -> Any:
-            return own["_x"] * np.exp(shift) if self.across.log else own["_x"] + shift
+            return own["_x"] * np.exp(shift) if self.x_axis.log else own["_x"] + shift
 
         low, high = self._limits
         ends = rows[["_low", "_high"]].astype(float).clip(2 * low - high, 2 * high - low)
@@ -139,22 +139,22 @@ class Dots:
                 "color": INK,
             }
             ax.plot(
-                x(rows), rows["_truth"], zorder=5, gid="truth", **sheet.explain("truth", **look)
+                x(rows), rows["_truth"], zorder=5, gid="truth", **figure.add_legend("truth", **look)
             )
         y, marks = placed(rows["_y"], rows["_mark"], self._limits)
         size = 2 if len(self.frame) > 600 else 3.4 if crowded else 4.5
-        sheet.points(ax, x(rows), y, marks, colour, size)
+        figure.points(ax, x(rows), y, marks, colour, size)
 
-    def draw(self, sheet: Sheet, rows: pd.DataFrame, letters: int, ax: Axes) -> None:
-        colours = sheet.colours([level for level, _ in self.series])
+    def draw(self, figure: FigureSpec, rows: pd.DataFrame, letters: int, ax: Axes) -> None:
+        colours = figure.colours([level for level, _ in self.series])
         for at, own in rows.groupby("_series"):
-            self._draw_series(sheet, ax, own, at, colours[at])
+            self._draw_series(figure, ax, own, at, colours[at])
         if self.rule:
             level, meaning = self.rule
-            ax.axhline(level, **(sheet.explain(meaning, **RULE) if meaning else RULE))
-        self.across.apply(ax, letters)
+            ax.axhline(level, **(figure.add_legend(meaning, **RULE) if meaning else RULE))
+        self.x_axis.apply(ax, letters)
         number_ticks(ax.yaxis)
-        names = (axis(name, sheet.built_in) for name in self.roles.x)
+        names = (axis(name, figure.built_in) for name in self.roles.x)
         x_label = wrapped(self.x_label or " / ".join(names), max(letters, 22))
         ax.set(ylim=self._limits, ylabel=self.label, xlabel=x_label)
         if not self.roles.x:
@@ -163,37 +163,37 @@ class Dots:
             ax.set_yticks([])
 
 
-def add_charts(sheet: Sheet, charts: Iterable[Dots]) -> None:
+def add_charts(figure: FigureSpec, charts: Iterable[PointRange]) -> None:
     """A chart with several panels gets a block of its own, and the others share rows."""
     singles = []
     charts = list(charts)
     # A colour means one thing on a sheet: a key keeps it on the axis too, and the rest are grey.
     if coloured := [chart.roles.colour for chart in charts if chart.roles.colour]:
-        sheet.plain = SLATE
+        figure.plain = SLATE
         charts = [
             replace(chart, roles=chart.roles._replace(colour=chart.roles.x))
-            if not chart.roles.colour and chart.roles.x in coloured and len(chart.across.names) > 1
+            if not chart.roles.colour and chart.roles.x in coloured and len(chart.x_axis.names) > 1
             else chart
             for chart in charts
         ]
     # Long names under an axis need room of their own.
-    slanted = 0.035 * max((len(name) for c in charts for name in c.across.names), default=0)
+    slanted = 0.035 * max((len(name) for c in charts for name in c.x_axis.names), default=0)
     for chart in charts:
         facets = chart.facets()
         if len(facets) == 1:
             letters = LETTERS if len(charts) == 1 else int(LETTERS * chart.width / 3) - 6
-            draw = partial(chart.draw, sheet, chart.frame, letters)
+            draw = partial(chart.draw, figure, chart.frame, letters)
             width = 3 if len(charts) == 1 and chart.width > 0.75 else chart.width
             singles.append(Panel(draw, facets[0][0] or chart.title, width))
             continue
         columns = columns_for(len(facets), 5 if len(facets) > 8 else 4)
         panels = [
             Panel(
-                partial(chart.draw, sheet, rows, LETTERS // columns),
+                partial(chart.draw, figure, rows, LETTERS // columns),
                 ", ".join(filter(None, [chart.title, title])),
             )
             for title, rows in facets
         ]
         height = (1.65 if len(facets) > 6 else 2.3) + slanted / ceil(len(facets) / columns)
-        sheet.blocks.append(Block(panels, columns, height, shared=True))
-    sheet.add_singles(singles, (3.4 if len(charts) == 1 else 2.4) + slanted)
+        figure.blocks.append(Block(panels, columns, height, shared=True))
+    figure.add_singles(singles, (3.4 if len(charts) == 1 else 2.4) + slanted)

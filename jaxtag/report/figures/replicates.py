@@ -7,9 +7,9 @@ import pandas as pd
 
 from jaxtag.inference.fit import Fit
 from jaxtag.inference.labels import keys_before
-from jaxtag.report.figures.estimates import estimate_charts, fit_sheet
-from jaxtag.report.figures.figure import Sheet
-from jaxtag.report.figures.ridgeline import Ridge, add_ridges, stacked, values_to_draw
+from jaxtag.report.figures.estimates import estimate_charts, fit_figure
+from jaxtag.report.figures.figure import FigureSpec
+from jaxtag.report.figures.ridgeline import Histogram, add_ridgeline, stacked, values_to_draw
 from jaxtag.report.figures.view import View
 from jaxtag.report.wording import described, wrapped
 
@@ -40,33 +40,35 @@ def _summarised(fit: Fit, keys: Sequence[str]) -> pd.DataFrame:
     )
 
 
-def estimates(fit: Fit, view: View) -> Sheet:
+def estimates(fit: Fit, view: View) -> FigureSpec:
     keys = [name for name in keys_before(fit.estimates, "parameter") if name != "replicate"]
-    sheet = fit_sheet(fit, "Simulated estimates", "Medians, and the central 95% of the estimates.")
-    estimate_charts(sheet, _summarised(fit, keys), keys, fit, view, list(fit._settings.vary))
-    return sheet
+    figure = fit_figure(
+        fit, "Simulated estimates", "Medians, and the central 95% of the estimates."
+    )
+    estimate_charts(figure, _summarised(fit, keys), keys, fit, view, list(fit._settings.vary))
+    return figure
 
 
-def histograms(fit: Fit, view: View) -> Sheet:
+def histograms(fit: Fit, view: View) -> FigureSpec:
     view.refuse_layout("histograms")
-    sheet, frame = fit_sheet(fit, "Simulated estimates"), view.select(fit.estimates)
+    figure, frame = fit_figure(fit, "Simulated estimates"), view.select(fit.estimates)
     outer = [name for name in fit._keys if name != "replicate"]
     inner = [name for name in keys_before(frame, "parameter") if name not in fit._keys]
-    sets, frame = stacked(sheet, frame, outer, "data sets")
+    sets, frame = stacked(figure, frame, outer, "data sets")
     values = []
-    for title, label, rows in values_to_draw(sheet, frame, inner, view):
-        ridges = [_ridge(at, own.to_numpy()) for at, own in rows.groupby("_row")["estimate"]]
-        values.append((title, label, ridges))
-    add_ridges(sheet, [_row_name(level, rows) for level, rows in sets], values)
-    return sheet
+    for title, label, rows in values_to_draw(figure, frame, inner, view):
+        stack = [_histogram(at, own.to_numpy()) for at, own in rows.groupby("_row")["estimate"]]
+        values.append((title, label, stack))
+    add_ridgeline(figure, [_row_name(level, rows) for level, rows in sets], values)
+    return figure
 
 
-def _ridge(row: int, estimates: np.ndarray) -> Ridge:
+def _histogram(row: int, estimates: np.ndarray) -> Histogram:
     finite = estimates[np.isfinite(estimates)]
     if not len(finite):
-        return Ridge(row, np.zeros(2), np.zeros(1))
+        return Histogram(row, np.zeros(2), np.zeros(1))
     counts, edges = np.histogram(finite, BINS, tuple(np.quantile(finite, [0.002, 0.998])))
-    return Ridge(row, edges, counts)
+    return Histogram(row, edges, counts)
 
 
 def _row_name(level: dict[str, object], rows: pd.DataFrame) -> str:
@@ -79,7 +81,7 @@ def _row_name(level: dict[str, object], rows: pd.DataFrame) -> str:
 def row_name(level: dict[str, object], boundary: float, failed: float) -> str:
     """A histogram's name, with the shares of its fits that are not `ok`."""
     shares = {"on a bound": boundary, "failed or not identified": failed}
-    said = ", ".join(f"{s:.{int(s < 0.1)}%} {what}" for what, s in shares.items() if s)
+    texts = ", ".join(f"{s:.{int(s < 0.1)}%} {what}" for what, s in shares.items() if s)
     return "\n".join(
-        filter(None, [wrapped(described(level), 32), said and wrapped(f"({said})", 32)])
+        filter(None, [wrapped(described(level), 32), texts and wrapped(f"({texts})", 32)])
     )

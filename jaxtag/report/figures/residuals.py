@@ -11,11 +11,11 @@ from matplotlib.axes import Axes
 from jaxtag.inference.fit import Fit
 from jaxtag.inference.labels import keys_before
 from jaxtag.models.single_release.model import SingleRelease
-from jaxtag.report.figures.estimates import fit_sheet, with_releases
-from jaxtag.report.figures.figure import Block, Panel, Sheet, columns_for, number_ticks
+from jaxtag.report.figures.estimates import fit_figure, with_releases
+from jaxtag.report.figures.figure import Block, FigureSpec, Panel, columns_for, number_ticks
 from jaxtag.report.figures.pairs import pairs_panel
-from jaxtag.report.figures.pointrange import LETTERS, Dots, add_charts
-from jaxtag.report.figures.scales import across, limits_of
+from jaxtag.report.figures.pointrange import LETTERS, PointRange, add_charts
+from jaxtag.report.figures.scales import limits_of, x_axis
 from jaxtag.report.figures.style import BLUE, GREY, INK, VERMILION
 from jaxtag.report.figures.view import (
     MAX_COLOURS,
@@ -37,7 +37,9 @@ def _cells(fit: Fit, view: View) -> tuple[pd.DataFrame, list[str]]:
     return frame, keys_before(fit.cells, "observed")
 
 
-def _bubbles(sheet: Sheet, frame: pd.DataFrame, rows: pd.DataFrame, columns: int, ax: Axes) -> None:
+def _bubbles(
+    figure: FigureSpec, frame: pd.DataFrame, rows: pd.DataFrame, columns: int, ax: Axes
+) -> None:
     """Circles whose areas go with the residuals, on one scale for all the panels of `frame`."""
     cells = max(np.ptp(frame[name].to_numpy()) + 1 for name in ("year", "cohort"))
     largest = max(3.0, np.nan_to_num(frame["_y"].abs().replace(np.inf, np.nan).max()))
@@ -46,17 +48,17 @@ def _bubbles(sheet: Sheet, frame: pd.DataFrame, rows: pd.DataFrame, columns: int
         ("more returns than expected", rows["_y"] >= 0, {"color": BLUE}),
         ("fewer", rows["_y"] < 0, {"color": VERMILION, "markerfacecolor": "none"}),
     ):
-        sheet.explain(meaning, marker="o", linestyle="none", **look)
+        figure.add_legend(meaning, marker="o", linestyle="none", **look)
         fill: Any = look.get("markerfacecolor", look["color"])
         sizes = area * rows["_y"][own].abs().clip(0.02, largest)
         ax.scatter(
             rows["year"][own], rows["cohort"][own], sizes, facecolors=fill, edgecolors=look["color"]
         )
     size = np.sqrt(area)
-    sheet.explain("a residual of 1", marker="o", linestyle="none", markersize=size, color=GREY)
+    figure.add_legend("a residual of 1", marker="o", linestyle="none", markersize=size, color=GREY)
     failed = rows[rows["_y"].isna()]
-    sheet.points(ax, failed["year"], failed["cohort"], ["failed"] * len(failed), INK)
-    across(frame, ["year"]).apply(ax, LETTERS // columns)
+    figure.points(ax, failed["year"], failed["cohort"], ["failed"] * len(failed), INK)
+    x_axis(frame, ["year"]).apply(ax, LETTERS // columns)
     number_ticks(ax.yaxis, whole=True, most=10 // columns + 2)
     limits = frame["cohort"].max() + 0.7, frame["cohort"].min() - 0.7
     ax.set(ylim=limits, xlabel="year of return", ylabel=axis("cohort", True))
@@ -73,7 +75,9 @@ def _grid_keys(frame: pd.DataFrame, keys: Sequence[str]) -> list[str] | None:
     return others if count(frame, others) <= MAX_PANELS else None
 
 
-def _chart(fit: Fit, frame: pd.DataFrame, keys: Sequence[str], view: View, title: str) -> Dots:
+def _chart(
+    fit: Fit, frame: pd.DataFrame, keys: Sequence[str], view: View, title: str
+) -> PointRange:
     # Cadigan and Brattey's Figures 10 to 12, and Myers and Hoenig's Figure 4.
     places = varying(frame, [name for name in ("release_region", "gear") if name in keys])
     if places and {"year", "length"} & set(keys) and not view.panels and view.x != places[0]:
@@ -83,15 +87,15 @@ def _chart(fit: Fit, frame: pd.DataFrame, keys: Sequence[str], view: View, title
     roles = assign_roles(frame, keys, view, along=along, contrast=contrast)
     finite = frame["_y"][np.isfinite(frame["_y"])]
     limits = limits_of([], include=[finite.min(), finite.max(), -2.5, 2.5])
-    chart = Dots(frame, roles, LABEL, lines=False, rule=(0, ""), limits=limits, title=title)
+    chart = PointRange(frame, roles, LABEL, lines=False, rule=(0, ""), limits=limits, title=title)
     if isinstance(fit.model, SingleRelease) and roles.x == ["year"]:
         chart.x_label = "years since release"
     return chart
 
 
-def residuals(fit: Fit, view: View) -> Sheet:
+def residuals(fit: Fit, view: View) -> FigureSpec:
     cells, all_keys = _cells(fit, view)
-    sheet = fit_sheet(fit, "Deviance residuals", "If the model holds, about 95% lie within ±2.")
+    figure = fit_figure(fit, "Deviance residuals", "If the model holds, about 95% lie within ±2.")
     charts = []
     # Each block of a joint likelihood has keys of its own.
     for block, frame in groups(cells, ["counts"] * ("counts" in all_keys)):
@@ -104,23 +108,23 @@ def residuals(fit: Fit, view: View) -> Sheet:
         columns = columns_for(len(facets), 3)
         panels = [
             Panel(
-                partial(_bubbles, sheet, frame, rows, columns), described(block | own), 3 / columns
+                partial(_bubbles, figure, frame, rows, columns), described(block | own), 3 / columns
             )
             for own, rows in facets
         ]
-        sheet.blocks.append(Block(panels, columns, 4.2 / columns**0.6, shared=True))
-    add_charts(sheet, charts)
-    return sheet
+        figure.blocks.append(Block(panels, columns, 4.2 / columns**0.6, shared=True))
+    add_charts(figure, charts)
+    return figure
 
 
-def expected(fit: Fit, view: View) -> Sheet:
+def expected(fit: Fit, view: View) -> FigureSpec:
     view.refuse_layout("expected")
     frame, _ = _cells(fit, view)
-    sheet = fit_sheet(fit, "Observed against expected counts", "The scales are square roots.")
+    figure = fit_figure(fit, "Observed against expected counts", "The scales are square roots.")
     colour = (
         list(fit._settings.vary) if count(frame, list(fit._settings.vary)) <= MAX_COLOURS else []
     )
     frame = frame.assign(_x=frame["expected"], _y=frame["observed"])
     labels = "expected count", "observed count"
-    sheet.add_singles([pairs_panel(sheet, frame, colour, labels, counts=True)], 4.2)
-    return sheet
+    figure.add_singles([pairs_panel(figure, frame, colour, labels, counts=True)], 4.2)
+    return figure

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxtag.report.figures.estimates import by_parameter
-from jaxtag.report.figures.figure import Block, Panel, Sheet, columns_for, number_ticks
+from jaxtag.report.figures.figure import Block, FigureSpec, Panel, columns_for, number_ticks
 from jaxtag.report.figures.scales import limits_of
 from jaxtag.report.figures.style import BLUE, VERMILION
 from jaxtag.report.figures.view import View, groups, varying
@@ -20,7 +20,7 @@ MAX_ROWS, MAX_VALUES = 24, 9
 TAIL = 0.004
 
 
-class Ridge(NamedTuple):
+class Histogram(NamedTuple):
     row: int
     edges: Any
     counts: Any
@@ -35,10 +35,10 @@ class Ridge(NamedTuple):
 
 
 def _draw(
-    sheet: Sheet, names: Sequence[str], label: str, ridges: Sequence[Ridge], ax: Axes
+    figure: FigureSpec, names: Sequence[str], label: str, stack: Sequence[Histogram], ax: Axes
 ) -> None:
-    drawn = [ridge for ridge in ridges if ridge.counts.sum()]
-    low, high = limits_of([r.span for r in drawn], include=[r.truth for r in ridges], snug=True)
+    drawn = [histogram for histogram in stack if histogram.counts.sum()]
+    low, high = limits_of([r.span for r in drawn], include=[r.truth for r in stack], tight=True)
     for row, edges, counts, _ in drawn:
         base, edges = len(names) - 1 - row, np.clip(edges, -1e300, 1e300)
         # Estimates that are all alike fill a bin with no width.
@@ -47,13 +47,13 @@ def _draw(
         heights = 0.85 * (counts / widths) / (counts / widths).max()
         look: Any = {"fill": True, "facecolor": BLUE, "edgecolor": BLUE, "linewidth": 0.5}
         ax.stairs(base + heights, edges, baseline=base, alpha=0.75, **look)
-    for ridge in ridges:
-        base = len(names) - 1 - ridge.row
-        if np.isfinite(ridge.truth):
-            look = sheet.explain("truth", color=VERMILION, linewidth=1.5)
-            ax.plot([ridge.truth] * 2, [base, base + 0.92], gid="truth", **look)
-        if not ridge.counts.sum():
-            sheet.points(ax, [(low + high) / 2], [base + 0.4], ["failed"], VERMILION)
+    for histogram in stack:
+        base = len(names) - 1 - histogram.row
+        if np.isfinite(histogram.truth):
+            look = figure.add_legend("truth", color=VERMILION, linewidth=1.5)
+            ax.plot([histogram.truth] * 2, [base, base + 0.92], gid="truth", **look)
+        if not histogram.counts.sum():
+            figure.points(ax, [(low + high) / 2], [base + 0.4], ["failed"], VERMILION)
     ax.set_yticks(np.arange(len(names))[::-1] + 0.4, names)
     ax.tick_params(axis="y", length=0)
     ax.grid(False)
@@ -63,50 +63,50 @@ def _draw(
     ax.set(xlim=(low, high), ylim=(0, len(names)), xlabel=label)
 
 
-def add_ridges(
-    sheet: Sheet, names: Sequence[str], values: Sequence[tuple[str, str, Sequence[Ridge]]]
+def add_ridgeline(
+    figure: FigureSpec, names: Sequence[str], values: Sequence[tuple[str, str, Sequence[Histogram]]]
 ) -> None:
     """`names` label the rows, and each of `values` is a title, an axis label and its ridges."""
 
-    def draw(label: str, ridges: Sequence[Ridge], named: bool, ax: Axes) -> None:
-        _draw(sheet, names, label, ridges, ax)
+    def draw(label: str, stack: Sequence[Histogram], named: bool, ax: Axes) -> None:
+        _draw(figure, names, label, stack, ax)
         ax.tick_params(labelleft=named)
 
     columns = columns_for(len(values), 3)
     panels = [
-        Panel(partial(draw, label, ridges, at % columns == 0), title, 3 / columns)
-        for at, (title, label, ridges) in enumerate(values)
+        Panel(partial(draw, label, stack, at % columns == 0), title, 3 / columns)
+        for at, (title, label, stack) in enumerate(values)
     ]
     lines = max(name.count("\n") + 1 for name in names)
     each = max(0.14 * lines + 0.08, min(1.4, 2 / len(names)))
-    sheet.blocks.append(Block(panels, columns, 0.6 + each * len(names)))
-    sheet.notes.append(
+    figure.blocks.append(Block(panels, columns, 0.6 + each * len(names)))
+    figure.notes.append(
         "Each histogram is scaled to its own peak. The axes stop short of far tails."
     )
 
 
 def stacked(
-    sheet: Sheet, frame: pd.DataFrame, keys: Sequence[str], what: str
+    figure: FigureSpec, frame: pd.DataFrame, keys: Sequence[str], what: str
 ) -> tuple[list[tuple[dict[str, Any], pd.DataFrame]], pd.DataFrame]:
     """An even choice of the groups of `keys`, and their rows with the group's number as `_row`."""
     found = groups(frame, keys)
     if (size := len(found)) > MAX_ROWS:
-        sheet.notes.append(f"Shows {MAX_ROWS} of the {size:,} {what}. Choose others with `where`.")
+        figure.notes.append(f"Shows {MAX_ROWS} of the {size:,} {what}. Choose others with `where`.")
     found = [found[at] for at in np.linspace(0, size - 1, min(size, MAX_ROWS)).round().astype(int)]
     return found, pd.concat([rows.assign(_row=at) for at, (_, rows) in enumerate(found)])
 
 
 def values_to_draw(
-    sheet: Sheet, frame: pd.DataFrame, keys: Sequence[str], view: View
+    figure: FigureSpec, frame: pd.DataFrame, keys: Sequence[str], view: View
 ) -> list[tuple[str, str, pd.DataFrame]]:
     """A title, an axis label and the rows, for each parameter at each combination of `keys`."""
     found = [
-        (described(level), quantity(name, sheet.labels), rows)
-        for name, own in by_parameter(sheet, frame, view)
+        (described(level), quantity(name, figure.labels), rows)
+        for name, own in by_parameter(figure, frame, view)
         for level, rows in groups(own, varying(own, keys))
     ]
     if len(found) > MAX_VALUES:
-        sheet.notes.append(
+        figure.notes.append(
             f"Shows the first {MAX_VALUES} of {len(found):,} values. Choose others with "
             "`parameters` or `where`."
         )

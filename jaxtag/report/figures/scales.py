@@ -22,12 +22,18 @@ def _finite(values: Any) -> Any:
     return values[np.isfinite(values)]
 
 
-def limits_of(values: Any, reach: Any = (), include: Any = (), snug: bool = False) -> Limits:
+def limits_of(
+    values: Any, interval_ends: Any = (), include: Any = (), tight: bool = False
+) -> Limits:
     """A range with the `values` in it, and as much of their intervals' `reach` as leaves room.
 
     It starts from 0 where that costs little, unless it is to be `snug`.
     """
-    given, values, reach = np.asarray(values, dtype=float), _finite(values), _finite(reach)
+    given, values, interval_ends = (
+        np.asarray(values, dtype=float),
+        _finite(values),
+        _finite(interval_ends),
+    )
     if len(values) >= 10:
         low, high = np.quantile(values, [0.1, 0.9], method="nearest")
         room = FAR * max(high - low, abs(high), abs(low))
@@ -38,14 +44,16 @@ def limits_of(values: Any, reach: Any = (), include: Any = (), snug: bool = Fals
         return 0.0, 1.0
     low, high = values.min(), values.max()
     room = 2 * max(high - low, abs(high), abs(low)) * (len(values) > 1) or np.inf
-    if len(reach):
+    if len(interval_ends):
         # Among many intervals, the few longest may run off the axis.
-        least, most = np.quantile(reach, [0.02, 0.98] if len(reach) > 100 else [0, 1])
+        least, most = np.quantile(
+            interval_ends, [0.02, 0.98] if len(interval_ends) > 100 else [0, 1]
+        )
         near = 0.3 * (most - least)
-        least = reach.min() if reach.min() > least - near else least
-        most = reach.max() if reach.max() < most + near else most
+        least = interval_ends.min() if interval_ends.min() > least - near else least
+        most = interval_ends.max() if interval_ends.max() < most + near else most
         low, high = np.clip(least, low - room, low), np.clip(most, high, high + room)
-    if not snug and low > 0 and (low < high / 3 or low == high):
+    if not tight and low > 0 and (low < high / 3 or low == high):
         low = 0.0
     pad = 0.06 * (high - low if high - low > 1e-9 * abs(high) else abs(high) or 1.0)
     # What lies beyond the top needs a clear strip there.
@@ -66,7 +74,7 @@ def placed(values: Any, marks: Any, limits: Limits) -> tuple[Any, Any]:
     return np.select([missing, below, above], [low, low + inset, high - inset], values), marks
 
 
-class Across(NamedTuple):
+class XAxis(NamedTuple):
     """The horizontal axis: a position for each row, and names if they are categories."""
 
     positions: pd.Series
@@ -107,18 +115,18 @@ class Across(NamedTuple):
             ax.set_xticks(distinct[:: ceil(7 * len(distinct) / letters)])
 
 
-def across(frame: pd.DataFrame, keys: Sequence[str], ascending: bool = False) -> Across:
+def x_axis(frame: pd.DataFrame, keys: Sequence[str], ascending: bool = False) -> XAxis:
     if len(keys) == 1 and frame[keys[0]].notna().all():
         column = frame[keys[0]]
         if column.dtype.kind == "M":
-            return Across(column.dt.year + (column.dt.day_of_year - 1) / 366, ordered=False)
+            return XAxis(column.dt.year + (column.dt.day_of_year - 1) / 366, ordered=False)
         if is_number(column) and np.isfinite(column.astype(float)).all():
             distinct = np.unique(column.astype(float))
             # Doubling numbers of tags are evenly spaced on a log scale.
             log = 3 < len(distinct) <= 15 and 0 < distinct[0] <= distinct[-1] / 8
             log = log and np.ptp(np.diff(np.log(distinct))) < 0.5
             if len(distinct) > 1:
-                return Across(column.astype(float), log=bool(log))
+                return XAxis(column.astype(float), log=bool(log))
     ordered = list(keys) == ["year", "season"]
     positions, names = pd.Series(0.0, frame.index), []
     for at, (level, rows) in enumerate(groups(frame, keys, ascending or ordered)):
@@ -126,4 +134,4 @@ def across(frame: pd.DataFrame, keys: Sequence[str], ascending: bool = False) ->
         parts = ("?" if pd.isna(value) else shortened(value, 40) for value in level.values())
         known = any(not pd.isna(value) for value in level.values())
         names.append(("/" if ordered else ", ").join(parts) if known else "all")
-    return Across(positions, names, ordered)
+    return XAxis(positions, names, ordered)

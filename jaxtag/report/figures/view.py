@@ -103,12 +103,12 @@ def assign_roles(
     panels = [view.panels] if view.panels else []
     free = [name for name in varying(frame, keys) if name not in (view.x, view.panels)]
 
-    def merit(name: str) -> tuple[Any, ...]:
+    def priority(name: str) -> tuple[Any, ...]:
         order = (*along, *ALONG)
         place = order.index(name) if name in order else len(order)
         return place, name in contrast, not is_number(frame[name]), -frame[name].nunique()
 
-    x = [view.x] if view.x else sorted(free, key=merit)[:1]
+    x = [view.x] if view.x else sorted(free, key=priority)[:1]
     if not x and not panels:
         x = [name for name in keys if name != "scenario" and frame[name].notna().all()][-1:]
     if x == ["year"] and "season" in free:

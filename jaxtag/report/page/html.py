@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxtag.report.page import methods
-from jaxtag.report.page.methods import Folded, Result, Section
+from jaxtag.report.page.methods import Collapsed, Result, Section
 from jaxtag.tables.display import html_table
 
 MAX_ROWS, UNSCROLLED_ROWS = 500, 30
@@ -44,7 +44,7 @@ def _blocks(sections: Iterable[Section], look: str = "") -> Iterator[str]:
         if isinstance(section, str):
             yield f"<p>{escape(section).replace(chr(10), '<br>')}</p>"
             continue
-        if isinstance(section, Folded):
+        if isinstance(section, Collapsed):
             table = "".join(_blocks([section.frame], look))
             yield f"<details><summary>{section.summary}</summary>{table}</details>"
             continue

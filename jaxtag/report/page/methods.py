@@ -24,14 +24,14 @@ Result = Fit | Comparison | Simulation | Design
 LIBRARIES = ("jax", "jaxlib", "numpy", "pandas", "scipy", "matplotlib")
 
 
-class Folded(NamedTuple):
+class Collapsed(NamedTuple):
     """A table that the reader opens at will."""
 
     summary: str
     frame: pd.DataFrame
 
 
-Section: TypeAlias = str | pd.DataFrame | Folded
+Section: TypeAlias = str | pd.DataFrame | Collapsed
 
 
 def _text(value: Any) -> str:
@@ -65,7 +65,7 @@ def _model(
             stated.append((option, _text(value), meaning))
     yield pd.DataFrame(stated, columns=["option", "value", "meaning"])
     if unset:
-        yield Folded(
+        yield Collapsed(
             "Options that were not set", pd.DataFrame(unset, columns=["option", "meaning"])
         )
 

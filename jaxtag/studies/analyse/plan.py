@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxtag.engine.goodness import REPRODUCED, discrepancy
 from jaxtag.engine.problem import Floats, Problem
-from jaxtag.errors import SHOWN_PROBLEMS, InputError, suggest
+from jaxtag.errors import SHOWN_ERRORS, InputError, suggest
 from jaxtag.inference.expressions import with_derived
 from jaxtag.inference.labels import rows_of, shown
 from jaxtag.models.base import Model
@@ -251,7 +251,7 @@ def plans_of(
     bar = progress if len(scenarios) >= MANY else False
     with progress_bar(len(scenarios), 0, bar, "scenarios checked") as advance:
         for position in dict.fromkeys([*novel, *range(len(scenarios))]):
-            if wrong and (tried >= len(novel) or tried - len(plans) >= SHOWN_PROBLEMS):
+            if wrong and (tried >= len(novel) or tried - len(plans) >= SHOWN_ERRORS):
                 break
             tried += 1
             try:

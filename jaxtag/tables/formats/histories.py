@@ -30,10 +30,10 @@ class Recoveries:
     years: int = 0
     #: By labels and year of release: the first line, the number released, and each year's returns.
     cohorts: dict[tuple[tuple[str, ...], int], list[int]] = field(default_factory=dict)
-    problems: list[str] = field(default_factory=list)
+    errors: list[str] = field(default_factory=list)
 
     def fault(self, line: int, column: str, value: str, reason: str) -> None:
-        self.problems.append(f"{self.source}, row {line}, {column}: {value[:60]!r} {reason}.")
+        self.errors.append(f"{self.source}, row {line}, {column}: {value[:60]!r} {reason}.")
 
     def count(self, line: int, column: str, word: str) -> int:
         if match := _COUNT.fullmatch(word):
@@ -62,8 +62,8 @@ class Recoveries:
             self.cohorts[labels, release][2 + recovery] += count * (recovery >= 0)
 
     def frame(self, names: Sequence[str], first_year: int) -> pd.DataFrame:
-        if self.problems or not self.cohorts:
-            raise InputError(self.problems or f"{self.source} holds no releases.")
+        if self.errors or not self.cohorts:
+            raise InputError(self.errors or f"{self.source} holds no releases.")
         rows = [
             [*labels, first_year + release, released]
             + [np.nan] * release

@@ -47,7 +47,7 @@ def _statements(text: str, source: str) -> Iterator[Statement]:
 
 def _add_matrix(table: Recoveries, line: int, label: str, rows: Sequence[Statement]) -> None:
     if len(rows) < 2 or len(rows[-1].words) != len(rows) - 1:
-        table.problems.append(
+        table.errors.append(
             f"{table.source}, row {rows[-1].line if rows else line}: the matrix must end with the "
             f"numbers released, one for each of its {max(len(rows) - 1, 0)} rows of recoveries. "
             "Is a row or a ';' missing?"
@@ -57,17 +57,17 @@ def _add_matrix(table: Recoveries, line: int, label: str, rows: Sequence[Stateme
     years = len(cohorts[0].words)
     table.span(years)
     for release, (cohort, word) in enumerate(zip(cohorts, last.words, strict=True)):
-        faults = len(table.problems)
+        faults = len(table.errors)
         released = table.count(last.line, f"column {release + 1}", word)
         returns = [
             table.count(cohort.line, f"column {n}", w) for n, w in enumerate(cohort.words, 1)
         ]
         if len(returns) != years - release:
-            table.problems.append(
+            table.errors.append(
                 f"{table.source}, row {cohort.line} has {len(returns)} counts, and cohort "
                 f"{release + 1} of a {years}-year matrix needs {max(years - release, 0)}."
             )
-        elif sum(returns) > released and faults == len(table.problems):
+        elif sum(returns) > released and faults == len(table.errors):
             reason = f"is fewer than the {sum(returns)} returns in row {cohort.line}"
             table.fault(last.line, f"column {release + 1}", word, reason)
         table.cohorts[(label,), release] = [cohort.line, released, *[0] * release, *returns]

@@ -29,7 +29,7 @@ class Body(NamedTuple):
     lines: NDArray[np.int64]
 
 
-def _likeness_to_header(row: list[str], expected: Collection[str]) -> int:
+def _header_score(row: list[str], expected: Collection[str]) -> int:
     words = {word for word in row if has_letter(word)}
     if not words:
         return 0
@@ -52,8 +52,8 @@ def _find_header(grid: Grid, rows: NDArray[np.intp], expected: Collection[str]) 
     best, most, numeric = 0, -1, []
     for position, row in enumerate(rows[:HEADER_ROWS]):
         words = [word for word in map(spell, grid.cells[row]) if word]
-        if (likeness := _likeness_to_header(words, expected)) > most:
-            best, most = position, likeness
+        if (score := _header_score(words, expected)) > most:
+            best, most = position, score
         elif position == best + 1 and _is_lower_half(grid.cells[row], words):
             return position
         if (numbers := sum(map(is_number, words))) > 1 and 2 * numbers >= len(words):
@@ -92,13 +92,13 @@ def _ragged(grid: Grid, top: int, rows: NDArray[np.intp], named: int) -> Iterato
     for row in suspects:
         width = int(grid.widths[row])
         if width < named:
-            mend = "Add the missing cells, even if they are blank"
+            hint = "Add the missing cells, even if they are blank"
         elif len(suspects) < len(rows) or any(map(spell, grid.cells[row, own:])):
-            mend = "Remove the extra ones, and put quotes round a cell that holds the separator"
+            hint = "Remove the extra ones, and put quotes round a cell that holds the separator"
         else:
             continue
         cells = f"{width} cell{'s' * (width > 1)}"
-        yield f"{grid.name}, row {grid.lines[row]} has {cells}, and the header {named}. {mend}."
+        yield f"{grid.name}, row {grid.lines[row]} has {cells}, and the header {named}. {hint}."
 
 
 def _is_remark(row: NDArray[np.object_]) -> bool:
@@ -144,7 +144,7 @@ def find_table(grid: Grid, expected: Collection[str], notes: list[str]) -> Body:
             headers = ["", *headers[:-1]]
             grid.widths[top] += 1
     named = max(place for place, header in enumerate(headers) if header) + 1
-    problems = list(_ragged(grid, top, rows, named))
+    errors = list(_ragged(grid, top, rows, named))
 
     kept: list[tuple[str, Cells]] = []
     for place, (header, cells) in enumerate(zip(headers, columns, strict=True)):
@@ -152,22 +152,17 @@ def find_table(grid: Grid, expected: Collection[str], notes: list[str]) -> Body:
             continue
         # A header that is merged over two rows has its text in the upper one.
         header = header or " ".join(upper[place].split())
-        if (
-            not header
-            and kept
-            and not problems
-            and len(at := np.flatnonzero(cells.where(is_number)))
-        ):
-            problems.append(
+        if not header and kept and not errors and len(at := np.flatnonzero(cells.where(is_number))):
+            errors.append(
                 f"{grid.name}, row {grid.lines[rows[at[0]]]}, column {place + 1}: "
                 f"{cells.at(at[0])!r} has no header above it. Name the column, or remove it."
             )
         kept.append((header or f"Unnamed: {place}", cells))
     repeated = [name for name, count in Counter(name for name, _ in kept).items() if count > 1]
-    problems += [
+    errors += [
         f"{grid.name}, row {grid.lines[top]}: the header {name!r} stands twice. Rename one."
         for name in repeated
     ]
-    if problems:
-        raise InputError(problems)
+    if errors:
+        raise InputError(errors)
     return _without_blank_rows(Body(dict(kept), grid.lines[rows]))

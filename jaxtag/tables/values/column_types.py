@@ -8,7 +8,7 @@ import numpy as np
 from jaxtag.tables.values.cells import BLANKS, DASHES, Cells
 from jaxtag.tables.values.dates import is_numeric_date, read_dates
 from jaxtag.tables.values.headers import is_identifier
-from jaxtag.tables.values.numerals import Marks, Numerals, weigh
+from jaxtag.tables.values.numerals import Marks, Numerals, infer_marks
 
 DASH_NOTE = "{}: dashes are read as blanks, not as 0."
 #: Leading zeros, or more digits than a float holds, mark an identifier.
@@ -34,7 +34,7 @@ def typed_columns(
         for name, cells in columns.items()
         if not is_identifier(name) and (numerals := Numerals.if_all_numbers(cells.words))
     }
-    marks = weigh(marks, numeric.values())
+    marks = infer_marks(marks, numeric.values())
     typed: dict[str, Any] = {}
     for name, cells in columns.items():
         if name in numeric and not _CODE.search(joined := "\n".join(cells.words)):

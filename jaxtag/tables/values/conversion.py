@@ -24,17 +24,17 @@ NOT_BLANK = "is not allowed here: fill it in"
 
 #: pandas saves 5401 so when its column has a blank, and it must still match 5401 in another table.
 _SAVED_AS_FLOAT = re.compile(r"[0-9]+\.0")
-_DRESSED_NUMBER = re.compile(r"\(?[\d.,]+ ?[)%-]")
+_DECORATED_NUMBER = re.compile(r"\(?[\d.,]+ ?[)%-]")
 
 
 @dataclass
 class Converted:
     values: NDArray[Any]
-    wrong: dict[str, Any] = field(default_factory=dict)  # a mask of the rows for each reason
+    invalid: dict[str, Any] = field(default_factory=dict)  # a mask of the rows for each reason
     remark: str = ""
 
 
-def _near_twins(words: NDArray[np.object_]) -> str:
+def _similar_labels(words: NDArray[np.object_]) -> str:
     seen: dict[str, str] = {}
     for word in words if len(words) <= MAX_COMPARED else ():
         plain = " ".join(unicodedata.normalize("NFKC", word).casefold().rstrip(".").split())
@@ -46,36 +46,38 @@ def _near_twins(words: NDArray[np.object_]) -> str:
 def _text(column: Column, cells: Cells) -> Converted:
     blanks = BLANKS if column.choices else MISSING
     words = np.array(["" if word in blanks else str(word) for word in cells.words], dtype=object)
-    wrong = {}
+    invalid = {}
     if not column.blank:
-        wrong[NOT_BLANK] = cells.words == ""
-        wrong["marks a missing value: fill it in, or rename the label"] = words != cells.words
+        invalid[NOT_BLANK] = cells.words == ""
+        invalid["marks a missing value: fill it in, or rename the label"] = words != cells.words
     if 1 < len(words) <= MAX_COMPARED and any(totals := [*map(PLAIN_LABEL.fullmatch, words)]):
-        wrong["marks a row of totals: remove the row, or rename the label"] = np.array(totals, bool)
+        invalid["marks a row of totals: remove the row, or rename the label"] = np.array(
+            totals, bool
+        )
     if all(not word or _SAVED_AS_FLOAT.fullmatch(word) for word in words):
         words = np.array([word[:-2] for word in words], dtype=object)
     if column.choices:
         spelt = {choice.lower(): choice for choice in column.choices}
         words = np.array([spelt.get(word.lower(), word) for word in words], dtype=object)
         known = np.isin(words, ["", *column.choices])
-        wrong[f"is not one of {', '.join(column.choices)}"] = ~known
-    by_row = {reason: mask[cells.codes] for reason, mask in wrong.items()}
-    return Converted(words[cells.codes], by_row, _near_twins(words))
+        invalid[f"is not one of {', '.join(column.choices)}"] = ~known
+    by_row = {reason: mask[cells.codes] for reason, mask in invalid.items()}
+    return Converted(words[cells.codes], by_row, _similar_labels(words))
 
 
 def _dates(column: Column, cells: Cells, order: str) -> Converted:
     dates, blank = read_dates(cells.words, order), cells.where(BLANKS.__contains__)
     values = dates.values[cells.codes]
     stated = f" in the order {order}" if order else ""
-    wrong = {
+    invalid = {
         NOT_BLANK: blank & (not column.blank),
         f"is not a possible date{stated} (write it as 1997-04-22)": ~blank & np.isnat(values),
     }
-    if dates.doubt:
-        word, reason = dates.doubt
-        wrong[reason] = np.arange(len(values)) == np.argmax(cells.codes == word)
+    if dates.ambiguity:
+        word, reason = dates.ambiguity
+        invalid[reason] = np.arange(len(values)) == np.argmax(cells.codes == word)
         values[:] = np.datetime64("NaT", "D")
-    return Converted(values, wrong, dates.assumed)
+    return Converted(values, invalid, dates.assumed)
 
 
 def _floats(series: "pd.Series[Any]") -> NDArray[np.float64]:
@@ -88,19 +90,19 @@ def _numbers(column: Column, series: "pd.Series[Any]", marks: Marks) -> Converte
     whole, remark = column.kind != "number", ""
     if series.dtype.kind in "iuf":
         values = _floats(series)
-        blank, unsettled = np.isnan(values), np.zeros(len(values), dtype=bool)
+        blank, ambiguous = np.isnan(values), np.zeros(len(values), dtype=bool)
     else:
         cells = Cells.of(series)
         words = map(first_year, cells.words) if "year" in column.name else cells.words
-        values, unsettled = Numerals.of(words).resolve(marks, whole=whole)
-        values, unsettled = values[cells.codes], unsettled[cells.codes]
+        values, ambiguous = Numerals.of(words).resolve(marks, whole=whole)
+        values, ambiguous = values[cells.codes], ambiguous[cells.codes]
         blank = cells.where(BLANKS.__contains__)
         remark = "dashes are read as blanks, not as 0" * (not DASHES.isdisjoint(cells.words))
     finite = np.isfinite(values)
     values[~finite] = np.nan
     tests = {
         NOT_BLANK: blank & (not column.blank),
-        AMBIGUOUS: unsettled,
+        AMBIGUOUS: ambiguous,
         "is not a number": ~blank & ~finite,
         NEGATIVE: (values < 0) & (column.kind == "count"),
         "is not a whole number": finite & (values != np.round(values)) & whole,
@@ -108,14 +110,14 @@ def _numbers(column: Column, series: "pd.Series[Any]", marks: Marks) -> Converte
         f"is above {column.high:g}": values > column.high,
         f"is past the limit of {MAX_COUNT:g}": (np.abs(values) > MAX_COUNT) & whole,
     }
-    wrong, refused = {}, np.zeros(len(values), dtype=bool)
+    invalid, refused = {}, np.zeros(len(values), dtype=bool)
     for reason, mask in tests.items():
         if mask.any():
-            wrong[reason], refused = mask & ~refused, refused | mask
+            invalid[reason], refused = mask & ~refused, refused | mask
     values[refused] = np.nan
     if column.kind == "year":
         values = np.nan_to_num(values).astype(np.int64)
-    return Converted(values, wrong, remark)
+    return Converted(values, invalid, remark)
 
 
 def convert(column: Column, series: "pd.Series[Any]", marks: Marks, order: str) -> Converted:
@@ -135,10 +137,14 @@ def convert_own(name: str, series: "pd.Series[Any]") -> Converted:
     converted = _text(Column(name, "text", blank=True), cells)
     if not is_identifier(name) and len(cells.words) <= MAX_COMPARED:
         words = [word for word in cells.words if word not in BLANKS]
-        strays = [word for word in words if not is_number(word)]
-        if strays and (len(strays) <= len(words) / 3 or _DRESSED_NUMBER.fullmatch(strays[0])):
-            converted.remark = f"{strays[0][:60]!r} is not a number, so the column holds labels"
-        elif not strays and (twofold := Numerals.of(words).twofold()).any():
-            word = words[np.argmax(twofold)]
+        non_numbers = [word for word in words if not is_number(word)]
+        if non_numbers and (
+            len(non_numbers) <= len(words) / 3 or _DECORATED_NUMBER.fullmatch(non_numbers[0])
+        ):
+            converted.remark = (
+                f"{non_numbers[0][:60]!r} is not a number, so the column holds labels"
+            )
+        elif not non_numbers and (two_readings := Numerals.of(words).two_readings()).any():
+            word = words[np.argmax(two_readings)]
             converted.remark = f"it holds labels, because {word!r} {AMBIGUOUS}"
     return converted

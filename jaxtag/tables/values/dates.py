@@ -15,7 +15,7 @@ FIRST_YEAR, LAST_YEAR = 1800, 2200
 #: 1927 to 2099. A smaller number is more likely a year, or a day of the year.
 SERIALS = (10_000, 73_050)
 EXCEL_EPOCH = date(1899, 12, 30)
-HOW_TO_SETTLE = (
+HOW_TO_ORDER = (
     "Give the order with --dates dmy, --dates mdy or --dates ymd "
     '(in Python, jt.read(..., dates="dmy"))'
 )
@@ -37,7 +37,7 @@ _ORDINAL = re.compile(r"(?<=\d)(?:st|nd|rd|th|er)\b")
 
 class Dates(NamedTuple):
     values: NDArray[np.datetime64]  # NaT for a word that is no date
-    doubt: tuple[int, str] | None  # a word that could be two dates, and the reason to refuse it
+    ambiguity: tuple[int, str] | None  # a word that could be two dates, and the reason to refuse it
     assumed: str  # what the reading took for granted
 
 
@@ -105,7 +105,7 @@ def _read(word: str) -> _Word:
 def _two_readings(read: Sequence[_Word], orders: Sequence[str]) -> tuple[int, str] | None:
     for position, word in enumerate(read):
         if len(days := sorted({day for order in orders if (day := word.by_order[order])})) > 1:
-            return position, f"could be {' or '.join(map(str, days))}. {HOW_TO_SETTLE}"
+            return position, f"could be {' or '.join(map(str, days))}. {HOW_TO_ORDER}"
     return None
 
 
@@ -120,7 +120,7 @@ def _half_converted(read: Sequence[_Word], days: Sequence[date | None]) -> tuple
     if len(of_form["iso"]) == len(swappable) > 0 and len(of_form["numeric"]) == len(left) > 0:
         return swappable[0], (
             "may have had its day and month swapped by a spreadsheet, which left the column's "
-            f"days past the 12th as text. Check it. If it is right: {HOW_TO_SETTLE}"
+            f"days past the 12th as text. Check it. If it is right: {HOW_TO_ORDER}"
         )
     return None
 
@@ -131,15 +131,15 @@ def read_dates(words: Sequence[str] | NDArray[np.object_], order: str = "") -> D
     suits = {each: sum(word.by_order[each] is not None for word in read) for each in ORDERS}
     best = [order] if order else [each for each in ORDERS if suits[each] == max(suits.values())]
     days = [word.by_order.get(f"stated {order}", word.by_order[best[0]]) for word in read]
-    doubt = None
+    ambiguity = None
     if not order and any(word.form in ("numeric", "short") for word in read):
-        doubt = _two_readings(read, best) or _half_converted(read, days)
+        ambiguity = _two_readings(read, best) or _half_converted(read, days)
     assumed = ""
     for form, what in (("short", "years have two digits"), ("serial", "numbers are Excel's dates")):
         for position in [i for i, word in enumerate(read) if word.form == form and days[i]][:1]:
             assumed = f"{what}, so {words[position]!r} is read as {days[position]}"
     values = np.array([str(day or "NaT") for day in days], dtype="datetime64[D]")
-    return Dates(values, doubt, assumed)
+    return Dates(values, ambiguity, assumed)
 
 
 def is_numeric_date(word: str) -> bool:

@@ -83,7 +83,7 @@ class Numerals(NamedTuple):
         only = {"point": no_comma & ~no_point, "comma": no_point & ~no_comma}
         return {mark for mark, words in only.items() if words.any()}
 
-    def twofold(self) -> NDArray[np.bool_]:
+    def two_readings(self) -> NDArray[np.bool_]:
         """The words with two readings, as 1,048 and 1.048 have."""
         return np.abs(self.point - self.comma) > 0
 
@@ -91,26 +91,26 @@ class Numerals(NamedTuple):
         self, marks: Marks, *, whole: bool | None
     ) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
         """The values, and which words stay ambiguous. `whole` is None if it is not yet known."""
-        settled = np.zeros(len(self.point), dtype=bool)
+        none_ambiguous = np.zeros(len(self.point), dtype=bool)
         if marks.stated or self.point is self.comma:
-            return getattr(self, marks.stated or "point").copy(), settled
+            return getattr(self, marks.stated or "point").copy(), none_ambiguous
         values = np.where(np.isnan(self.point), self.comma, self.point)
-        if not (twofold := self.twofold()).any():
-            return values, settled
+        if not (two_readings := self.two_readings()).any():
+            return values, none_ambiguous
         shown = self.shown() or {marks.shown} - {""}
         if len(shown) == 1:
-            return np.where(twofold, getattr(self, shown.pop()), values), settled
+            return np.where(two_readings, getattr(self, shown.pop()), values), none_ambiguous
         usual, other = (self.comma, self.point) if marks.usual == "comma" else self
         is_decimal = np.abs(usual) < np.abs(other)
         # 72.000 is a whole number either way, which only a comma-separated file settles.
         either = (np.fmin(np.abs(usual), np.abs(other)) % 1 == 0) & (marks.usual != "point")
         as_decimal = is_decimal & ~(either & (whole is not False))
         as_thousands = ~is_decimal & ~either & bool(whole)
-        unsettled = twofold & (~(as_decimal | as_thousands) | (len(shown) > 1))
-        return np.where(unsettled, nan, np.where(twofold, usual, values)), unsettled
+        ambiguous = two_readings & (~(as_decimal | as_thousands) | (len(shown) > 1))
+        return np.where(ambiguous, nan, np.where(two_readings, usual, values)), ambiguous
 
 
-def weigh(marks: Marks, columns: Iterable[Numerals]) -> Marks:
+def infer_marks(marks: Marks, columns: Iterable[Numerals]) -> Marks:
     """The marks with the evidence of a whole table. Evidence that conflicts settles nothing."""
     shown: set[Any] = set().union(*(column.shown() for column in columns))
     if len(shown | {marks.usual} - {""}) > 1:

@@ -12,7 +12,9 @@ from jaxtag.tables.values.numerals import Numerals, is_number, readings
 _WORD = r"(?:sub-?)?(?:total[ste]?|totaux|sum|sums|summe|somme|i alt)"
 PLAIN_LABEL = re.compile(r"(?:grand |sub-?)?(?:total[st]?|totaux|i alt)\W*", re.IGNORECASE)
 _LONGER_LABEL = re.compile(rf"{_WORD}\b.*|.*\b{_WORD}\W*", re.IGNORECASE)
-_HINT = re.compile(r"(?:all|alle|tous|toutes|overall|pooled|combined|both)\b.*", re.IGNORECASE)
+_POOLED_LABEL = re.compile(
+    r"(?:all|alle|tous|toutes|overall|pooled|combined|both)\b.*", re.IGNORECASE
+)
 
 
 def _labelled(cells: Cells) -> NDArray[np.bool_]:
@@ -93,11 +95,11 @@ def totals_rows(
         last, others = len(lines) - 1, np.arange(len(lines)) < len(lines) - 1
         equal, unequal = _sums(columns, last, others)
         if equal > max(1, unequal):
-            hinted = any(
-                _HINT.fullmatch(cells.at(last)) and cells.at(last) != cells.at(0)
+            pooled = any(
+                _POOLED_LABEL.fullmatch(cells.at(last)) and cells.at(last) != cells.at(0)
                 for cells in columns
             )
-            totals[last] = hinted or _odd_rows(columns, others)[last]
+            totals[last] = pooled or _odd_rows(columns, others)[last]
             if not totals[last] and not unequal:
                 notes.append(
                     f"{source}: row {lines[last]} is the sum of the rows above it, and is kept. "
