@@ -43,7 +43,7 @@ def all_of(*steps: Callable[[], Result]) -> list[Result]:
 def abridged(entries: Any, most: int) -> str:
     """Such as "3, 4, 9 and 12 more", from a list or an array."""
     hidden = len(entries) - most
-    return ", ".join(map(str, entries[:most])) + f" and {hidden:,} more" * (hidden > 0)
+    return ", ".join(map(str, entries[:most])) + (f" and {hidden:,} more" if hidden > 0 else "")
 
 
 def suggest(word: object, valid: Iterable[object]) -> str:

@@ -20,7 +20,7 @@ app = new_app(
 
 def _about(name: str) -> str:
     entry = catalogue()[name]
-    return f"{'SIMULATED. ' * entry['simulated']}{entry['about']} {entry['credit']}"
+    return f"{'SIMULATED. ' if entry['simulated'] else ''}{entry['about']} {entry['credit']}"
 
 
 @app.default

@@ -47,11 +47,8 @@ def new_app(name: str, help: str) -> App:
 def run(app: App, arguments: Sequence[str]) -> None:
     command_line.set(shlex.join(["jaxtag", *arguments]))
     try:
-        app(
-            arguments[1:] or ["--help"] * (arguments[0] != "example"),
-            exit_on_error=False,
-            print_error=False,
-        )
+        without_arguments = [] if arguments[0] == "example" else ["--help"]
+        app(arguments[1:] or without_arguments, exit_on_error=False, print_error=False)
     except CycloptsError as error:
         raise InputError(_usage_error(str(error), app, arguments)) from None
 
@@ -79,7 +76,7 @@ def _model_parameters(model: type[Model]) -> list[inspect.Parameter]:
         is_switch = option.metadata["parse"] is switch
         is_file = holds_table(option)
         stated = option.default not in (None, MISSING) and not is_switch
-        help = option.metadata["help"] + f" Default: {option.default}." * stated
+        help = option.metadata["help"] + (f" Default: {option.default}." if stated else "")
         settings = Parameter(
             name=flag(option.name),
             help=help,

@@ -33,15 +33,14 @@ def _file(help: str) -> Parameter:
 
 
 Text = str | None
-Headers = Annotated[list[str] | None, described("As --release-columns.", "NAME=HEADER")]
+Texts = list[str] | None
+Headers = Annotated[Texts, described("As --release-columns.", "NAME=HEADER")]
 
 
 @Parameter(name="*")
 @dataclass(frozen=True, kw_only=True)
 class TabulateOptions:
-    by: Annotated[list[str] | None, _about("A column of the releases to keep apart.", "COLUMN")] = (
-        None
-    )
+    by: Annotated[Texts, _about("A column of the releases to keep apart.", "COLUMN")] = None
     year_start: Annotated[Text, _about("The month in which the tagging year starts.", "MONTH")] = (
         None
     )
@@ -77,7 +76,7 @@ def _remarks(result: "Tabulation", written: bool) -> list[str]:
     if written:
         return []
     lines = [
-        f"{table}, row {row}{f', tag {tag!r}' * bool(tag)}: {reason}."
+        f"{table}, row {row}{f', tag {tag!r}' if tag else ''}: {reason}."
         for table, row, tag, reason in result.left_out.groupby(["table", "reason"], sort=False)
         .head(3)
         .to_numpy()[:SHOWN_ROWS]
@@ -104,7 +103,7 @@ def tabulate(
     ] = "csv",
     out: Annotated[Path | None, _about("A folder for every frame as CSV.", "DIR")] = None,
     release_columns: Annotated[
-        list[str] | None, described("Your header for a column: tag_number=Mark.", "NAME=HEADER")
+        Texts, described("Your header for a column: tag_number=Mark.", "NAME=HEADER")
     ] = None,
     recapture_columns: Headers = None,
     landing_columns: Headers = None,

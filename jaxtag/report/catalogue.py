@@ -25,7 +25,7 @@ Maker = Callable[[View], FigureSpec]
 Makers = dict[str, Maker]
 
 
-def _makers_for(result: Any, *makers: Callable[[Any, View], FigureSpec]) -> Makers:
+def _bind(result: Any, *makers: Callable[[Any, View], FigureSpec]) -> Makers:
     return {maker.__name__: partial(maker, result) for maker in makers}
 
 
@@ -35,52 +35,47 @@ def _with_first(name: str, makers: Makers) -> Makers:
 
 def _of_fit(fit: Fit) -> Makers:
     if fit._is_of_draws:
-        makers = _makers_for(fit, replicates.histograms, replicates.estimates)
+        makers = _bind(fit, replicates.histograms, replicates.estimates)
         sets = sum(len(part.batch.problems) for part in fit._parts)
         return _with_first("estimates", makers) if sets > MAX_ROWS else makers
-    makers, varied = _makers_for(fit, estimates.estimates), list(fit._settings.vary)
+    makers, varied = _bind(fit, estimates.estimates), list(fit._settings.vary)
     if count(fit.statistics, varied) > 1:
-        makers |= _makers_for(fit, estimates.assumptions)
+        makers |= _bind(fit, estimates.assumptions)
         if count(fit.statistics, [key for key in fit._keys if key not in varied]) > MAX_ROWS:
             makers = _with_first("assumptions", makers)
     curves = fit.details.get("profile")
     if curves is not None and is_profile(curves):
-        makers |= _makers_for(curves, profiles.profile)
-    return makers | (
-        _makers_for(fit, residuals.residuals, residuals.expected) if len(fit.cells) else {}
-    )
+        makers |= _bind(curves, profiles.profile)
+    return makers | (_bind(fit, residuals.residuals, residuals.expected) if len(fit.cells) else {})
 
 
 def _of_simulation(result: Simulation) -> Makers:
     frame = result.measures
     known = set(frame["measure"][frame["value"].notna()])
-    makers = _makers_for(result, measures.power) if "power" in known else {}
-    spreads = _makers_for(result, measures.histograms, measures.estimates)
+    makers = _bind(result, measures.power) if "power" in known else {}
+    spreads = _bind(result, measures.histograms, measures.estimates)
     rows = max(len(plan.job.row_keys) / len(plan.job.models) for plan in result._plans)
     if len(result._plans) > MAX_ROWS or rows > MAX_VALUES:
         spreads = _with_first("estimates", spreads)
     if rows:
-        makers |= spreads | _makers_for(result, measures.precision)
-    makers |= _makers_for(
-        result, *(m for m in (measures.bias, measures.coverage) if m.__name__ in known)
-    )
+        makers |= spreads | _bind(result, measures.precision)
+    makers |= _bind(result, *(m for m in (measures.bias, measures.coverage) if m.__name__ in known))
     if rows and "cost" in result.scenarios:
-        makers |= _makers_for(result, measures.cost)
-    any_not_ok = result.outcomes["count"][result.outcomes["status"] != "ok"].any()
-    return makers | _makers_for(result, *[measures.outcomes] * bool(any_not_ok))
+        makers |= _bind(result, measures.cost)
+    if result.outcomes["count"][result.outcomes["status"] != "ok"].any():
+        makers |= _bind(result, measures.outcomes)
+    return makers
 
 
 def _of_design(design: Design) -> Makers:
     if design._found:
-        return {"cost": partial(frontier, design)} | {
-            name: maker
-            for name, maker in _of_simulation(design.simulation).items()
-            if name != "cost"
-        }
-    makers = _makers_for(design, measures.power) if "test" in design.approximation else {}
+        makers = _of_simulation(design.simulation) | {"cost": partial(frontier, design)}
+        return _with_first("cost", makers)
+    makers = _bind(design, measures.power) if "test" in design.approximation else {}
     if any(plan.job.row_keys for plan in design._plans):
-        priced = "cost" in design.scenarios
-        makers |= _makers_for(design, measures.precision, *[measures.cost] * priced)
+        makers |= _bind(design, measures.precision)
+        if "cost" in design.scenarios:
+            makers |= _bind(design, measures.cost)
     return makers
 
 
@@ -92,13 +87,13 @@ def figures_of(result: Any) -> Makers:
     if isinstance(result, Fit):
         return _of_fit(result)
     if isinstance(result, Comparison):
-        return _makers_for(result, comparisons.estimates, comparisons.weights)
+        return _bind(result, comparisons.estimates, comparisons.weights)
     if isinstance(result, Simulation):
         return _of_simulation(result)
     if isinstance(result, Design):
         return _of_design(result)
     if isinstance(result, pd.DataFrame) and is_profile(result):
-        return _makers_for(result, profiles.profile)
+        return _bind(result, profiles.profile)
     raise InputError(
         f"A {type(result).__name__} cannot be plotted. Give the whole result of fit, compare, "
         "simulate or design, or the frame from fit.profile."

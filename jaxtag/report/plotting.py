@@ -52,9 +52,7 @@ def plot(
         raise InputError('`x` and `panels` each name one column of their own, as in x="year".')
     if not isinstance(where, Mapping | None):
         raise InputError('`where` must be a dict, as in where={"year": [1960, 1961]}.')
-    names = (
-        [parameters]
-        if isinstance(parameters, str)
-        else list(() if parameters is None else parameters)
-    )
+    if isinstance(parameters, str):
+        parameters = [parameters]
+    names = [] if parameters is None else list(parameters)
     return draw(makers[figure or next(iter(makers))], View(names, x, panels, where or {}))

@@ -20,7 +20,7 @@ from jaxtag.tables.values.numerals import Marks, readings
 ROW_NAMES = ("X", "index")
 
 
-def _blank_placeholders(converted: Converted, series: "pd.Series[Any]", early: Any) -> None:
+def _blank_placeholders(converted: Converted, series: pd.Series, early: np.ndarray) -> None:
     """fishmethods writes -1 in the years before a release, and others write 0."""
     if NEGATIVE in converted.invalid:
         placeholder = Cells.of(series).where(lambda word: -1 in readings(word))

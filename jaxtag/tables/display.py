@@ -45,7 +45,7 @@ def _columns(frame: pd.DataFrame, limit: int | None) -> list[tuple[str, bool, li
 
 def _rest(frame: pd.DataFrame, limit: int | None) -> str:
     hidden = 0 if limit is None else len(frame) - limit
-    return f"... and {hidden:,} more row{'s' * (hidden > 1)}" * (hidden > 0)
+    return f"... and {hidden:,} more row{'s' if hidden > 1 else ''}" if hidden > 0 else ""
 
 
 def text_table(frame: pd.DataFrame, limit: int | None = None, width: int | None = None) -> str:
@@ -81,7 +81,7 @@ def count_statuses(counts: Iterable[tuple[str, int]]) -> str:
     found = [(status, int(count)) for status, count in counts if count]
     total = sum(count for _, count in found)
     listed = ", ".join(f"{count:,} {status}" for status, count in found)
-    return f"{total:,} fit{'s' * (total != 1)}: {listed}"
+    return f"{total:,} fit{'' if total == 1 else 's'}: {listed}"
 
 
 class Readable:

@@ -62,14 +62,9 @@ def _renamed(headers: Sequence[str], columns: Mapping[str, str], source: str) ->
     new, errors = {}, []
     for name, wanted in columns.items():
         if len(found := find(spell(wanted), headers)) != 1:
-            errors.append(
-                f"{source} has no column {wanted!r} to read as {name!r}. "
-                + (
-                    f"Write it the other way round: {wanted}={name}."
-                    if find(str(name), headers)
-                    else suggest(wanted, headers)
-                )
-            )
+            swapped = f"Write it the other way round: {wanted}={name}."
+            hint = swapped if find(str(name), headers) else suggest(wanted, headers)
+            errors.append(f"{source} has no column {wanted!r} to read as {name!r}. {hint}")
         elif found[0] in new:
             errors.append(f"{source}: the column {wanted!r} is given two names.")
         else:
@@ -226,6 +221,6 @@ def example(name: str | None = None) -> pd.DataFrame:
         return pd.DataFrame([{"name": name, **entry} for name, entry in catalogue().items()])
     frame = read(locate(name))
     entry = catalogue()[name]
-    label = f"example:{name}" + SIMULATED * entry["simulated"]
+    label = f"example:{name}" + (SIMULATED if entry["simulated"] else "")
     frame.attrs.update(source=label, credit=entry["credit"], simulated=entry["simulated"])
     return frame

@@ -56,7 +56,7 @@ def fetch(source: Any) -> Source:
         stream = getattr(sys.stdin, "buffer", sys.stdin)
         return Source("standard input", _read_all(stream, "standard input"))
     if not (hasattr(source, "read") or isinstance(source, str | os.PathLike)):
-        hint = " Give its .table." * hasattr(source, "table")
+        hint = " Give its .table." if hasattr(source, "table") else ""
         raise InputError(f"A table is a DataFrame or a file, not {type(source).__name__}.{hint}")
     name = str(getattr(source, "name", "the stream") if hasattr(source, "read") else source)
     try:

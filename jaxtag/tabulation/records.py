@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxtag.engine.problem import Floats, Mask
 from jaxtag.errors import InputError
 from jaxtag.tables.table import Table
 
@@ -27,14 +28,14 @@ class Ledger:
     def counted(self) -> NDArray[np.bool_]:
         return np.asarray(self._codes == 0)
 
-    def leave_out(self, rows: Any, reason: str) -> None:
+    def leave_out(self, rows: Mask, reason: str) -> None:
         """`rows` is a mask."""
         if (newly := rows & self.counted).any():
             if reason not in self._outcomes:
                 self._outcomes.append(reason)
             self._codes[newly] = self._outcomes.index(reason)
 
-    def require(self, name: str, *, among: Any = True) -> None:
+    def require(self, name: str, *, among: Mask | bool = True) -> None:
         """Leave out the rows that are blank in a column, if the table has it."""
         if name in self.table:
             values = self.table[name]
@@ -100,10 +101,8 @@ class Records:
         self.releases.leave_out(self.numbers[0] == 0, "missing tag number")
         self.recaptures.leave_out(self.numbers[1] == 0, "missing tag number")
         self.releases.require("release_date")
-        released, recaptured = (
-            _dates(releases, "release_date"),
-            _dates(recaptures, "recapture_date"),
-        )
+        released = _dates(releases, "release_date")
+        recaptured = _dates(recaptures, "recapture_date")
 
         owner, reused = self._owners(put_on, size, released)
         owners = owner[brought_back]
@@ -125,7 +124,7 @@ class Records:
             self.keep_first(self.fish, recaptured)
             self._join_separate_tags(brought_back, recaptured)
 
-    def _owners(self, codes: NDArray[Any], size: int, dates: NDArray[Any]) -> tuple[Any, Any]:
+    def _owners(self, codes: np.ndarray, size: int, dates: Floats) -> tuple[np.ndarray, Floats]:
         """Each number's first release, and the date of any later one. The last entry is for -1."""
         rows = np.nonzero(codes >= 0)[1]
         numbers = codes[codes >= 0]

@@ -69,7 +69,8 @@ def _rewards(records: Records, settings: Settings) -> tuple[Batches, pd.DataFram
     releases = records.releases.table
     high = releases["reward"] == "high" if "reward" in releases else np.zeros(len(releases), bool)
     table = batches.labels.copy()
-    for name, own in (("standard", ~high), ("high_reward", high))[: 1 + ("reward" in releases)]:
+    tags = {"standard": ~high, "high_reward": high} if "reward" in releases else {"standard": ~high}
+    for name, own in tags.items():
         table[f"{name}_released"] = batches.total(own).astype(np.int64)
         table[f"{name}_returned"] = batches.returns(own[records.fish])[:, 0]
     return batches, table

@@ -14,7 +14,7 @@ from jaxtag.tables.checking import check
 from jaxtag.tables.display import Readable
 from jaxtag.tables.matching import match_headers
 from jaxtag.tables.reader import read, with_name
-from jaxtag.tables.schema import Schema
+from jaxtag.tables.schema import Column, Schema
 from jaxtag.tables.table import Table
 from jaxtag.tabulation import pulses, shares, yearly
 from jaxtag.tabulation.batches import Frames
@@ -64,7 +64,7 @@ class Tabulation(Readable):
         lines = []
         for name, own in self.accounts.groupby("table", sort=False):
             parts = [f"{rows:,} {outcome}" for _, outcome, rows in own.to_numpy()]
-            left = f"; left out: {', '.join(parts[1:])}" * (len(parts) > 1)
+            left = f"; left out: {', '.join(parts[1:])}" if len(parts) > 1 else ""
             lines.append(f"Of {own['rows'].sum():,} {name}, {parts[0]}{left}.")
         return [*self._notes, *lines]
 
@@ -146,7 +146,7 @@ def _settings(kind: str, options: dict[str, Any]) -> Settings:
     return settings
 
 
-def _schema(columns: Sequence[Any], listed: str) -> Schema:
+def _schema(columns: Sequence[Column], listed: str) -> Schema:
     needs = [name for name in listed.split() if not name.endswith("?")]
     return schema_of(columns, needs, listed.replace("?", "").split())
 
@@ -178,7 +178,7 @@ def _read_twice(frames: Sequence[pd.DataFrame], schemas: Sequence[Schema]) -> li
 
 def _records(kind: str, releases: Any, recaptures: Any, settings: Settings) -> Records:
     recipe, held = RECIPES[kind], kind == "holding"
-    measured = " length" * (settings.min_length is not None)
+    measured = "" if settings.min_length is None else " length"
     first = _schema(RELEASES, recipe.releases + measured)
     second = _schema(LOSSES if held else RECAPTURES, recipe.recaptures)
     frames = all_of(

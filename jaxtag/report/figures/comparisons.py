@@ -30,7 +30,8 @@ def estimates(comparison: Comparison, view: View) -> FigureSpec:
     )
     figure = _figure(comparison, "Estimates by model", about)
     frames = [(name, fit.estimates) for name, fit in fits.items()]
-    frames += [("weighted average", comparison.averages)] * bool(len(comparison.averages))
+    if len(comparison.averages):
+        frames.append(("weighted average", comparison.averages))
     keys = list(dict.fromkeys(k for _, own in frames for k in keys_before(own, "parameter")))
     frame = pd.concat([marked(own).assign(model=name) for name, own in frames], ignore_index=True)
     estimate_charts(figure, frame, [*keys, "model"], first, view, ["model"])
@@ -55,7 +56,7 @@ def weights(comparison: Comparison, view: View) -> FigureSpec:
         bars = ax.barh(range(len(frame)), frame["weight"].fillna(0), 0.6, color=BLUE)
         texts = [
             ("left out" if pd.isna(row.weight) else f"{row.weight:.2f}, Δ = {row.delta:.1f}")
-            + f" ({row.status})" * (row.status != "ok")
+            + ("" if row.status == "ok" else f" ({row.status})")
             for row in frame.itertuples()
         ]
         ax.bar_label(bars, texts, padding=4)

@@ -128,10 +128,8 @@ def estimates(fit: Fit, view: View) -> FigureSpec:
 def assumptions(fit: Fit, view: View) -> FigureSpec:
     """Each other value of `vary` against the model's own, or else against the first."""
     view.refuse_layout("assumptions")
-    figure, varied = (
-        fit_figure(fit, "Estimates under one assumption against another"),
-        list(fit._settings.vary),
-    )
+    figure = fit_figure(fit, "Estimates under one assumption against another")
+    varied = list(fit._settings.vary)
     frame = view.select(with_releases(marked(fit.estimates), fit))
     keys = ["parameter", *(k for k in keys_before(fit.estimates, "parameter") if k not in varied)]
     levels = [level for level, _ in groups(frame, varied)]

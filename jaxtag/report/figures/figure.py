@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
@@ -46,7 +47,7 @@ def columns_for(panels: int, most: int = 4) -> int:
     return ceil(panels / ceil(panels / most))
 
 
-def number_ticks(axis: Any, whole: bool = False, most: int = 7) -> None:
+def number_ticks(axis: Axis, whole: bool = False, most: int = 7) -> None:
     """Plain numbers, with no factor hidden in a corner. Years get no comma."""
 
     def text(value: float, _: int) -> str:
@@ -57,7 +58,7 @@ def number_ticks(axis: Any, whole: bool = False, most: int = 7) -> None:
 
     steps = [1, 2, 5, 10]
     axis.set_major_locator(
-        MaxNLocator(most, steps=steps, integer=whole, min_n_ticks=1 + (not whole))
+        MaxNLocator(most, steps=steps, integer=whole, min_n_ticks=1 if whole else 2)
     )
     axis.set_major_formatter(FuncFormatter(text))
 
@@ -140,7 +141,7 @@ class FigureSpec:
         for row, block in enumerate(self.blocks):
             widths = [panel.width for panel in block.panels[: block.columns]]
             # A narrow panel that stands alone keeps its shape.
-            spare = [3 - sum(widths)] * (sum(widths) < 1.4)
+            spare = [3 - sum(widths)] if sum(widths) < 1.4 else []
             grid = outer[row].subgridspec(
                 block.rows, block.columns + len(spare), width_ratios=widths + spare
             )

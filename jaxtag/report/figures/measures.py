@@ -93,15 +93,8 @@ def precision(result: Result, view: View) -> FigureSpec:
 
 def cost(result: Result, view: View) -> FigureSpec:
     figure = study_figure(result, "Cost against precision")
-    return _by_parameter(
-        result,
-        replace(view, x=view.x or "cost"),
-        figure,
-        "cv",
-        "CV of",
-        from_zero=True,
-        name_designs=True,
-    )
+    view = replace(view, x=view.x or "cost")
+    return _by_parameter(result, view, figure, "cv", "CV of", from_zero=True, name_designs=True)
 
 
 def bias(result: Simulation, view: View) -> FigureSpec:
@@ -166,7 +159,7 @@ def histograms(result: Simulation, view: View) -> FigureSpec:
     inner = inner_keys(result, result.measures, "measure")
     truths, _ = measure_frame(result, "truth")
     truths = selected(result, truths, view)
-    models = ["model"] * ("model" in inner)
+    models = ["model"] if "model" in inner else []
     sets, truths = stacked(figure, truths, ["scenario", *models], "scenarios")
     inner = [name for name in inner if name in frame]
     values, within = [], [name for name in inner if name != "model"]

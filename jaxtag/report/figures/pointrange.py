@@ -72,7 +72,9 @@ class PointRange:
 
     @cached_property
     def _limits(self) -> Limits:
-        include = [*self.frame["_truth"].unique(), *(self.rule or ())[:1], *[0] * self.from_zero]
+        include = [*self.frame["_truth"].unique(), *(self.rule or ())[:1]]
+        if self.from_zero:
+            include.append(0)
         return self.limits or limits_of(self.frame["_y"], self.frame[["_low", "_high"]], include)
 
     @cached_property
@@ -115,7 +117,7 @@ class PointRange:
         shift = 0.0 if banded else (at - (len(self.series) - 1) / 2) * 0.5 / len(self.series)
         shift *= self._room
 
-        def x(own: pd.DataFrame) -> Any:
+        def x(own: pd.DataFrame) -> pd.Series:
             return own["_x"] * np.exp(shift) if self.x_axis.log else own["_x"] + shift
 
         low, high = self._limits
@@ -132,15 +134,9 @@ class PointRange:
             faint = 1.0 if banded else 0.45
             ax.add_collection(LineCollection(paths, colors=[colour], alpha=faint), autolim=False)
         if rows["_truth"].notna().any():
-            look = {
-                "marker": "_",
-                "markersize": 5 if crowded else 11,
-                "linestyle": "none",
-                "color": INK,
-            }
-            ax.plot(
-                x(rows), rows["_truth"], zorder=5, gid="truth", **figure.add_legend("truth", **look)
-            )
+            length = 5 if crowded else 11
+            look = figure.add_legend("truth", marker="_", markersize=length, ls="none", color=INK)
+            ax.plot(x(rows), rows["_truth"], zorder=5, gid="truth", **look)
         y, marks = placed(rows["_y"], rows["_mark"], self._limits)
         size = 2 if len(self.frame) > 600 else 3.4 if crowded else 4.5
         figure.points(ax, x(rows), y, marks, colour, size)

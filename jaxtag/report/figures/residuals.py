@@ -82,7 +82,7 @@ def _chart(
     places = varying(frame, [name for name in ("release_region", "gear") if name in keys])
     if places and {"year", "length"} & set(keys) and not view.panels and view.x != places[0]:
         view = View(x=view.x, panels=places[0])
-    along = ["year"] * ("window" in keys)
+    along = ["year"] if "window" in keys else []
     contrast = [*fit._settings.vary, "tag", "period"]
     roles = assign_roles(frame, keys, view, along=along, contrast=contrast)
     finite = frame["_y"][np.isfinite(frame["_y"])]
@@ -98,7 +98,7 @@ def residuals(fit: Fit, view: View) -> FigureSpec:
     figure = fit_figure(fit, "Deviance residuals", "If the model holds, about 95% lie within ±2.")
     charts = []
     # Each block of a joint likelihood has keys of its own.
-    for block, frame in groups(cells, ["counts"] * ("counts" in all_keys)):
+    for block, frame in groups(cells, ["counts"] if "counts" in all_keys else []):
         keys = [name for name in all_keys if name != "counts" and frame[name].notna().any()]
         if view.x or view.panels or (others := _grid_keys(frame, keys)) is None:
             charts.append(_chart(fit, frame, keys, view, described(block)))
@@ -121,9 +121,8 @@ def expected(fit: Fit, view: View) -> FigureSpec:
     view.refuse_layout("expected")
     frame, _ = _cells(fit, view)
     figure = fit_figure(fit, "Observed against expected counts", "The scales are square roots.")
-    colour = (
-        list(fit._settings.vary) if count(frame, list(fit._settings.vary)) <= MAX_COLOURS else []
-    )
+    varied = list(fit._settings.vary)
+    colour = varied if count(frame, varied) <= MAX_COLOURS else []
     frame = frame.assign(_x=frame["expected"], _y=frame["observed"])
     labels = "expected count", "observed count"
     figure.add_singles([pairs_panel(figure, frame, colour, labels, counts=True)], 4.2)

@@ -22,12 +22,12 @@ TAIL = 0.004
 
 class Histogram(NamedTuple):
     row: int
-    edges: Any
-    counts: Any
+    edges: np.ndarray
+    counts: np.ndarray
     truth: float = np.nan
 
     @property
-    def span(self) -> Any:
+    def span(self) -> np.ndarray:
         shares = np.append(0, np.cumsum(self.counts)) / max(self.counts.sum(), 1)
         return self.edges[
             np.searchsorted(shares, [TAIL, 1 - TAIL]).clip(1, len(self.counts)) - [1, 0]

@@ -17,7 +17,7 @@ Limits = tuple[float, float]
 FAR = 4.0
 
 
-def _finite(values: Any) -> Any:
+def _finite(values: Any) -> np.ndarray:
     values = np.asarray(values, dtype=float).ravel()
     return values[np.isfinite(values)]
 
@@ -60,7 +60,7 @@ def limits_of(
     return float(low - pad), float(high + pad * (1 + 2 * (given > high).any()))
 
 
-def placed(values: Any, marks: Any, limits: Limits) -> tuple[Any, Any]:
+def placed(values: Any, marks: Any, limits: Limits) -> tuple[np.ndarray, np.ndarray]:
     """Where to draw each value and with which mark. What has no place goes to an edge."""
     values, marks = np.asarray(values, dtype=float), np.asarray(marks, dtype=object)
     low, high = limits

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxtag.engine.problem import Floats
 from jaxtag.inference.labels import keys_before
 from jaxtag.report.figures.replicates import share_marks
 from jaxtag.report.figures.view import View
@@ -20,7 +21,7 @@ RANGES = {"power": (0, 1), "coverage": (0, 1), "empirical_se": (0, None), "cv": 
 def settings_of(result: Result) -> list[str]:
     """The keys that tell scenarios apart, once `renamed` has run."""
     study = result.study
-    return [*["scenario"] * bool(study.scenarios or not study.vary), *(study.vary or ())]
+    return ["scenario", *(study.vary or ())] if study.scenarios or not study.vary else [*study.vary]
 
 
 def renamed(result: Result, frame: pd.DataFrame) -> pd.DataFrame:
@@ -86,7 +87,7 @@ def measure_frame(result: Result, measure: str) -> tuple[pd.DataFrame, list[str]
     return frame.assign(_y=value, _low=low, _high=high, _mark=marks), keys
 
 
-def values_of(result: Simulation, frame: pd.DataFrame, keys: Sequence[str], name: str) -> Any:
+def values_of(result: Simulation, frame: pd.DataFrame, keys: Sequence[str], name: str) -> Floats:
     own = result.measures[result.measures["measure"] == name]
     on = ["scenario", "parameter", *keys]
     return frame[on].merge(own[[*on, "value"]], how="left")["value"].to_numpy()

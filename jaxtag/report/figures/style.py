@@ -7,6 +7,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 from matplotlib import font_manager, style
+from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
 
 #: Okabe and Ito's colours, which people with each kind of colour blindness can tell apart. Their
@@ -82,7 +83,7 @@ def styled() -> AbstractContextManager[Any]:
 class Picture(Figure):
     """A figure that pyplot does not know, so making one chooses no backend and leaks no memory."""
 
-    def draw(self, renderer: Any) -> None:
+    def draw(self, renderer: RendererBase) -> None:
         # Ticks are made as they are drawn, and would take up the user's settings.
         with styled():
             super().draw(renderer)

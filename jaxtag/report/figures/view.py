@@ -103,7 +103,7 @@ def assign_roles(
     panels = [view.panels] if view.panels else []
     free = [name for name in varying(frame, keys) if name not in (view.x, view.panels)]
 
-    def priority(name: str) -> tuple[Any, ...]:
+    def priority(name: str) -> tuple[int, bool, bool, int]:
         order = (*along, *ALONG)
         place = order.index(name) if name in order else len(order)
         return place, name in contrast, not is_number(frame[name]), -frame[name].nunique()

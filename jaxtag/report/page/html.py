@@ -48,10 +48,10 @@ def _blocks(sections: Iterable[Section], look: str = "") -> Iterator[str]:
             table = "".join(_blocks([section.frame], look))
             yield f"<details><summary>{section.summary}</summary>{table}</details>"
             continue
-        own = look or "long" * (len(section) > UNSCROLLED_ROWS)
+        own = look or ("long" if len(section) > UNSCROLLED_ROWS else "")
         yield f'<div class="table {own}" tabindex="0">{html_table(section, MAX_ROWS)}</div>'
         if own == "long":
-            cut = f"The first {MAX_ROWS} of " * (len(section) > MAX_ROWS)
+            cut = f"The first {MAX_ROWS} of " if len(section) > MAX_ROWS else ""
             yield f'<p class="aside">{cut}{len(section):,} rows: scroll within the table.</p>'
 
 

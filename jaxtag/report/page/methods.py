@@ -53,7 +53,7 @@ def _model(
 ) -> Iterator[Section]:
     """Every option, as the defaults are assumptions too."""
     about = " ".join(inspect.cleandoc(vars(type(model)).get("__doc__") or "").split())
-    yield f"{name}: " * bool(name) + f"{type(model).__name__}. {about * described}"
+    yield (f"{name}: " if name else "") + f"{type(model).__name__}. {about if described else ''}"
     stated, unset = [], []
     for option, field in options_of(model).items():
         value, meaning = getattr(model, option), field.metadata.get("help", "")
@@ -76,7 +76,9 @@ def varied_values(fit: Fit) -> dict[str, list[Any]]:
 
 def _fitting(fit: Fit) -> pd.DataFrame:
     settings = fit._settings
-    names = ["by", "derive", "intervals", "level", "solver", *["replicates"] * settings.resamples]
+    names = ["by", "derive", "intervals", "level", "solver"]
+    if settings.resamples:
+        names.append("replicates")
     return _table(
         {"data": f"{fit._data}, {len(fit._table):,} rows"}
         | {name: getattr(settings, name) for name in names}
@@ -140,7 +142,7 @@ def _seed(result: Result) -> str:
         used = dict.fromkeys(
             str(f._settings.seed) for f in fits if resampled or f._settings.resamples
         )
-        drawn = "the one given to fit.simulate" * any(fit._is_of_draws for fit in fits)
+        drawn = "the one given to fit.simulate" if any(fit._is_of_draws for fit in fits) else ""
         return ", ".join(filter(None, [*used, drawn])) or "none: no random numbers were used"
     return seeds(result._plans).partition(" ")[2]
 

@@ -24,17 +24,20 @@ def call(result: Result) -> str:
         options = [
             f"{n}={v!r}" for n, v in given if n in defaults and v and v != defaults[n].default
         ]
-        model = "jt." * (type(result.model).__name__ in jaxtag.__all__) + repr(result.model)
+        model = ("jt." if type(result.model).__name__ in jaxtag.__all__ else "") + repr(
+            result.model
+        )
         for table in tables_of(result.model).values():
             model = model.replace(repr(table), repr(table.source.removesuffix(SIMULATED)))
-        return (
-            f"jt.fit({', '.join([model, 'draws' if result._is_of_draws else 'table', *options])})"
-        )
+        data = "draws" if result._is_of_draws else "table"
+        return f"jt.fit({', '.join([model, data, *options])})"
     study, verb = result.study, "design" if isinstance(result, Design) else "simulate"
     source = repr(str(study._file)) if study._is_as_saved() else "study"
     options = [source, f"replicates={study.replicates}"]
-    options += [f"seed={study.seed}"] * ("seed" not in result._plans[0].scenario.varied)
-    options += ["estimates=True"] * (isinstance(result, Simulation) and result._has_estimates)
+    if "seed" not in result._plans[0].scenario.varied:
+        options.append(f"seed={study.seed}")
+    if isinstance(result, Simulation) and result._has_estimates:
+        options.append("estimates=True")
     return f"jt.{verb}({', '.join(options)})"
 
 

@@ -84,7 +84,7 @@ def read_delimited(content: bytes, name: str) -> Grid:
         # pandas' parser can overflow on short lines, so it is given a rectangle.
         lines = content.split(b"\n")
         for end, filled in zip(ends[short].tolist(), widths[short].tolist(), strict=True):
-            lines[end - 1] += b'""' * (not filled) + (mark + b'""') * (width - max(filled, 1))
+            lines[end - 1] += (b"" if filled else b'""') + (mark + b'""') * (width - max(filled, 1))
         content = b"\n".join(lines)
     try:
         cells = pd.read_csv(

@@ -4,7 +4,6 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -104,7 +103,7 @@ def holds_histories(columns: Collection[str]) -> bool:
 
 
 def read_histories(
-    columns: dict[str, Cells], lines: Any, source: str, first_year: int, notes: list[str]
+    columns: dict[str, Cells], lines: np.ndarray, source: str, first_year: int, notes: list[str]
 ) -> pd.DataFrame:
     """RMark's table: `ch`, perhaps `freq`, and columns that describe the fish."""
     table, others = Recoveries(source), dict(columns)

@@ -78,9 +78,7 @@ def _is_row_numbers(cells: Cells, *, first: bool = True) -> bool:
     count = len(cells.codes)
     if count < (1 if first else 5) or len(cells.words) != count or cells.at(0) not in ("0", "1"):
         return False
-    return cells.text().tolist() == list(
-        map(str, range(int(cells.at(0)), int(cells.at(0)) + count))
-    )
+    return cells.text().tolist() == [str(int(cells.at(0)) + n) for n in range(count)]
 
 
 def _ragged(grid: Grid, top: int, rows: NDArray[np.intp], named: int) -> Iterator[str]:
@@ -97,7 +95,7 @@ def _ragged(grid: Grid, top: int, rows: NDArray[np.intp], named: int) -> Iterato
             hint = "Remove the extra ones, and put quotes round a cell that holds the separator"
         else:
             continue
-        cells = f"{width} cell{'s' * (width > 1)}"
+        cells = f"{width} cell{'s' if width > 1 else ''}"
         yield f"{grid.name}, row {grid.lines[row]} has {cells}, and the header {named}. {hint}."
 
 

@@ -57,7 +57,7 @@ def _sheet_xml(source: Source, sheet: str) -> bytes:
         return archive.read(target[1:] if target.startswith("/") else f"xl/{target}")
 
 
-def _cells(book: Any, source: Source, sheet: str) -> Any:
+def _cells(book: Any, source: Source, sheet: str) -> np.ndarray:
     xml, name = _sheet_xml(source, sheet), f"{source.name}, sheet {sheet!r}"
     # One stray cell far away makes calamine allocate the whole rectangle.
     height, letters = 0, set()
@@ -79,7 +79,7 @@ def _cells(book: Any, source: Source, sheet: str) -> Any:
     return cells
 
 
-def _holds_table(cells: Any) -> bool:
+def _holds_table(cells: np.ndarray) -> bool:
     return bool(((cells != "").sum(axis=1) > 1).sum() > 1) and any(
         word[:1].isdigit() for word in cells[:200].flat
     )

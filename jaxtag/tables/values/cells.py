@@ -16,6 +16,7 @@ from jaxtag.tables.table import SHORT
 from jaxtag.tables.writing import FORMULA_START
 
 DASHES = frozenset({"-", "--", "---", "\u2013", "\u2014", "\u2212"})
+DASH_NOTE = "dashes are read as blanks, not as 0"
 #: How R, Excel, pandas and databases write a missing value.
 MISSING = frozenset({"", "NA", "<NA>", "N/A", "n/a", "#N/A", "NaN", "nan", "NaT", "NULL", "null"})
 #: What stands for no number or no date. The point is SAS's.
@@ -101,6 +102,6 @@ class Cells(NamedTuple):
         return Cells((np.cumsum(used) - 1)[codes], self.words[used])
 
 
-def name_rows(lines: Any) -> str:
+def name_rows(lines: np.ndarray) -> str:
     """Such as "row 3" or "rows 3, 4, 9"."""
-    return f"row{'s' * (len(lines) > 1)} {abridged(lines, 5)}"
+    return f"row{'s' if len(lines) > 1 else ''} {abridged(lines, 5)}"

@@ -5,17 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxtag.tables.values.cells import BLANKS, DASHES, Cells
+from jaxtag.tables.values.cells import BLANKS, DASH_NOTE, DASHES, Cells
 from jaxtag.tables.values.dates import is_numeric_date, read_dates
 from jaxtag.tables.values.headers import is_identifier
 from jaxtag.tables.values.numerals import Marks, Numerals, infer_marks
 
-DASH_NOTE = "{}: dashes are read as blanks, not as 0."
 #: Leading zeros, or more digits than a float holds, mark an identifier.
 _CODE = re.compile(r"^(?:0\d|\d{16,}$)", re.MULTILINE)
 
 
-def _dated(cells: Cells, order: str) -> Any:
+def _dated(cells: Cells, order: str) -> np.ndarray | None:
     """The column as dates, or None unless each of its cells is one or is blank."""
     if not all(word in BLANKS or is_numeric_date(word) for word in cells.words):
         return None
@@ -42,7 +41,8 @@ def typed_columns(
             if np.isnan(values).sum() == sum(word in BLANKS for word in cells.words):
                 whole = not re.search(r"[.,eE]", joined) and (np.abs(values) < 1e15).all()
                 typed[name] = (values.astype(np.int64) if whole else values)[cells.codes]
-                notes += [DASH_NOTE.format(source)] * (not DASHES.isdisjoint(cells.words))
+                if not DASHES.isdisjoint(cells.words):
+                    notes.append(f"{source}: {DASH_NOTE}.")
                 continue
         typed[name] = _dated(cells, order) if order else None
         if typed[name] is None:

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxtag.tables.schema import Column
-from jaxtag.tables.values.cells import BLANKS, DASHES, MISSING, Cells
+from jaxtag.tables.values.cells import BLANKS, DASH_NOTE, DASHES, MISSING, Cells
 from jaxtag.tables.values.dates import read_dates
 from jaxtag.tables.values.headers import first_year, is_identifier
 from jaxtag.tables.values.numerals import AMBIGUOUS, Marks, Numerals, is_number
@@ -30,7 +30,9 @@ _DECORATED_NUMBER = re.compile(r"\(?[\d.,]+ ?[)%-]")
 @dataclass
 class Converted:
     values: NDArray[Any]
-    invalid: dict[str, Any] = field(default_factory=dict)  # a mask of the rows for each reason
+    invalid: dict[str, np.ndarray] = field(
+        default_factory=dict
+    )  # a mask of the rows for each reason
     remark: str = ""
 
 
@@ -80,13 +82,13 @@ def _dates(column: Column, cells: Cells, order: str) -> Converted:
     return Converted(values, invalid, dates.assumed)
 
 
-def _floats(series: "pd.Series[Any]") -> NDArray[np.float64]:
+def _floats(series: pd.Series) -> NDArray[np.float64]:
     if isinstance(series.dtype, np.dtype):
         return np.array(series.values, dtype=float)
     return np.array(series.to_numpy(dtype=float, na_value=np.nan))
 
 
-def _numbers(column: Column, series: "pd.Series[Any]", marks: Marks) -> Converted:
+def _numbers(column: Column, series: pd.Series, marks: Marks) -> Converted:
     whole, remark = column.kind != "number", ""
     if series.dtype.kind in "iuf":
         values = _floats(series)
@@ -97,7 +99,7 @@ def _numbers(column: Column, series: "pd.Series[Any]", marks: Marks) -> Converte
         values, ambiguous = Numerals.of(words).resolve(marks, whole=whole)
         values, ambiguous = values[cells.codes], ambiguous[cells.codes]
         blank = cells.where(BLANKS.__contains__)
-        remark = "dashes are read as blanks, not as 0" * (not DASHES.isdisjoint(cells.words))
+        remark = "" if DASHES.isdisjoint(cells.words) else DASH_NOTE
     finite = np.isfinite(values)
     values[~finite] = np.nan
     tests = {
@@ -120,7 +122,7 @@ def _numbers(column: Column, series: "pd.Series[Any]", marks: Marks) -> Converte
     return Converted(values, invalid, remark)
 
 
-def convert(column: Column, series: "pd.Series[Any]", marks: Marks, order: str) -> Converted:
+def convert(column: Column, series: pd.Series, marks: Marks, order: str) -> Converted:
     if column.kind == "text":
         return _text(column, Cells.of(series))
     if column.kind == "date":
@@ -128,7 +130,7 @@ def convert(column: Column, series: "pd.Series[Any]", marks: Marks, order: str) 
     return _numbers(column, series, marks)
 
 
-def convert_own(name: str, series: "pd.Series[Any]") -> Converted:
+def convert_own(name: str, series: pd.Series) -> Converted:
     """A column that the schema does not declare, as numbers or as text."""
     if series.dtype.kind in "biuf":
         values = _floats(series)

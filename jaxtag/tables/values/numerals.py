@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 from math import isfinite, nan
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -112,7 +112,7 @@ class Numerals(NamedTuple):
 
 def infer_marks(marks: Marks, columns: Iterable[Numerals]) -> Marks:
     """The marks with the evidence of a whole table. Evidence that conflicts settles nothing."""
-    shown: set[Any] = set().union(*(column.shown() for column in columns))
+    shown: set[str] = set().union(*(column.shown() for column in columns))
     if len(shown | {marks.usual} - {""}) > 1:
         return marks._replace(usual="")
     return marks._replace(shown=shown.pop()) if shown else marks
