@@ -33,7 +33,8 @@ BAD_INPUT, INTERRUPTED = 2, 130
 
 
 def _dispatch(arguments: Sequence[str]) -> None:
-    # This level is by hand because loading the parser takes longer than the whole answer should.
+    # Commands are dispatched by hand, since importing cyclopts would take most of the time of
+    # `jaxtag --help`.
     if not arguments or arguments[0] in ("-h", "--help"):
         listed = "\n".join(f"  {name:<10}{about}" for name, about in COMMANDS.items())
         print(HELP.format(commands=listed), end="")
@@ -75,7 +76,8 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    # Collecting garbage during the imports, and again at exit, is a fifth of a short command.
+    # Garbage collection during the imports and at exit takes a fifth of a short command's time, so
+    # make it rare.
     gc.set_threshold(500_000)
     code = execute(sys.argv[1:])
     gc.freeze()

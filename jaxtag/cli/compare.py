@@ -27,7 +27,7 @@ app = new_app(
 
 def _own_options(text: str) -> dict[str, str]:
     """The options in text such as ``F=~ year + group M=constant``."""
-    # A comma parts them too, unless it lies within a value such as gillnet=1,trawl=2.5.
+    # A comma also separates options, unless it is within a value such as gillnet=1,trawl=2.5.
     known = {"kind", *(name for kind in KINDS for name in options_of(model_class(kind)))}
     spaced = re.sub(
         r"[,;]\s*([\w-]+)=",

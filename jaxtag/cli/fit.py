@@ -49,7 +49,7 @@ class FitOptions:
 
 
 def _values(text: str) -> list[str]:
-    """Commas part the values, or semicolons where the values hold commas of their own."""
+    """Split at commas, or at semicolons where the values hold commas of their own."""
     return [value.strip() for value in text.split(";" if ";" in text else ",") if value.strip()]
 
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 def out_folder(given: Path | None) -> Path | None:
-    # Windows, and --out=~/DIR anywhere, leave the tilde to us.
+    # The shell does not expand ~ on Windows, nor anywhere in --out=~/DIR.
     folder = given and Path(os.path.expanduser(given))
     if folder and folder.exists() and not folder.is_dir():
         raise InputError(f"--out names a folder, and {folder} is a file.")

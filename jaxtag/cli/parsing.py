@@ -23,7 +23,10 @@ command_line: ContextVar[str] = ContextVar("command_line")
 
 
 def _help(text: str) -> dict[str, Any]:
-    """cyclopts would drop the example as a docstring's section, and keep the line breaks."""
+    """Split help into its description and its example.
+
+    Left whole, cyclopts would drop the example as a docstring section, and keep the line breaks.
+    """
     about, found, example = text.partition("\n\nExample")
     paragraphs = (" ".join(paragraph.split()) for paragraph in about.split("\n\n"))
     return {"help": "\n\n".join(paragraphs), "help_epilogue": found.strip() + example}
@@ -56,7 +59,7 @@ def run(app: App, arguments: Sequence[str]) -> None:
 def _usage_error(message: str, app: App, arguments: Sequence[str]) -> str:
     """cyclopts' message, with the help page that lists the options."""
     kind = [word for word in arguments[1:2] if word in KINDS and word in app]
-    # cyclopts takes --q to be nearer to --m than --M is.
+    # cyclopts' suggestions heed case, so for --m it would offer --q and not --M.
     if kind and (typed := re.match(r"Unknown option: \"?(--[\w-]+)", message)):
         flags = {flag(name).lower(): flag(name) for name in options_of(model_class(kind[0]))}
         if meant := flags.get(typed[1].lower()):

@@ -125,7 +125,7 @@ def tabulate(
     try:
         result = tabulating.tabulate(kind, **vars(counting) | tables)
     except InputError as error:
-        # The reader's advice names the flag of the commands that take one table.
+        # The reader's hints say --columns, but here each table has a flag of its own.
         flags = {tables[name].attrs["source"]: files[name][2] for name in tables}
         raise InputError(
             message.replace(

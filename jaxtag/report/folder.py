@@ -17,7 +17,10 @@ REPORT = "report.html"
 
 
 def _file_names(names: Iterable[str]) -> list[str]:
-    """A user's own model names its own frames, and such a name must not choose a place."""
+    """A safe, distinct CSV file name for each frame.
+
+    A user's model names its own frames, and a name such as ../x must not lead out of the folder.
+    """
     files: list[str] = []
     for name in names:
         stem = re.sub(r"[^a-z0-9_]+", "-", str(name).lower())[:60].strip("-") or "frame"
@@ -43,7 +46,7 @@ def write_folder(
         if place.exists() and not place.is_dir():
             raise InputError(f"{place} is a file, and must be a folder. Choose another folder.")
     (folder / "figures").mkdir(parents=True, exist_ok=True)
-    # The numbers go first, so that nothing that befalls a figure can lose them.
+    # Write the tables first, so that they are kept if a figure fails.
     for name, frame in frames.items():
         write_atomically(folder / name, to_csv(frame))
     images = {}

@@ -1,4 +1,9 @@
-"""Turn a frame of cells into a typed table, and list everything that is wrong with it."""
+"""Turn a frame of cells into a typed table, and list everything that is wrong with it.
+
+Headers are matched to the schema, cells are converted, a long table is made wide, and then the
+schema's rules run. Errors are collected from every step and raised together, in the order of the
+file's lines.
+"""
 
 from collections.abc import Collection, Iterable
 from typing import Any
@@ -21,7 +26,7 @@ ROW_NAMES = ("X", "index")
 
 
 def _blank_placeholders(converted: Converted, series: pd.Series, early: np.ndarray) -> None:
-    """fishmethods writes -1 in the years before a release, and others write 0."""
+    """Blank the placeholders in years before a release: -1 from fishmethods, 0 from others."""
     if NEGATIVE in converted.invalid:
         placeholder = Cells.of(series).where(lambda word: -1 in readings(word))
         converted.invalid[NEGATIVE] &= ~(placeholder & early)
@@ -105,7 +110,7 @@ def check(
         for reason, mask in each.invalid.items()
         for row in np.flatnonzero(mask)
     ]
-    # A cell that could not be read is blank to the rules, which must not blame it again.
+    # The rules see an unreadable cell as blank. Do not report it a second time.
     unread = {(fault.row, fault.column) for fault in faults}
     rule_faults: list[Fault] = []
     whole, first_rows = table, rows

@@ -1,4 +1,4 @@
-"""Frames as text and HTML for reading. Labels are only ever text."""
+"""Frames as text and HTML for reading. Labels are escaped, and lose control codes."""
 
 import html
 import re
@@ -49,7 +49,7 @@ def _rest(frame: pd.DataFrame, limit: int | None) -> str:
 
 
 def text_table(frame: pd.DataFrame, limit: int | None = None, width: int | None = None) -> str:
-    """A table that is wider than `width` goes on below, where its keys are repeated."""
+    """Aligned text. Columns beyond `width` continue below, with the keys repeated."""
     columns, aligned = _columns(frame, limit), []
     for header, numeric, cells in columns:
         own = max(map(len, [header, *cells]))

@@ -1,4 +1,8 @@
-"""A recovery table with a row for each cohort and year, turned into one with a row a cohort."""
+"""A recovery table with a row for each cohort and year, turned into one with a row a cohort.
+
+A year with no row counts as 0 returns, with a note. But if the table writes out zeros elsewhere, a
+missing row may mean an unobserved year, and that is an error.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -54,7 +58,10 @@ def _cohort_keys(table: Table, declared: Sequence[str]) -> list[str]:
 def _uneven_outcomes(
     cohorts: Table, keys: Sequence[str], outcomes: Sequence[str]
 ) -> tuple[str, ...]:
-    """A fate with no returns has no rows, and the table cannot show that it was watched for."""
+    """A note if some cohorts lack an outcome, such as a fate, that others have.
+
+    An outcome with no returns may have no rows, and then looks the same as one never recorded.
+    """
     same_fish = [cohorts[name] for name in keys if name not in outcomes]
     firsts, release = combine(same_fish, len(cohorts))
     if (seen := np.bincount(release)).min() == seen.max():

@@ -1,4 +1,9 @@
-"""Match the headers that people write to the columns that a schema declares."""
+"""Match the headers that people write to the columns that a schema declares.
+
+Columns are matched first by name, ignoring case and spacing, and then by synonym. Of the remaining
+headers, those with a number form the series of years, and the rest are the user's own columns. A
+synonym that is a guess gets a note, and two headers for one column are an error.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -19,7 +24,7 @@ _TAG_NUMBER = re.compile(r"(tag|band|ring|fish)_?(id|no|nr|num|number|code)")
 
 
 def without_flag(message: str) -> str:
-    """A message about a model's second table, which --columns does not reach."""
+    """Reword a hint for a model's second table, to which --columns does not apply."""
     return re.sub(r"(give|Choose with) --columns \S+=HEADER(, or rename one)?", _renaming, message)
 
 

@@ -71,7 +71,7 @@ def _renamed(headers: Sequence[str], columns: Mapping[str, str], source: str) ->
             new[found[0]] = str(name)
     if errors:
         raise InputError(errors)
-    # A header that the user has given to another column steps aside.
+    # If the user gives a column a name that another has, the other becomes own_NAME.
     return [new.get(h, f"own_{h}" if h in new.values() else h) for h in headers]
 
 

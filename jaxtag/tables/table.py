@@ -16,7 +16,7 @@ from jaxtag.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-#: Up to this many values, calling pandas costs more than it saves.
+#: Up to this many values, NumPy or plain Python factorises faster than pandas.
 SHORT = 1000
 
 
@@ -55,7 +55,7 @@ def factorise(values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.int64]]:
 def combine(columns: Sequence[NDArray[Any]], size: int) -> tuple[NDArray[Any], NDArray[Any]]:
     """A first row for each distinct combination, in ascending order, and each row's number."""
     codes = np.zeros(size, dtype=np.int64)
-    # Sorting is most of the cost of posing a small data set, and most columns hold one value.
+    # Sorting is most of the cost of building a small problem, and most columns hold one value.
     varying = [column for column in columns if not (column == column[:1]).all()]
     if not varying:
         return codes[:1].copy(), codes

@@ -23,7 +23,7 @@ def _days_into_year(dates: NDArray[Any], settings: Settings) -> NDArray[np.int64
 
 
 def late_releases(records: Records, settings: Settings) -> Iterator[str]:
-    """Multi-year models give every cohort a whole first year of fishing and of deaths."""
+    """Warn of releases late in the year: the models give each cohort a whole first year."""
     dates = records.releases.table["release_date"][records.releases.counted]
     elapsed = _days_into_year(dates, settings)
     if (median := np.median(elapsed)) > MAX_DAYS_LATE:
@@ -36,14 +36,15 @@ def late_releases(records: Records, settings: Settings) -> Iterator[str]:
 
 
 def unfinished_year(records: Records, settings: Settings, last: int) -> Iterator[str]:
-    """Records that stop in mid-year make the last year's fishing look light."""
+    """Warn if the records stop in mid-year, which biases the last fishing rate low."""
     dates = records.recaptures.table["recapture_date"][records.recaptures.counted]
     elapsed, final = _days_into_year(dates, settings), settings.years(dates) == last
     if final.all() or not final.any():
         return
     # In a leap year the same date is a day further on.
     usual = np.mean(elapsed[~final] <= elapsed[final].max() + 1)
-    # The second test is the chance that a whole year's returns would all come so early.
+    # Warn if under 85% of returns usually come by this date, and the chance that all of a whole
+    # year's would do so is under 1%.
     if usual < 0.85 and usual ** final.sum() < 0.01:
         yield (
             f"The last recapture is on {dates.max()}, and in earlier years {1 - usual:.0%} came "
@@ -53,7 +54,7 @@ def unfinished_year(records: Records, settings: Settings, last: int) -> Iterator
 
 
 def several_seasons(records: Records) -> Iterator[str]:
-    """An exploitation rate is that of one season."""
+    """Warn of recaptures after a year, since an exploitation rate is that of one season."""
     if late := np.sum(records.days_at_liberty[records.recaptures.counted] > 366):
         yield (
             f"{late:,} recapture(s) came over a year after release, and the model takes them all "

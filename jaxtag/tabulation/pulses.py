@@ -1,4 +1,8 @@
-"""The stock-size tables: fishing pulses from daily landings, and the returns in each."""
+"""The stock-size tables: fishing pulses from daily landings, and the returns in each.
+
+The model takes each pulse's catch at one instant, which is the catch-weighted mean time of its
+landings. A recapture belongs to the last pulse that started on or before its date.
+"""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,4 +1,9 @@
-"""Releases and recaptures, joined on the tag number."""
+"""Releases and recaptures, joined on the tag number, and what became of each row.
+
+A tag number belongs to its earliest release. A recapture counts if its numbers belong to one
+counted fish, it is not before that release nor after a later release of the same number, and it is
+the first such recapture. Each table has a `Ledger`, which records why any other row was left out.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -125,7 +130,10 @@ class Records:
             self._join_separate_tags(brought_back, recaptured)
 
     def _owners(self, codes: np.ndarray, size: int, dates: Floats) -> tuple[np.ndarray, Floats]:
-        """Each number's first release, and the date of any later one. The last entry is for -1."""
+        """Each number's first release row, and the date of its reuse.
+
+        Both arrays have an extra last entry, which the code -1, for no number, selects.
+        """
         rows = np.nonzero(codes >= 0)[1]
         numbers = codes[codes >= 0]
         later = _later_uses(numbers, rows, dates[rows])
@@ -137,7 +145,7 @@ class Records:
         return owner, reused
 
     def _note_near_misses(self, unknown: NDArray[np.bool_]) -> None:
-        """A spreadsheet that strips leading zeros from one table makes its tags unknown."""
+        """Note unknown tags that nearly match a release, as when leading zeros were lost."""
 
         def plain(number: str) -> str:
             return number.lstrip("0").upper().removesuffix(".0")
@@ -152,7 +160,7 @@ class Records:
             )
 
     def _note_misplaced_dates(self) -> None:
-        """Tables in the wrong order, or one column read as both dates, still give a table."""
+        """Note dates that suggest swapped tables, or one column read as both dates."""
         known = self.days_at_liberty[self.recaptures.counted]
         if "recapture_date" in self.recaptures.table and 2 * np.sum(known <= 0) > len(known) > 2:
             self.notes.append(

@@ -7,7 +7,7 @@ from jaxtag.tables.schema import Column, Schema
 
 
 def _optional(name: str, kind: str, synonyms: str = "", **rules: object) -> Column:
-    """A blank never stops the work: its row is left out, and listed."""
+    """An optional column. A blank in it is no error: the row is left out, and listed."""
     others = tuple(synonyms.split())
     return Column(name, kind, required=False, blank=True, synonyms=others, **rules)  # type: ignore[arg-type]
 
@@ -54,7 +54,7 @@ RECAPTURES = [
     _optional("region", "text", "recapture_region recapture_area area"),
     _optional("recapture_length", "number", "length_at_recapture length length_cm", low=0),
 ]
-#: For fish held in pens, the second table says what befell them.
+#: For fish held in pens, the second table gives their fates.
 LOSSES = [_optional("fate", "text", "outcome event", choices=("died", "shed", "survived"))]
 
 LANDINGS = Schema(
@@ -67,6 +67,6 @@ LANDINGS = Schema(
 
 
 def schema_of(columns: Sequence[Column], needs: Sequence[str], uses: Sequence[str]) -> Schema:
-    """Only what one kind of table draws on, so that faults elsewhere do not stand in its way."""
+    """A schema of only the columns in use, so that faults in others raise no error."""
     chosen = [replace(c, required=c.name in needs) for c in columns if c.name in (*needs, *uses)]
     return Schema([TAG_NUMBER, SECOND_TAG, *chosen])

@@ -15,7 +15,7 @@ from jaxtag.tabulation.settings import Settings, refuse_cells
 
 
 def _years(records: Records, settings: Settings) -> tuple[NDArray[Any], NDArray[Any], int]:
-    """The year of each release and recapture, and the last that was watched."""
+    """The year of each release and recapture, and the last that was observed."""
     released = settings.years(records.releases.table["release_date"])
     recaptured = settings.years(records.recaptures.table["recapture_date"])
     if settings.last_year is not None:
@@ -25,7 +25,7 @@ def _years(records: Records, settings: Settings) -> tuple[NDArray[Any], NDArray[
         return released, recaptured, settings.last_year
     seen = np.append(released[records.releases.counted], recaptured[records.recaptures.counted])
     last = int(seen.max())
-    # One mistyped year would add years of zeros, and every model would believe them.
+    # One mistyped year would add years of zero returns, which bias the estimates.
     if last - (previous := seen[seen < last].max(initial=seen.min())) > 2:
         records.notes.append(
             f"The table runs to {last}, with no release or return after {previous} until then. "
@@ -162,7 +162,7 @@ def migration(records: Records, settings: Settings) -> Frames:
         "season": settings.seasons_of(recaptures["recapture_date"]),
         "tags_returned": np.nan_to_num(came_back).astype(np.int64),
     }
-    # A row for the last period shows how long each release was watched, returns or none.
+    # A row for the last period shows how long each release was observed, returns or none.
     closing = [range(len(batches)), home, last, len(settings.seasons), 1]
     rows = pd.concat(
         [

@@ -46,7 +46,7 @@ def _is_fixed(rows: pd.DataFrame) -> bool:
 def by_parameter(
     figure: FigureSpec, frame: pd.DataFrame, view: View
 ) -> list[tuple[str, pd.DataFrame]]:
-    """The rows of the parameters asked for, or else of those that say something new."""
+    """The rows of the parameters asked for, or else of those neither fixed nor `RESTATED`."""
     found = dict(list(frame.groupby("parameter", sort=False)))
     if view.parameters:
         return [(name, found[name]) for name in dict.fromkeys(view.parameters) if name in found]
@@ -104,7 +104,7 @@ def estimate_charts(
         figure.notes[-1] += f" Fixed: {described(known.to_dict())}."
     parameters = by_parameter(figure, frame, view)
     if "window" in keys and "year" in keys and not (view.parameters or view.x):
-        # Windows ask how the constant rates settle as years are added.
+        # A fit by windows shows how the constant rates change as years are added, so draw those.
         constant = [(name, rows) for name, rows in parameters if rows["year"].isna().all()]
         parameters = constant or parameters
     if len(parameters) <= 2:

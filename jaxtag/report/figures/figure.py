@@ -1,4 +1,9 @@
-"""The page of one figure: its heading, its blocks of panels, and one legend for them all."""
+"""The layout of one figure: its heading, its blocks of panels, and one legend for them all.
+
+Each kind of figure returns a `FigureSpec`, which lists blocks of panels that are not yet drawn.
+`render` then draws them, collects the legend from what they used, and sets the height to suit.
+Panel widths are in thirds of a row.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -19,7 +24,8 @@ from jaxtag.models.registry import KINDS
 from jaxtag.report.figures.style import BLUE, COLOURS, GREY, INK, MARKS, Picture
 from jaxtag.report.wording import described, wrapped
 
-# In inches.
+# In inches: the figure's width, its margin, the height of a line of notes, and the width of a
+# letter in the legend.
 WIDTH, MARGIN, LINE, LETTER = 8.4, 0.12, 0.17, 0.068
 
 
@@ -43,12 +49,12 @@ class Block(NamedTuple):
 
 
 def columns_for(panels: int, most: int = 4) -> int:
-    """As few rows as can be, filled evenly."""
+    """The number of columns that needs the fewest rows, and fills them evenly."""
     return ceil(panels / ceil(panels / most))
 
 
 def number_ticks(axis: Axis, whole: bool = False, most: int = 7) -> None:
-    """Plain numbers, with no factor hidden in a corner. Years get no comma."""
+    """Label ticks with plain numbers, with no offset or multiplier. Years get no comma."""
 
     def text(value: float, _: int) -> str:
         for size, word in ((1e9, "bn"), (1e6, "m")):
@@ -100,12 +106,12 @@ class FigureSpec:
         return [self._colours[label] for label in labels]
 
     def add_legend(self, meaning: str, **look: Any) -> dict[str, Any]:
-        """Enter a line or a symbol in the legend, and hand its look back for drawing."""
+        """Add a line or a symbol to the legend, and return its style for drawing it."""
         self._symbols.setdefault(meaning, Line2D([], [], **look))
         return look
 
     def points(self, ax: Axes, x: Any, y: Any, marks: Any, colour: Any, size: float = 4.5) -> None:
-        """Each point in the shape of its mark, which is also the artist's `gid`."""
+        """Draw each point with the symbol of its entry in `MARKS`, whose name is also its `gid`."""
         x, y, marks = np.asarray(x), np.asarray(y), np.asarray(marks)
         for name in dict.fromkeys(marks.tolist()):
             mark, own = MARKS[name], marks == name

@@ -64,7 +64,8 @@ def _chart(
     if is_few := count(rows, settings) <= MAX_COLOURS:
         along = [name for name in keys if rows[name].nunique() > MAX_SHADES] + along
     if view.x in AMOUNTS and numbers and not (is_few and name_designs):
-        # The amount stands for the designs' size, along a curve.
+        # The amount on the axis, such as cost, takes the place of the setting that varies it, so
+        # that those scenarios form one curve.
         if numbers[0].startswith("design.") or not is_few:
             settings.remove(numbers[0])
     contrast = ["test", "model", "status", *settings]

@@ -1,4 +1,4 @@
-"""One value against another, about the line on which they would be equal."""
+"""A scatter plot of one value against another, with the line of equality."""
 
 from collections.abc import Sequence
 from typing import Any

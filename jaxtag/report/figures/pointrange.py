@@ -20,14 +20,14 @@ from jaxtag.report.figures.style import INK, RULE, SLATE
 from jaxtag.report.figures.view import MAX_PANELS, Roles, groups, is_number
 from jaxtag.report.wording import axis, described, wrapped
 
-#: More lines than this in one colour are a tangle, and are left as points.
+#: With more lines than this in one colour, only the points are drawn.
 MAX_LINES = 12
-#: How many letters of a tick label fit across the sheet.
+#: How many letters of a tick label fit across the figure.
 LETTERS = 105
 
 
 def _spread_constants(frame: pd.DataFrame, roles: Roles) -> pd.DataFrame:
-    """Beside a rate that goes by year, a constant one stands for every year of its data set."""
+    """Repeat a constant at each x, such as each year, where other rows vary along x."""
     lacking = frame[roles.x].isna().all(axis=1)
     if lacking.all() or not lacking.any():
         return frame
@@ -78,8 +78,8 @@ class PointRange:
         return self.limits or limits_of(self.frame["_y"], self.frame[["_low", "_high"]], include)
 
     @cached_property
-    def _room(self) -> float:
-        """How far apart series may stand. None is moved that has its place to itself."""
+    def _dodge_width(self) -> float:
+        """The width over which series are dodged sideways: 0 if no two share an x."""
         if self.frame.groupby("_x")["_series"].nunique().max() < 2:
             return 0.0
         if self.x_axis.log:
@@ -115,7 +115,7 @@ class PointRange:
         banded = joined and self.bands and len(runs) == 1
         # Series stand a little apart, so that their intervals do not hide one another.
         shift = 0.0 if banded else (at - (len(self.series) - 1) / 2) * 0.5 / len(self.series)
-        shift *= self._room
+        shift *= self._dodge_width
 
         def x(own: pd.DataFrame) -> pd.Series:
             return own["_x"] * np.exp(shift) if self.x_axis.log else own["_x"] + shift
@@ -163,7 +163,8 @@ def add_charts(figure: FigureSpec, charts: Iterable[PointRange]) -> None:
     """A chart with several panels gets a block of its own, and the others share rows."""
     singles = []
     charts = list(charts)
-    # A colour means one thing on a sheet: a key keeps it on the axis too, and the rest are grey.
+    # A key that has colours in one chart keeps them where it is on the x axis of another. Charts
+    # with no such key are grey.
     if coloured := [chart.roles.colour for chart in charts if chart.roles.colour]:
         figure.plain = SLATE
         charts = [

@@ -1,4 +1,4 @@
-"""Histograms stacked on one scale, a row for each scenario or data set."""
+"""A ridgeline plot: histograms stacked on one scale, a row for each scenario or data set."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -16,7 +16,7 @@ from jaxtag.report.figures.view import View, groups, varying
 from jaxtag.report.wording import described, quantity
 
 MAX_ROWS, MAX_VALUES = 24, 9
-#: The scale reaches this far into each histogram's tails.
+#: The share of each histogram that may fall beyond either end of the axis.
 TAIL = 0.004
 
 
@@ -66,7 +66,7 @@ def _draw(
 def add_ridgeline(
     figure: FigureSpec, names: Sequence[str], values: Sequence[tuple[str, str, Sequence[Histogram]]]
 ) -> None:
-    """`names` label the rows, and each of `values` is a title, an axis label and its ridges."""
+    """`names` label the rows, and each of `values` is a title, an axis label and its histograms."""
 
     def draw(label: str, stack: Sequence[Histogram], named: bool, ax: Axes) -> None:
         _draw(figure, names, label, stack, ax)
@@ -88,7 +88,7 @@ def add_ridgeline(
 def stacked(
     figure: FigureSpec, frame: pd.DataFrame, keys: Sequence[str], what: str
 ) -> tuple[list[tuple[dict[str, Any], pd.DataFrame]], pd.DataFrame]:
-    """An even choice of the groups of `keys`, and their rows with the group's number as `_row`."""
+    """Up to `MAX_ROWS` evenly spaced groups of `keys`, and their rows, numbered in `_row`."""
     found = groups(frame, keys)
     if (size := len(found)) > MAX_ROWS:
         figure.notes.append(f"Shows {MAX_ROWS} of the {size:,} {what}. Choose others with `where`.")

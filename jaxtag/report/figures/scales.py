@@ -1,4 +1,9 @@
-"""Axes that stay readable: one wild estimate does not flatten the rest, nor is it dropped."""
+"""Axis limits that resist outliers, and the positions along the x axis.
+
+One extreme estimate would squeeze the rest into a line. So among ten or more values, the limits
+ignore any that lies far outside the 10% to 90% quantiles: by more than `FAR` times their range, or
+their size if that is larger. Such a value is still drawn, at the edge and with a mark of its own.
+"""
 
 from collections.abc import Sequence
 from math import ceil
@@ -13,7 +18,6 @@ from jaxtag.report.figures.view import groups, is_number
 from jaxtag.report.wording import shortened
 
 Limits = tuple[float, float]
-#: An estimate this many times the range of most others beyond them is drawn at the edge.
 FAR = 4.0
 
 
@@ -25,9 +29,9 @@ def _finite(values: Any) -> np.ndarray:
 def limits_of(
     values: Any, interval_ends: Any = (), include: Any = (), tight: bool = False
 ) -> Limits:
-    """A range with the `values` in it, and as much of their intervals' `reach` as leaves room.
+    """Limits that cover `values` and `include`, and `interval_ends` that are not far beyond.
 
-    It starts from 0 where that costs little, unless it is to be `snug`.
+    Unless `tight`, they start from 0 if the lowest value is under a third of the highest.
     """
     given, values, interval_ends = (
         np.asarray(values, dtype=float),
@@ -56,12 +60,12 @@ def limits_of(
     if not tight and low > 0 and (low < high / 3 or low == high):
         low = 0.0
     pad = 0.06 * (high - low if high - low > 1e-9 * abs(high) else abs(high) or 1.0)
-    # What lies beyond the top needs a clear strip there.
+    # Leave a clear strip at the top for the marks of values above the axis.
     return float(low - pad), float(high + pad * (1 + 2 * (given > high).any()))
 
 
 def placed(values: Any, marks: Any, limits: Limits) -> tuple[np.ndarray, np.ndarray]:
-    """Where to draw each value and with which mark. What has no place goes to an edge."""
+    """Each value's position and mark. Missing and out-of-range values go to an edge."""
     values, marks = np.asarray(values, dtype=float), np.asarray(marks, dtype=object)
     low, high = limits
     inset = 0.03 * (high - low)

@@ -16,7 +16,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 BLUE, VERMILION = COLOURS[:2]
 INK, SLATE, GREY, FAINT = "#222222", "#555E68", "#666666", "#E6E6E6"
 DPI = 140
-#: The look of a level to judge by, such as a target.
+#: The style of a reference line, such as a target.
 RULE: dict[str, Any] = {"color": GREY, "linestyle": "--", "linewidth": 1}
 #: Where one of these is installed, it supplies the letters that the first font lacks.
 FALLBACK_FONTS = ("Noto Sans CJK JP", "Microsoft YaHei", "Hiragino Sans", "Arial Unicode MS")

@@ -1,4 +1,9 @@
-"""What a user asks of a figure, and which key of a frame goes where in it."""
+"""What a user asks of a figure, and which key of a frame goes where in it.
+
+`assign_roles` gives the x axis to the best of the keys that vary. Each further key goes to colour
+if that is free and the key has few enough values, then to panels, and otherwise is drawn over the
+rest. A key that the placed ones already determine needs no role.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field

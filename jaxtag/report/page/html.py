@@ -11,7 +11,8 @@ from jaxtag.report.page.methods import Collapsed, Result, Section
 from jaxtag.tables.display import html_table
 
 MAX_ROWS, UNSCROLLED_ROWS = 500, 30
-# Labels are escaped. Should one ever slip through, the browser still runs and fetches nothing.
+# Labels are escaped. This content security policy is a second defence: the page can run no script
+# and fetch nothing.
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 PAGE = """\
 <!DOCTYPE html>

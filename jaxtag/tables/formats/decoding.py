@@ -1,4 +1,9 @@
-"""From bytes to text, in whichever encoding they show."""
+"""From bytes to text, in whichever encoding they show.
+
+The encoding is that of a byte-order mark, or UTF-16 if every other byte is zero. Otherwise it is
+the one that the user names, then UTF-8, then Windows-1252. A file that is partly UTF-8 is refused,
+since either reading would garble some of it.
+"""
 
 import codecs
 import re

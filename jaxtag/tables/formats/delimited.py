@@ -16,7 +16,7 @@ from jaxtag.errors import InputError
 from jaxtag.tables.formats.layout import Grid
 from jaxtag.tables.sources import refuse_size
 
-#: A tie goes to the earlier one, since a comma may be a decimal mark.
+#: In order of preference. The comma is last, since it may be a decimal mark.
 SEPARATORS = "\t;|,"
 USUAL_MARK = {",": "point", ";": "comma"}
 SAMPLE_BYTES = 2**16

@@ -1,4 +1,9 @@
-"""Add up encounter histories, as MARK and RMark write them, into a recovery table."""
+"""Add up encounter histories, as MARK and RMark write them, into a recovery table.
+
+A history has two digits a year, in the live-dead (LDLD) format: the first is 1 if the fish was
+released in that year, and the second if it was recovered. So 100001 is a fish released in year 1
+and recovered in year 3.
+"""
 
 import re
 from collections import Counter

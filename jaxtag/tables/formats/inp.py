@@ -95,7 +95,10 @@ def _matrices(table: Recoveries, statements: list[Statement], groups: Sequence[s
 
 
 def _groups_shown(table: Recoveries, statements: list[Statement], width: int) -> list[str]:
-    """Several numbers are surely groups only if no history has two that differ from 0."""
+    """Name a group for each number after a history, or raise if some may be covariates.
+
+    The numbers are surely counts by group only if no history has two that differ from 0.
+    """
     for line, (_, *numbers) in statements:
         if len(numbers) == width and sum(bool(word.strip("0.")) for word in numbers) > 1:
             raise InputError(

@@ -1,4 +1,10 @@
-"""Find the table in a grid of cells, among titles, empty rows and columns, and footnotes."""
+"""Find the table in a grid of cells, among titles, empty rows and columns, and footnotes.
+
+The header is the best-scoring row among the first `HEADER_ROWS` that are not empty. A row scores
+for each distinct word, for familiar column names, and for consecutive years. Rows above it, and
+one-cell remarks at the end, are left out with a note. Numbers above the header are an error, since
+they may be data.
+"""
 
 from collections import Counter
 from collections.abc import Collection, Iterator
@@ -74,7 +80,10 @@ def _find_header(grid: Grid, rows: NDArray[np.intp], expected: Collection[str]) 
 
 
 def _is_row_numbers(cells: Cells, *, first: bool = True) -> bool:
-    """Away from the first column, a few counts of 1, 2, 3 could be returns."""
+    """Whether a column counts its rows from 0 or 1.
+
+    Any column but the first needs five rows to qualify, since 1, 2, 3 could be returns.
+    """
     count = len(cells.codes)
     if count < (1 if first else 5) or len(cells.words) != count or cells.at(0) not in ("0", "1"):
         return False
@@ -82,7 +91,7 @@ def _is_row_numbers(cells: Cells, *, first: bool = True) -> bool:
 
 
 def _ragged(grid: Grid, top: int, rows: NDArray[np.intp], named: int) -> Iterator[str]:
-    """A cell too many or too few moves numbers into the wrong columns."""
+    """Errors for rows with too many or too few cells, whose numbers may be in wrong columns."""
     if grid.widths is None or not len(rows):
         return
     widths, own = grid.widths[rows], grid.widths[top]

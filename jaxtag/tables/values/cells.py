@@ -52,7 +52,7 @@ def spell(cell: Any) -> str:
 
 
 def _already_spelt(cells: list[Any]) -> bool:
-    """One look at a whole column, which saves a call for each of millions of tag numbers."""
+    """Whether `spell` would change no cell. One test saves millions of calls on tag numbers."""
     try:
         joined = f"|{'|'.join(cells)}|"
     except TypeError:

@@ -17,12 +17,12 @@ from jaxtag.tables.values.numerals import AMBIGUOUS, Marks, Numerals, is_number
 from jaxtag.tables.values.totals import PLAIN_LABEL
 
 MAX_COUNT = 1e12
-#: A column with more labels than this holds identifiers, which are not searched for near twins.
+#: A column with more labels than this holds identifiers, and is not searched for typos.
 MAX_COMPARED = 5000
 NEGATIVE = "is negative"
 NOT_BLANK = "is not allowed here: fill it in"
 
-#: pandas saves 5401 so when its column has a blank, and it must still match 5401 in another table.
+#: pandas saves 5401 as 5401.0 if its column has a blank. It must still match 5401 elsewhere.
 _SAVED_AS_FLOAT = re.compile(r"[0-9]+\.0")
 _DECORATED_NUMBER = re.compile(r"\(?[\d.,]+ ?[)%-]")
 

@@ -1,4 +1,9 @@
-"""Dates in their usual spellings. The order of day and month is proved or given, never guessed."""
+"""Dates in their usual spellings. The order of day and month is proved or given, never guessed.
+
+Each cell is read in all three orders, and the column takes the order that gives the most valid
+dates. If orders tie and disagree on some cell, the column is ambiguous and the user must choose. A
+two-digit year is the latest such year that is not in the future.
+"""
 
 import re
 from collections.abc import Sequence
@@ -12,7 +17,8 @@ from jaxtag.tables.values.headers import key
 
 ORDERS = ("dmy", "mdy", "ymd")
 FIRST_YEAR, LAST_YEAR = 1800, 2200
-#: 1927 to 2099. A smaller number is more likely a year, or a day of the year.
+#: The range of Excel's day numbers that is read as dates: 1927 to 2099. A smaller number is more
+#: likely a year, or a day of the year.
 SERIALS = (10_000, 73_050)
 EXCEL_EPOCH = date(1899, 12, 30)
 HOW_TO_ORDER = (
@@ -110,7 +116,11 @@ def _two_readings(read: Sequence[_Word], orders: Sequence[str]) -> tuple[int, st
 
 
 def _half_converted(read: Sequence[_Word], days: Sequence[date | None]) -> tuple[int, str] | None:
-    """A spreadsheet that expects the other order swaps what it can, and leaves the rest as text."""
+    """Detect a column in which a spreadsheet may have swapped day and month.
+
+    One that expects the other order converts days up to the 12th, wrongly, and leaves later days as
+    text.
+    """
     of_form = {
         form: [(i, day) for i, day in enumerate(days) if day and read[i].form == form]
         for form in ("iso", "numeric")

@@ -1,4 +1,11 @@
-"""Numbers as they are written around the world. One that could be either of two is not guessed."""
+"""Numbers as they are written around the world. One that could be either of two is not guessed.
+
+Each cell is read both with a decimal point and with a decimal comma. Most have one reading, but
+1,048 has two. The mark is then the one that the user states, or else the one shown by unambiguous
+numbers in the column or the table. Failing those, the mark that usually goes with the file's
+separator is taken, but as a thousands separator only in a column of whole numbers. Anything else is
+reported as ambiguous.
+"""
 
 import re
 from collections.abc import Iterable

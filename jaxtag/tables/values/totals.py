@@ -1,4 +1,10 @@
-"""Recognise rows of totals, which must never be fitted as if they were fish."""
+"""Recognise rows of totals, which must never be fitted as if they were fish.
+
+A row is a total if its first filled cell is a plain label such as "Total". A longer label, such as
+"Sum 1960-65", needs support: numbers that are the sums of their columns, or a gap where all other
+rows have a value. A last row with no such label must add up in two or more columns, and have such a
+gap or a word like "all". If it only adds up, it is kept, with a note.
+"""
 
 import re
 from collections.abc import Sequence
@@ -35,7 +41,7 @@ def _sums(columns: Sequence[Cells], row: int, others: NDArray[np.bool_]) -> tupl
             continue
         if unequal > 1 + equal:
             break
-        # In most tables the first few rows already add up to more.
+        # A shortcut: in most tables the first few rows already add up to more than this cell.
         if sum(min(readings(cells.at(n))) for n in first_rows) > max(stated) * 1.001:
             unequal += 1
             continue
@@ -77,8 +83,8 @@ def _by_label(columns: Sequence[Cells], size: int) -> NDArray[np.bool_]:
             leading |= label & ~earlier
             totals |= label & ~earlier & cells.where(PLAIN_LABEL.fullmatch)
         earlier |= (cells.words != "")[cells.codes]
-    # "Total length unknown" in a column of remarks is no total, nor is the river Somme.
-    # So other labels need support.
+    # Other labels need support: "Total length unknown" among remarks is no total, nor is the river
+    # Somme.
     totals |= leading & _odd_rows(columns, ~labelled)
     for row in np.flatnonzero(labelled & ~totals)[-3:]:
         equal, unequal = _sums(columns, row, ~labelled)
