@@ -48,9 +48,8 @@ def _cohort_keys(table: Table, declared: Sequence[str]) -> list[str]:
     keys = list(declared)
     own = [name for name in table.columns if name not in (*keys, "year", "returns", "released")]
     for name in sorted(own, key=lambda name: distinct([name])):
-        if distinct([name]) < len(table) and distinct([*keys, name, "year"]) > distinct(
-            [*keys, "year"]
-        ):
+        cell = [*keys, "year"]
+        if distinct([name]) < len(table) and distinct([*cell, name]) > distinct(cell):
             keys.append(name)
     return keys
 

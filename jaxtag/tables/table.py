@@ -132,9 +132,8 @@ class Table:
         """A fault for each row that agrees with an earlier one in all of `names`."""
         firsts, codes = combine([self[name] for name in names], len(self))
         for row in np.flatnonzero(firsts[codes] != np.arange(len(self))):
-            yield Fault(
-                row, names[0], f"repeats the {what} of row {self.lines[firsts[codes[row]]]}"
-            )
+            line = self.lines[firsts[codes[row]]]
+            yield Fault(row, names[0], f"repeats the {what} of row {line}")
 
     def disagreements(self, keys: Sequence[str], name: str, what: str) -> Iterator[Fault]:
         """A fault for each row that agrees with an earlier one in `keys`, and not in `name`."""

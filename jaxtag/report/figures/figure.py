@@ -62,10 +62,8 @@ def number_ticks(axis: Axis, whole: bool = False, most: int = 7) -> None:
                 return f"{value / size:g}{word}"
         return f"{value:,.0f}" if 1e4 <= abs(value) < 1e6 else f"{round(value, 14) + 0.0:g}"
 
-    steps = [1, 2, 5, 10]
-    axis.set_major_locator(
-        MaxNLocator(most, steps=steps, integer=whole, min_n_ticks=1 if whole else 2)
-    )
+    locator = MaxNLocator(most, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=1 if whole else 2)
+    axis.set_major_locator(locator)
     axis.set_major_formatter(FuncFormatter(text))
 
 

@@ -81,7 +81,6 @@ def _row_name(level: dict[str, object], rows: pd.DataFrame) -> str:
 def row_name(level: dict[str, object], boundary: float, failed: float) -> str:
     """A histogram's name, with the shares of its fits that are not `ok`."""
     shares = {"on a bound": boundary, "failed or not identified": failed}
-    texts = ", ".join(f"{s:.{int(s < 0.1)}%} {what}" for what, s in shares.items() if s)
-    return "\n".join(
-        filter(None, [wrapped(described(level), 32), texts and wrapped(f"({texts})", 32)])
-    )
+    listed = ", ".join(f"{s:.{int(s < 0.1)}%} {what}" for what, s in shares.items() if s)
+    lines = [wrapped(described(level), 32), listed and wrapped(f"({listed})", 32)]
+    return "\n".join(filter(None, lines))

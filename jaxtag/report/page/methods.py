@@ -65,9 +65,8 @@ def _model(
             stated.append((option, _text(value), meaning))
     yield pd.DataFrame(stated, columns=["option", "value", "meaning"])
     if unset:
-        yield Collapsed(
-            "Options that were not set", pd.DataFrame(unset, columns=["option", "meaning"])
-        )
+        frame = pd.DataFrame(unset, columns=["option", "meaning"])
+        yield Collapsed("Options that were not set", frame)
 
 
 def varied_values(fit: Fit) -> dict[str, list[Any]]:
