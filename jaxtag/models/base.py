@@ -8,17 +8,16 @@ from dataclasses import Field, dataclass, fields, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
+from jaxtag.engine.problem import Problem
 from jaxtag.errors import InputError, all_of, suggest
 from jaxtag.models.facts import ReleaseColumns, usual_release_columns
 from jaxtag.models.options import holds_table, parse_all
 from jaxtag.models.rows import rows_labelled
+from jaxtag.tables.schema import Schema
+from jaxtag.tables.table import Table
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from jaxtag.engine.problem import Problem
-    from jaxtag.tables.schema import Schema
-    from jaxtag.tables.table import Table
 
 
 class NestedTest(NamedTuple):
@@ -46,7 +45,8 @@ class Model:
     splits: ClassVar[tuple[str, ...]] = ()
     #: The estimate of c-hat that scales errors and profiles unless the user chooses another.
     default_c_hat: ClassVar[str | None] = None
-    #: The block of counts that alone estimates c-hat, and the parameters it pays for (None: all).
+    #: The block of counts that alone estimates c-hat, and how many parameters come off its
+    #: degrees of freedom (None: all).
     c_hat_block: ClassVar[tuple[str, int | None] | None] = None
     #: The meaning and the unit of each parameter and derived value, for the axes of figures.
     parameter_labels: ClassVar[Mapping[str, tuple[str, str]]] = {}
@@ -63,8 +63,8 @@ class Model:
         }
         for name, value in parse_all(given).items():
             object.__setattr__(self, name, value)
-        if problems := list(self.conflicts()):
-            raise InputError(problems)
+        if errors := list(self.conflicts()):
+            raise InputError(errors)
 
     def __repr__(self) -> str:
         given = (o for o in fields(self) if _differs(getattr(self, o.name), o.default))
@@ -72,11 +72,11 @@ class Model:
         return f"{type(self).__name__}({listed})"
 
     def problem(self, rows: Table) -> Problem:
-        """The problem that one data set's rows pose."""
+        """The problem that one data set's rows make."""
         raise NotImplementedError
 
     def problems(self, rows: Table) -> Iterable[Problem]:
-        """The problems of one data set, for a model that poses several."""
+        """The problems of one data set, for a model that builds several."""
         return [self.problem(rows)]
 
     def conflicts(self) -> Iterable[str]:
@@ -90,6 +90,7 @@ class Model:
         return check(data, self.schema)
 
     def split_by(self, table: Table) -> Sequence[str]:
+        """The columns whose values separate the table's data sets."""
         return [name for name in self.splits if name in table]
 
     def advice(self, unidentified: Sequence[str]) -> str:
@@ -146,8 +147,8 @@ def _unknown(model: Model | type[Model], names: Iterable[str]) -> Iterator[str]:
 
 def build(model: Model | type[Model], options: Mapping[str, Any]) -> Model:
     """A model from its class, or from another model, with options whose names are checked."""
-    if problems := list(_unknown(model, options)):
-        raise InputError(problems)
+    if errors := list(_unknown(model, options)):
+        raise InputError(errors)
     if isinstance(model, Model):
         return replace(model, **options)
     try:
@@ -216,7 +217,7 @@ def build_problems(
         return [replace(problem, keys={**keys, **problem.keys}) for problem in own.problems(rows)]
 
     groups = table.groups(list(dict.fromkeys([*by, *model.split_by(table)])))
-    posed = all_of(*(partial(of_data_set, keys, rows) for keys, rows in groups))
-    if not (problems := [problem for own in posed for problem in own]):
+    built = all_of(*(partial(of_data_set, keys, rows) for keys, rows in groups))
+    if not (problems := [problem for own in built for problem in own]):
         raise InputError(f"{table.source} leaves nothing to fit.")
     return problems

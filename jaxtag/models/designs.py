@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxtag.engine.problem import Floats
 from jaxtag.errors import InputError, suggest
 from jaxtag.models.options import Parser, number, numbers, parse_all
 
@@ -18,22 +19,22 @@ TAG_COUNTS = numbers(number(0, 1e9, whole=True))
 FIRST_YEAR = number(1, 9000, whole=True)
 
 
-def whole_tags(amounts: Any) -> Any:
-    """Halves go up, as in a spreadsheet."""
+def whole_tags(amounts: Floats) -> Floats:
+    """Round to whole tags. Halves go up, as in a spreadsheet."""
     return np.floor(amounts + 0.5)
 
 
 def read_design(design: Mapping[str, Any], **known: tuple[Parser, Any]) -> dict[str, Any]:
     """A study's design numbers, given each key's parser and default (... for a required one)."""
-    problems = [
+    errors = [
         f"design.{name} is not a setting of this model. {suggest(name, [*known, 'table'])}"
         for name in design
         if name not in known
     ]
     needed = (name for name, (_, default) in known.items() if default is ...)
-    problems += [f"design.{name} is missing." for name in needed if name not in design]
-    if problems:
-        raise InputError(problems)
+    errors += [f"design.{name} is missing." for name in needed if name not in design]
+    if errors:
+        raise InputError(errors)
     given = parse_all({name: (known[name][0], design[name]) for name in design}, "design.")
     return {name: given.get(name, default) for name, (_, default) in known.items()}
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtag.engine.problem import Parameter, Scale
+from jaxtag.engine.problem import Floats, Ints, Mask, Parameter, Scale
 from jaxtag.errors import InputError, suggest
 from jaxtag.models import formulas
 from jaxtag.models.options import is_gap
@@ -36,13 +36,17 @@ class Grid:
     listed: Sequence[Sequence[int]] = ()
 
     def keys_for(self, names: Sequence[str]) -> list[str]:
+        """The columns that label the estimates of a parameter that depends on these variables."""
         wanted = {self.variables[name].key or name for name in names}
         return [name for name in self.variables if name in wanted]
 
     def distinct(
-        self, keys: Sequence[str], used: NDArray[np.bool_], shape: tuple[int, ...]
-    ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        """Within `shape`, a first flat cell for each combination of keys, and each cell's code."""
+        self, keys: Sequence[str], used: Mask, shape: tuple[int, ...]
+    ) -> tuple[Ints, Ints]:
+        """The distinct combinations of `keys` among the `used` cells of an array of this shape.
+
+        Returns the flat position of one cell for each combination, and each cell's combination.
+        """
         ignored = tuple(axis for axis, size in enumerate(shape) if size == 1)
         cells = np.flatnonzero(np.broadcast_to(used.any(axis=ignored, keepdims=True), shape))
         cells = cells if cells.size else np.zeros(1, dtype=np.int64)
@@ -51,14 +55,15 @@ class Grid:
         index.flat[cells] = codes
         return cells[firsts], index
 
-    def at(self, name: str, shape: tuple[int, ...], cells: NDArray[np.int64]) -> NDArray[Any]:
+    def at(self, name: str, shape: tuple[int, ...], cells: Ints) -> NDArray[Any]:
+        """A variable's values at these flat positions in an array of this shape."""
         return np.broadcast_to(self.variables[name].values, shape).ravel()[cells]
 
     def parameter(
         self,
         name: str,
         spec: Structure,
-        used: NDArray[np.bool_],
+        used: Mask,
         *,
         scale: Scale,
         start: float,
@@ -109,7 +114,7 @@ class Grid:
                 f"{each!r} for an estimate at each value."
             )
 
-    def per_time(self, name: str, spec: Any, times: NDArray[Any]) -> NDArray[np.float64]:
+    def per_time(self, name: str, spec: Any, times: NDArray[Any]) -> Floats:
         """The entries of a list with one for each year, at `times`."""
         own = np.unique(self.variables[self.time].values)
         for span in map(np.asarray, (own, np.unique(times), *self.listed)):
@@ -120,7 +125,7 @@ class Grid:
             f"{own[-1]}. Give one for each, or a single number. To fit at several, use `vary`."
         )
 
-    def _blocks(self, name: str, spec: str, times: NDArray[Any]) -> NDArray[np.int64]:
+    def _blocks(self, name: str, spec: str, times: NDArray[Any]) -> Ints:
         starts = block_starts(spec)
         span = np.concatenate([self.variables[self.time].values.ravel(), *self.listed])
         if outside := [start for start in starts if not span.min() <= start <= span.max()]:
@@ -141,5 +146,6 @@ class Grid:
         firsts, shared = combine(list(np.round(basis, 9).T), levels)
         if len(firsts) > basis.shape[1]:
             return {"basis": basis}
-        # A value of its own for each distinct row needs no link, and so can land on a bound.
+        # The formula is saturated: each distinct row has a free value. Estimating those directly,
+        # without the link, lets one land on a bound.
         return {"shared": np.argsort(np.argsort(firsts))[shared]}

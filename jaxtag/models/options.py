@@ -19,7 +19,7 @@ from jaxtag.tables.table import Table
 Parser = Callable[[Any], Any]
 #: At this rate 2 fish in a billion survive the year. Stopping here gives the search a bound.
 MAX_RATE = 20.0
-#: With a smaller share than this of the tags in play, no return could be explained.
+#: The lower limit of a share such as retention. At 0, no return could be explained.
 LEAST = 1e-6
 
 
@@ -34,22 +34,22 @@ def required(parse: Parser, help: str) -> Any:
 
 def parse_all(values: Mapping[str, tuple[Parser, Any]], prefix: str = "") -> dict[str, Any]:
     """Each value through its parser. Raises one error that lists all that fail."""
-    parsed, problems = {}, []
+    parsed, errors = {}, []
     for name, (parse, value) in values.items():
         try:
             parsed[name] = parse(value)
         except InputError as error:
-            problems += error.problems
+            errors += error.problems
         except ValueError as error:
             stop = "" if str(error).endswith("?") else "."
-            problems.append(f"{prefix}{name} = {repr(value)[:80]} {error}{stop}")
-    if problems:
-        raise InputError(problems)
+            errors.append(f"{prefix}{name} = {repr(value)[:80]} {error}{stop}")
+    if errors:
+        raise InputError(errors)
     return parsed
 
 
 def respelling(value: Any) -> str:
-    """The mend for a number written as a spreadsheet shows it, as 0,2 or 20%. Otherwise nothing."""
+    """The hint for a number written as a spreadsheet shows it, as 0,2 or 20%. Otherwise nothing."""
     written = value.strip() if isinstance(value, str) else ""
     if re.fullmatch(r"-?0,\d+", written):
         return f"Options take a decimal point: write {written.replace(',', '.')}"
@@ -65,8 +65,8 @@ def number(low: float = -inf, high: float = inf, *, whole: bool = False) -> Pars
                 raise TypeError
             parsed = float(value)
         except (TypeError, ValueError, OverflowError):
-            several = len(items(value)) > 1
-            hint = respelling(value) or "To fit at several values, use `vary`" * several
+            several = "To fit at several values, use `vary`" if len(items(value)) > 1 else ""
+            hint = respelling(value) or several
             raise ValueError(f"is not a number. {hint}".rstrip(". ")) from None
         if not (isfinite(parsed) and low <= parsed <= high):
             percent = high == 1 and 1 < parsed <= 100
@@ -157,11 +157,11 @@ def text(value: Any) -> str:
 class TableParser:
     """A second table: a file, a DataFrame, or a list of dicts, as a study file writes one."""
 
-    check: Callable[[Any], Any]
+    check: Callable[[Any], Table]
     name: str  # for messages about one that has no file
     may_lack: bool = False  # whether a group that is fitted apart may have no rows in it
 
-    def __call__(self, value: Any) -> Any:
+    def __call__(self, value: Any) -> Table:
         import pandas as pd
 
         from jaxtag.tables.matching import without_flag
@@ -178,7 +178,7 @@ class TableParser:
 
 
 def table(schema: Schema, name: str, *, may_lack: bool = False) -> Parser:
-    def checked(value: Any) -> Any:
+    def checked(value: Any) -> Table:
         from jaxtag.tables.checking import check
 
         return check(value, schema)

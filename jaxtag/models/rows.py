@@ -1,7 +1,5 @@
 """Checks and selections of a table's rows that several models share."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -70,8 +68,8 @@ def part_for(table: Table, rows: Table, ignored: Collection[str], what: str) -> 
 
 def in_order(rows: Table, name: str) -> Table:
     """The rows ascending by a column that must not repeat."""
-    mend = ". Make them one row, or fit `by` the column that tells them apart"
-    rows.refuse(fault._replace(reason=fault.reason + mend) for fault in rows.repeats([name], name))
+    hint = ". Make them one row, or fit `by` the column that tells them apart"
+    rows.refuse(fault._replace(reason=fault.reason + hint) for fault in rows.repeats([name], name))
     return rows.take(np.argsort(factorise(rows[name])[1]))
 
 

@@ -40,8 +40,8 @@ def structure(low: float, high: float) -> Parser:
         if isinstance(value, Mapping):
             raise ValueError("must be a number, a list with one for each year, or text")
         # With two years of data, 0,2 would otherwise pass for a value in each.
-        if mend := respelling(value):
-            raise ValueError(f"is not a number. {mend}")
+        if hint := respelling(value):
+            raise ValueError(f"is not a number. {hint}")
         if not isinstance(value, str) or all(map(_is_number, entries)):
             fixed = numbers(number(low, high), gaps=len(entries) > 1)(entries)
             return fixed if len(fixed) > 1 else fixed[0]

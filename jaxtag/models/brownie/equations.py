@@ -1,29 +1,36 @@
-"""Brownie's S and f, and Seber's S and r, where f = (1 - S) r."""
+"""Brownie's and Seber's models: S and f of `recoveries/equations.py` are the parameters.
 
-from dataclasses import dataclass
+Brownie and others (1985), as in Hoenig, Barrowman, Hearn and Pollock (1998), equation 1.
+
+    P_ij = S_i ... S_(j-1) f_j       Brownie's form, in which phi is 1
+    f_j = (1 - S_j) r_j              Seber's form
+    Z = -log S
+
+After the last release, in year I, a model with S and f free in every year can estimate only the
+products Sf_j = S_I ... S_(j-1) f_j. Each then takes the place of f_j, and those S are 1.
+
+p, each (stratum, cohort, year) with size 1 where it does not vary
+    S, and f or r. Sf, if there are such products.
+
+data, beside `released` and `returns`, and only with Sf
+    last_or_late    (stratum, 1, year)    j >= I
+    late            (stratum, 1, year)    j > I
+"""
 
 import jax.numpy as jnp
 
 from jaxtag.engine.problem import Arrays
-from jaxtag.models.recoveries.equations import Fates, RecoveryEquations, moments
+from jaxtag.models.recoveries.equations import Fates, RecoveryEquations
 
 
-@dataclass(frozen=True)
 class BrownieEquations(RecoveryEquations):
     def fates(self, p: Arrays, data: Arrays) -> Fates:
         S = p["S"]
         f = (1 - S) * p["r"] if "r" in p else p["f"]
         if "Sf" in p:
-            # After the last release only the products S ... S f are known, so one stands for them.
             S, f = jnp.where(data["last_or_late"], 1.0, S), jnp.where(data["late"], p["Sf"], f)
         return Fates(S, f[:, :, None, :], jnp.ones((1, 1)))
 
     def derived(self, p: Arrays, data: Arrays) -> Arrays:
         Z = {"Z": -jnp.log(data["levels"]["S"])}
         return Z | {"f": (1 - p["S"]) * p["r"]} if "r" in p else Z
-
-    def start(self, p: Arrays, data: Arrays) -> Arrays:
-        S, returns, at_risk = moments(data)
-        f = (returns.sum(axis=(0, 1)) + 0.5) / (at_risk.sum(axis=(0, 1)) + 5)
-        f = jnp.where(at_risk.sum(axis=(0, 1)) > 0, jnp.minimum(f, 0.9 * (1 - S)), jnp.nan)
-        return {"S": S, "f": f, "r": f / (1 - S), "Sf": f * S}

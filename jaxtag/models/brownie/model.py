@@ -1,10 +1,7 @@
 """The Brownie model's options, and its parameters for a table."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,10 +13,7 @@ from jaxtag.models.recoveries.cohorts import Cohorts
 from jaxtag.models.recoveries.model import RecoveryModel, cohorts_of
 from jaxtag.models.recoveries.variables import derived_over, grid_of, varies_by_cohort
 from jaxtag.models.structure import Structure, structure, variables_in
-from jaxtag.tables.table import Fault
-
-if TYPE_CHECKING:
-    from jaxtag.tables.table import Table
+from jaxtag.tables.table import Fault, Table
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -53,8 +47,8 @@ class Brownie(RecoveryModel):
     def advice(self, unidentified: Sequence[str]) -> str:
         return "Make S or the recovery rate constant over those years, or release more cohorts."
 
-    def _pose(self, rows: Table, last_year: int | None) -> Problem:
-        from jaxtag.models.brownie.equations import BrownieEquations
+    def _build_problem(self, rows: Table, last_year: int | None) -> Problem:
+        from jaxtag.models.brownie.fast import FastBrownieEquations
 
         reason = "needs the rates model: a Brownie model has one kind of return"
         for name, usual in (("fate", "harvested"), ("source", "voluntary")):
@@ -84,8 +78,9 @@ class Brownie(RecoveryModel):
                 parameters[0] = _unused_survival()
         if (S := parameters[0]).report:
             derived.insert(0, Derived("Z", keys=S.keys, where=np.ones(S.shape, bool), via="S"))
+        fast = cohorts.gaps_are_whole_years and not varies_by_cohort(parameters)
         return Problem(
-            BrownieEquations(cohorts.gaps_are_whole_years and not varies_by_cohort(parameters)),
+            FastBrownieEquations(by_year_only=fast),
             parameters=parameters,
             derived=derived,
             data=data,

@@ -1,7 +1,5 @@
 """The options for losses of tagged fish, each known or estimated jointly from its own table."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -17,7 +15,7 @@ from jaxtag.models.tag_loss.model import double_tag_block
 from jaxtag.models.tag_loss.schema import double_tags
 from jaxtag.tables.table import Table
 
-#: Each rate's value if nothing is said of it, and the form in which it is estimated.
+#: Each rate's default, at which it has no effect, and the parameter that estimates it.
 RATES = {
     "reporting": (1.0, Parameter("reporting", start=0.7, bounds=(0, 1))),
     "shedding": (0.0, Parameter("shedding", start=0.2, bounds=(0, MAX_RATE))),
@@ -48,8 +46,8 @@ class Corrections(NamedTuple):
 
     parameters: list[Parameter]
     counts: dict[str, Counts]
-    data: dict[str, Any]
-    fish: float  # in the further tables, for the sample size
+    data: Arrays
+    fish: float  # in the auxiliary tables, for the sample size
     note: str
 
 
@@ -83,7 +81,7 @@ class CorrectedModel(Model):
 
     def _corrections(self, experiments: Table) -> Corrections:
         """The losses of the experiments, which have a row each."""
-        data: dict[str, Any] = {}
+        data: Arrays = {}
         counts, fish = {}, 0.0
         if self.double_tags is not None:
             block, known = double_tag_block(self.double_tags, self.retention, self.shedding)
@@ -108,7 +106,9 @@ class CorrectedModel(Model):
     def _about_pens(self) -> str:
         pooled = self.holding is not None and self.tagging_mortality is None
         gears = [*dict.fromkeys(self.holding["gear"])] if pooled and "gear" in self.holding else []
+        if len(gears) < 2:
+            return ""
         return (
             f"One tagging mortality is fitted to the pens of {abridged(gears, 5)}. Keep only those "
             "that were treated like the released fish."
-        ) * (len(gears) > 1)
+        )

@@ -1,4 +1,4 @@
-"""The holding experiment's options, and the problem that its rows pose."""
+"""The holding experiment's options, and the problem that it builds from a table."""
 
 from __future__ import annotations
 
@@ -25,7 +25,10 @@ FATES = np.array(["died", "shed"])
 
 
 def holding_block(
-    rows: Table, tagging_mortality: Any, retention: Any, keys: Sequence[str] = ()
+    rows: Table,
+    tagging_mortality: Structure | None,
+    retention: Structure | None,
+    keys: Sequence[str] = (),
 ) -> Counts:
     """The deaths and lost tags of each batch. The rates are numbers where fixed."""
     values = np.array([rows[n] if n in rows else np.full(len(rows), np.nan) for n in FATES]).T

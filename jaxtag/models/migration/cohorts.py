@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from jaxtag.engine.problem import Ints, Mask
@@ -16,7 +16,7 @@ from jaxtag.models.migration.schema import OUTCOME, RELEASE, own_columns
 from jaxtag.tables.table import Table, combine
 
 if TYPE_CHECKING:
-    from jaxtag.models.migration.model import Migration
+    import pandas as pd
 
 
 NO_ROUTE = "no allowed move leads there"
@@ -32,12 +32,12 @@ class Cohorts:
     regions: list[str]
     years: Ints
     seasons: int
-    last: int  # the last period that was watched
+    last: int  # the last period in which returns were recorded
     routes: Routes
     tagged: Mask  # period by cohort by region: each cohort's release
     reach: Mask  # the same shape: where its fish can be
     open: Mask  # period by region
-    cohort: Ints  # of each row, as are the rest
+    cohort: Ints  # each row's cohort, and below its region and year, counted from 0
     region: Ints
     year: Ints
 
@@ -53,6 +53,11 @@ class Cohorts:
     def period(self) -> Ints:
         season = np.nan_to_num(self.rows["season"], nan=1).astype(np.int64)
         return self.year * self.seasons + season - 1
+
+    @property
+    def may_be_undated(self) -> Mask:
+        """Cohort by year. In the year of a release in the last season, no other is possible."""
+        return ~np.asarray(self.tagged.any(axis=2))[self.seasons - 1 :: self.seasons].T
 
     def yearly(self, places: Mask) -> Mask:
         """Whether some season of each year is among `places`."""
@@ -87,12 +92,22 @@ def _open(closed: Table | None, regions: list[str], years: Ints, seasons: int) -
 
 
 def _positions(names: NDArray[Any], regions: list[str]) -> Ints:
+    """Each name's position among the regions, or -1."""
+    import pandas as pd
+
     return np.asarray(pd.Index(regions).get_indexer(names), dtype=np.int64)
 
 
-def arrange(model: Migration, rows: Table) -> Cohorts:
-    seasons = count_seasons(model._stated_seasons, rows, model.moves, model.closed)
-    regions, first_year = region_names(rows, model.moves), int(rows["release_year"].min())
+def arrange(
+    rows: Table,
+    moves: Table | None,
+    closed: Table | None,
+    stated_seasons: int | None,
+    movement: Mapping[str, float] | None,
+) -> Cohorts:
+    """The cohorts of one data set, given the model's options of the same names."""
+    seasons = count_seasons(stated_seasons, rows, moves, closed)
+    regions, first_year = region_names(rows, moves), int(rows["release_year"].min())
     last = _last_period(rows, first_year, seasons)
     years = np.arange(first_year, first_year + last // seasons + 1)
     inside = (rows["year"] >= rows["release_year"]) & (rows["year"] <= years[-1])
@@ -101,7 +116,7 @@ def arrange(model: Migration, rows: Table) -> Cohorts:
 
     firsts, cohort = combine([rows[name] for name in RELEASE[:3]], len(rows))
     origin, year, season = (rows[name][firsts] for name in RELEASE[:3])
-    found = routes(model.moves, model.movement or {}, (origin, season), regions, seasons)
+    found = routes(moves, movement or {}, (origin, season), regions, seasons)
     # The equations want the cohorts of each route side by side.
     order = np.argsort(found.of_cohort, kind="stable")
     found = Routes(found.of_cohort[order], found.names, found.fixed, found.rate)
@@ -119,7 +134,7 @@ def arrange(model: Migration, rows: Table) -> Cohorts:
         routes=found,
         tagged=tagged,
         reach=reach,
-        open=_open(model.closed, regions, years, seasons),
+        open=_open(closed, regions, years, seasons),
         cohort=np.argsort(order)[cohort],
         region=_positions(rows["region"], regions),
         year=(rows["year"] - first_year).astype(np.int64),
@@ -130,9 +145,8 @@ def lost_a_tag(rows: Table) -> Mask:
     return np.asarray((rows["tag"] == "double") & (rows["tags_returned"] == 1))
 
 
-def obstacles(model: Migration, cohorts: Cohorts) -> NDArray[Any]:
+def obstacles(cohorts: Cohorts, never_lost: bool) -> NDArray[Any]:
     """For each row, why the model cannot produce a return there, or nothing if it can."""
-    never_lost = model.shedding == 0 and model.early_shedding in (0, None)
     blocked = {
         NO_ROUTE: ~cohorts.at_rows(cohorts.reach),
         CLOSED: ~cohorts.at_rows(cohorts.catchable),
@@ -141,10 +155,11 @@ def obstacles(model: Migration, cohorts: Cohorts) -> NDArray[Any]:
     return np.select(list(blocked.values()), list(blocked), "")
 
 
-def left_out(model: Migration, table: Table) -> pd.DataFrame:
+def left_out(cohorts: Cohorts, never_lost: bool) -> pd.DataFrame:
     """The returns that the model cannot produce, each with its cause."""
-    cohorts = arrange(model, table)
-    cause = obstacles(model, cohorts)
+    import pandas as pd
+
+    cause = obstacles(cohorts, never_lost)
     chosen = (cause != "") & (cohorts.rows["returns"] > 0)
     rows = cohorts.rows.take(chosen)
     frame = pd.DataFrame({n: rows[n] for n in (*own_columns(rows), *RELEASE, *OUTCOME, "returns")})

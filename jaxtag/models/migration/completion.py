@@ -1,11 +1,15 @@
-"""Give every cell a row of its own. People leave zeros out, and draws must be written somewhere."""
+"""Complete a migration table with a row of 0 for each cell that it leaves out.
+
+People list only the cells with returns, but the likelihood needs the empty ones too, and a
+simulated table needs a row for every count that can be drawn.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from jaxtag.engine.problem import Arrays, Ints
 from jaxtag.errors import InputError, suggest
 from jaxtag.models.migration.schema import OUTCOME, RELEASE, own_columns
 from jaxtag.tables.table import Fault, Table, combine, factorise
@@ -62,7 +66,7 @@ def _refuse_size(table: Table, regions: int, years: int, cells: int) -> None:
         )
 
 
-def _every_cell(table: Table, firsts: Any, regions: list[str], seasons: int) -> dict[str, Any]:
+def _every_cell(table: Table, firsts: Ints, regions: list[str], seasons: int) -> Arrays:
     """Each release's cells up to the table's last year. Season 0 stands for an unknown one."""
     last = int(np.nanmax([*table["year"], *table["release_year"]]))
     years = last - table["release_year"][firsts] + 1
@@ -90,8 +94,8 @@ def _every_cell(table: Table, firsts: Any, regions: list[str], seasons: int) -> 
 def complete(table: Table, moves: Table | None, closed: Table | None, stated: int | None) -> Table:
     """The table, then a row of 0 for each cell that it lacks."""
     seasons = count_seasons(stated, table, moves, closed)
-    if problems := list(_misspelt(table, moves, closed)):
-        raise InputError(problems)
+    if errors := list(_misspelt(table, moves, closed)):
+        raise InputError(errors)
     firsts, release = combine([table[n] for n in (*RELEASE, *own_columns(table))], len(table))
     cells = _every_cell(table, firsts, region_names(table, moves), seasons)
 
@@ -118,7 +122,7 @@ def complete(table: Table, moves: Table | None, closed: Table | None, stated: in
     return whole
 
 
-def _date_the_certain(table: Table, release: Any, seasons: int) -> None:
+def _date_the_certain(table: Table, release: Ints, seasons: int) -> None:
     """After a release in the year's last season, that year's returns can have no other season."""
     certain = (table["year"] == table["release_year"]) & (table["release_season"] == seasons)
     undated = np.flatnonzero(certain & np.isnan(table["season"]) & (table["returns"] > 0))

@@ -1,9 +1,36 @@
-"""Cadigan and Brattey (1999), sections 3.1 to 3.3.
+"""The migration model of Cadigan and Brattey (1999), sections 3.1 to 3.3.
 
-A cohort is all the fish released in one region and period, and a slot is one of its tag states.
-Periods are seasons, and fill whole years. Tag loss and natural mortality are the same everywhere,
-so an expected return is a product: the chance of capture there and then, which all of a cohort's
-slots share, times the tags that would be reported if every fish were caught.
+A cohort is all the fish released in one region and period, and a slot is one tag state of one of
+its releases. Periods are seasons, and fill whole years. Each period applies tag loss and natural
+mortality, then exploitation u, then movement. The first two are the same everywhere, so an expected
+return in region j and period t is the product of two parts:
+
+    returns ~ Poisson(reportable_jt x_jt u_jt)           (5) is its deviance
+    x_(t+1) = A_t' ((1 - u_t) x_t)                       (1) to (4)
+    reportable_jt = released exp(-M time) retained reporting_jt
+
+x is the probability of being in each region and not yet caught, and starts at 1 in the region of
+release. A is the season's matrix of moves, from by to. With Q = exp(-early_shedding early -
+shedding (time - early)), `retained` is Q for a single or high-reward tag, Q^2 for both of two tags
+and 2 Q (1 - Q) for one of two (section 3.1). The share `undated` of returns is known only by year.
+
+p
+    u, reporting, high_reward_reporting    (region, period), with size 1 where they do not vary
+    M, shedding                            scalars
+    If in use: double_reporting, as reporting; early_shedding, a scalar; undated, (region, year);
+    and movement or movement_share, (rate,).
+
+data
+    returns              (cohort, slot, region, period)     NaN where no return can occur
+    undated              (cohort, slot, region, year)
+    released, state      (cohort, slot)                     the tags, and their state k
+    at_liberty, early    (cohort, period)                   `time` and `early` at the period's end
+    tagged               (period, cohort, region)           1 at each cohort's release
+    fished               (region, period)                   1 where tagged fish meet a fishery
+    may_be_undated       (cohort, year)                     0 where only one season is possible
+    fixed_moves          (season, route, from, to)          A with the estimated rates at 0
+    estimated_moves      (rate, season, route, from, to)    the change in A for a unit of each rate
+    room, claims, most   the limits on the rates: see `parameters.movement_parameter`
 """
 
 from dataclasses import dataclass
@@ -92,7 +119,7 @@ class MigrationEquations(Equations):
         means = reportable(p, data) * self._caught(p, data).transpose(1, 2, 0)[:, None]
         if "undated" not in p:
             return {"returns": Poisson(means)}
-        undated = p["undated"][None, None] * data["season_in_doubt"][:, None, None]
+        undated = p["undated"][None, None] * data["may_be_undated"][:, None, None]
         dated = self._years(means) * (1 - undated)[..., None]
         return {
             "returns": Poisson(dated.reshape(means.shape)),

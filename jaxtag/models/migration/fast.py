@@ -1,4 +1,8 @@
-"""What makes the migration model quick to fit: sufficient statistics, and a start from the data."""
+"""Sufficient statistics and starting values for the migration model.
+
+A cohort's slots share their probability of capture. So where mortality, tag loss and reporting are
+all known, the returns and the reportable tags can be summed over the slots once, before the fit.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,16 +14,11 @@ from jaxtyping import Array, Float
 
 from jaxtag.engine.families import observed, xlog
 from jaxtag.engine.problem import Arrays
-from jaxtag.models.migration.equations import (
-    MigrationEquations,
-    PerCell,
-    PerPlace,
-    movement,
-    reportable,
-)
+from jaxtag.models.migration import equations
+from jaxtag.models.migration.equations import PerCell, PerPlace, movement, reportable
 from jaxtag.models.migration.paths import Paths
 
-# Each round costs a small part of one Newton step.
+#: Rounds of the alternating start. Each costs a small part of one Newton step.
 START_ROUNDS = 8
 NEGLIGIBLE, TINY = 1e-9, 1e-300
 
@@ -29,7 +28,7 @@ def _by_period(cells: PerCell) -> PerPlace:
 
 
 @dataclass(frozen=True)
-class QuickEquations(MigrationEquations):
+class FastMigrationEquations(equations.MigrationEquations):
     #: Whether `reportable` has nothing to estimate, which lets the slots be summed.
     tags_known: bool
     #: A quicker form of `_caught`, for a small design.
@@ -44,14 +43,14 @@ class QuickEquations(MigrationEquations):
             "constant": xlog(returns, tags).sum(),
         }
         if "undated" in p:
-            in_doubt = data["season_in_doubt"][:, None]
+            may_be_undated = data["may_be_undated"][:, None]
             undated = observed(data["undated"], data["undated"])
             # Slot by year by cohort by region, with the season before them where it applies.
             statistics |= {
                 "undated": undated.transpose(1, 3, 0, 2),
                 "weights": self._years(tags).transpose(4, 1, 3, 0, 2),
                 "all_undated": undated.sum(axis=(0, 1)),
-                "all_dated": (self._years(returns).sum(axis=(1, 4)) * in_doubt).sum(axis=0),
+                "all_dated": (self._years(returns).sum(axis=(1, 4)) * may_be_undated).sum(axis=0),
             }
         return statistics
 
@@ -79,7 +78,7 @@ class QuickEquations(MigrationEquations):
         s |= {name: self._columns(self._by_season(s[name])) for name in ("returns", "reportable")}
         return s | {name: self._columns(s[name]) for name in ("undated", "weights") if name in s}
 
-    def fast_loglik(self, p: Arrays, statistics: Arrays) -> Any:
+    def fast_loglik(self, p: Arrays, statistics: Arrays) -> Array:
         s = statistics
         if self.paths is None:
             caught = self._columns(self._by_season(self._caught(p, s)))
@@ -97,7 +96,8 @@ class QuickEquations(MigrationEquations):
         """The returns, with the undated ones spread over their year as `caught` expects."""
         if "undated" not in s:
             return jnp.asarray(s["returns"])
-        # A fishery with no dated return gets none that another can take: its u is likely to be 0.
+        # A fishery with no dated return probably has u = 0, so it gets undated returns only if no
+        # other season can take them.
         has_dated = jnp.where(s["returns"].sum(axis=1, keepdims=True) > 0, 1.0, NEGLIGIBLE**2)
         means = self._by_season(s["reportable"] * caught * has_dated)
         spread = s["undated"].sum(axis=0)[None] * means / (means.sum(axis=0) + TINY)[None]
@@ -142,7 +142,11 @@ class QuickEquations(MigrationEquations):
 def _scoring_step(
     returns: PerPlace, means: PerPlace, slopes: Float[Array, "period cohort region rate"]
 ) -> Float[Array, " rate"]:
-    """Each fishery's u absorbs a common change, so only contrasts among cohorts inform."""
+    """A step of Fisher scoring for each rate's logit, with a diagonal information matrix.
+
+    `slopes` are the derivatives of the log means. A fishery's u absorbs any change that is common
+    to its cohorts, so only the contrasts among cohorts inform.
+    """
     weights = means[..., None]
     common = (weights * slopes).sum(axis=1) / (weights.sum(axis=1) + TINY)
     contrasts = slopes - common[:, None]

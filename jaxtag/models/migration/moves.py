@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtag.engine.problem import Floats
+from jaxtag.engine.problem import Floats, Ints, Mask
 from jaxtag.errors import InputError, suggest
 from jaxtag.models.migration.schema import fixed_rate, is_rate_name
 from jaxtag.tables.table import Fault, Table, factorise
@@ -17,14 +17,14 @@ ROUNDING = 1e-9
 
 
 def _label(moves: Table, row: int) -> str:
+    """The name of a move's rate: the user's, or else a description of the move."""
     if is_rate_name(moves["movement"][row]):
         return str(moves["movement"][row])
     season, origin, tagged = (moves[n][row] for n in ("season", "release_region", "release_season"))
-    release = f" in {origin}" * bool(origin) + f" in season {tagged:g}" * bool(tagged > 0)
-    after = f" after season {season:g}" * bool(season > 0)
-    return f"{moves['from'][row]} to {moves['to'][row]}{after}" + f" if released{release}" * bool(
-        release
-    )
+    release = (f" in {origin}" if origin else "") + (f" in season {tagged:g}" if tagged > 0 else "")
+    after = f" after season {season:g}" if season > 0 else ""
+    move = f"{moves['from'][row]} to {moves['to'][row]}{after}"
+    return f"{move} if released{release}" if release else move
 
 
 def rate_names(moves: Table | None) -> list[str]:
@@ -46,12 +46,12 @@ def unknown_rates(moves: Table | None, given: Mapping[str, float]) -> Iterator[s
 class Routes:
     """The moves of some cohorts. Cohorts that may make the same moves share a route."""
 
-    of_cohort: NDArray[np.int64]
+    of_cohort: Ints
     names: NDArray[Any]  # of the rates that the table leaves open, ascending
     fixed: Floats  # season by route by from by to, with the fish that stay on the diagonal
-    rate: NDArray[np.int64]  # the same shape: the position in `names`, or -1
+    rate: Ints  # the same shape: the position in `names`, or -1
 
-    def reach(self, tagged: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    def reach(self, tagged: Mask) -> Mask:
         """Where each cohort can be, given its release. Both are period by cohort by region."""
         allowed = ((self.fixed > 0) | (self.rate >= 0))[:, self.of_cohort]
         reach = tagged.copy()
@@ -67,14 +67,14 @@ class Routes:
         rate = np.where(np.isnan(known), self.rate, -1)
         return replace(self, fixed=np.where(fixed > ROUNDING, fixed, 0.0), rate=rate)
 
-    def taken(self, leaving: NDArray[np.bool_]) -> NDArray[np.int64]:
+    def taken(self, leaving: Mask) -> Ints:
         """The rates that act on fish in `leaving`, which is period by cohort by region."""
         period, cohort, region = np.nonzero(leaving)
         rates = np.unique(self.rate[period % len(self.rate), self.of_cohort[cohort], region])
         return rates[rates >= 0]
 
 
-def _matrix_rows(moves: Table, applies: Any, regions: list[str], seasons: int) -> Any:
+def _matrix_rows(moves: Table, applies: Mask, regions: list[str], seasons: int) -> Ints:
     """Season by from by to: the row of `moves` that allows the move, or -1."""
     rows = np.full((seasons, len(regions), len(regions)), -1)
     for row in np.flatnonzero(applies):
@@ -88,7 +88,7 @@ def _matrix_rows(moves: Table, applies: Any, regions: list[str], seasons: int) -
     return rows
 
 
-def _excesses(moves: Table, rows: Any, known: Floats) -> Iterator[str]:
+def _excesses(moves: Table, rows: Ints, known: Floats) -> Iterator[str]:
     """A message for each set of moves out of one region that claims more fish than there are."""
     for leaving in np.unique(rows.reshape(-1, rows.shape[-1]), axis=0):
         own = np.sort(leaving[leaving >= 0])
@@ -126,8 +126,8 @@ def routes(
     typed = np.array([fixed_rate(text) for text in moves["movement"]], dtype=float)
     labels = np.array(rate_names(moves), dtype=object)
     known = np.where(np.isnan(typed), [given.get(label, np.nan) for label in labels], typed)
-    if problems := list(dict.fromkeys(_excesses(moves, rows, known))):
-        raise InputError(problems)
+    if errors := list(dict.fromkeys(_excesses(moves, rows, known))):
+        raise InputError(errors)
     names, codes = factorise(labels[labels != ""])
     rate = np.full(len(moves) + 1, -1)
     rate[np.flatnonzero(labels != "")] = codes

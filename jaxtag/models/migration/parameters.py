@@ -1,15 +1,13 @@
 """The parameters that the migration model's options ask for."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtag.engine.problem import Derived, Ints, Mask, Parameter
+from jaxtag.engine.problem import Arrays, Derived, Ints, Mask, Parameter
 from jaxtag.errors import InputError
 from jaxtag.models.grid import Grid, Variable
 from jaxtag.models.migration.cohorts import Cohorts
@@ -17,11 +15,13 @@ from jaxtag.models.migration.moves import Routes
 from jaxtag.models.options import looked_up
 from jaxtag.tables.table import Table
 
-if TYPE_CHECKING:
-    from jaxtag.models.migration.model import Migration
+#: The options for what happens to a tag, wherever its fish goes.
+TAG_RATES = ("M", "shedding", "early_shedding")
+TAG_OPTIONS = (*TAG_RATES, "reporting", "double_reporting", "high_reward_reporting")
 
 
 def times_of(cohorts: Cohorts, dated: bool) -> dict[str, Ints]:
+    """The labels of the periods, or of the years if returns are not `dated` to a season."""
     if not dated or cohorts.seasons == 1:
         return {"year": cohorts.years}
     seasons = np.tile(np.arange(1, cohorts.seasons + 1), len(cohorts.years))
@@ -35,6 +35,7 @@ def grid_of(cohorts: Cohorts, dated: bool = True) -> Grid:
 
 
 def exploitation(spec: Any, grid: Grid, fished: Mask) -> Parameter:
+    """u by its structure, or else with a level for each fishery that tagged fish meet."""
     if isinstance(spec, str | float | Mapping):
         return _share("u", spec, grid, fished, start=0.1)
     names = [name for name in ("region", "year", "season") if name in grid.variables]
@@ -55,49 +56,44 @@ def _share(name: str, spec: Any, grid: Grid, fished: Mask, start: float = 0.7) -
     return by_region.fixed_at(looked_up(name, spec, np.asarray(by_region.keys["region"]).tolist()))
 
 
-def tag_parameters(model: Migration, rows: Table, grid: Grid, fished: Mask) -> list[Parameter]:
-    """Natural mortality, tag loss and reporting. Left out, each is estimated if the tags allow."""
+def tag_parameters(specs: dict[str, Any], rows: Table, grid: Grid, fished: Mask) -> list[Parameter]:
+    """Natural mortality, tag loss and reporting, from the values of TAG_OPTIONS.
+
+    Shedding and reporting that were not given are estimated, if the kinds of tag allow it.
+    """
     has_high, has_double = ((rows["tag"] == tag).any() for tag in ("high", "double"))
-    if model.reporting is None and not has_high:
+    if specs["reporting"] is None and not has_high:
         raise InputError(
             f"{rows.source} has no high-reward tags to estimate reporting from: give `reporting`."
         )
-    unstated = "constant" if has_double else 0.0
-    rates = {
-        "M": model.M,
-        "shedding": unstated if model.shedding is None else model.shedding,
-        "early_shedding": model.early_shedding,
-    }
-    shares = {
-        "reporting": "constant" if model.reporting is None else model.reporting,
-        "double_reporting": model.double_reporting if has_double else None,
-    }
-    high = _share("high_reward_reporting", model.high_reward_reporting, grid, fished)
+    defaults = {"shedding": "constant" if has_double else 0.0, "reporting": "constant"}
+    given = defaults | {name: spec for name, spec in specs.items() if spec is not None}
+    rates = {name: given[name] for name in TAG_RATES if name in given}
+    shares = ["reporting", "double_reporting"] if has_double else ["reporting"]
+    high = _share("high_reward_reporting", given["high_reward_reporting"], grid, fished)
     return [
-        *(
-            Parameter(name, start=0.2, fixed=None if spec == "constant" else spec)
-            for name, spec in rates.items()
-            if spec is not None
-        ),
-        *(_share(n, spec, grid, fished) for n, spec in shares.items() if spec is not None),
+        *(Parameter(n, start=0.2, fixed=None if v == "constant" else v) for n, v in rates.items()),
+        *(_share(name, given[name], grid, fished) for name in shares if name in given),
         high if has_high else replace(high.fixed_at(1.0), report=False),
     ]
 
 
 def movement_parameter(
-    found: Routes, rates: NDArray[np.int64], given: Mapping[str, float]
-) -> tuple[Parameter, list[Derived], dict[str, Any]]:
+    routes: Routes, rates: NDArray[np.int64], given: Mapping[str, float]
+) -> tuple[Parameter, list[Derived], Arrays]:
     """How to estimate `rates`, what to derive from that, and the data that the equations need.
 
     The solver keeps each parameter in a range of its own. So where several rates leave one region,
-    each is estimated as a share of the fish that the earlier ones left, and cannot overdraw them.
+    each is estimated as a share of the fish that the earlier ones left (stick breaking), which
+    keeps their sum within 1. `claims` counts the moves out of a region that take each rate, and
+    `room` is the share of its fish that the known rates leave.
     The data's `most` is the top of each estimated value's range, and 0 for a known one.
     """
-    names = found.names[rates]
+    names = routes.names[rates]
     known = np.array([given.get(name, np.nan) for name in names])
-    moves = (found.rate[None] == rates[:, None, None, None, None]).astype(float)
+    moves = (routes.rate[None] == rates[:, None, None, None, None]).astype(float)
     claims = moves.sum(axis=4).reshape(len(rates), -1)
-    room = np.diagonal(found.fixed, axis1=2, axis2=3).ravel() - np.nan_to_num(known) @ claims
+    room = np.diagonal(routes.fixed, axis1=2, axis2=3).ravel() - np.nan_to_num(known) @ claims
     claims[~np.isnan(known)] = 0
     distinct = np.unique(np.vstack([room, claims]), axis=1)
     room, claims = distinct[0], distinct[1:]

@@ -4,18 +4,15 @@ In the paper's design those are a third of all, and few moves join them. Its Hes
 small part of the time that whole transition matrices do.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-if TYPE_CHECKING:
-    from jaxtag.engine.problem import Ints, Mask
-    from jaxtag.models.migration.cohorts import Cohorts
+from jaxtag.engine.problem import Ints, Mask
+from jaxtag.models.migration.cohorts import Cohorts
 
 # Compiling takes longer with every place and move, and past this many costs more than it saves.
 MOST_STEPS = 120

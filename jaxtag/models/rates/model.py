@@ -1,23 +1,23 @@
-"""The instantaneous-rates model's options."""
-
-from __future__ import annotations
+"""The instantaneous-rates model: its options, and the problem that it builds from a table."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from jaxtag.engine.problem import Arrays, Counts, Mask, Problem
+from jaxtag.errors import InputError
 from jaxtag.models import options
 from jaxtag.models.facts import COMMON_LABELS
 from jaxtag.models.options import MAX_RATE, named, number, numbers, option, switch
-from jaxtag.models.rates.timing import CATCH, EFFORT, has_periods, parse_timing
-from jaxtag.models.recoveries.model import RecoveryModel
+from jaxtag.models.rates import parameters, timing
+from jaxtag.models.rates.timing import CATCH, EFFORT, parse_timing
+from jaxtag.models.recoveries.cohorts import Cohorts
+from jaxtag.models.recoveries.model import RecoveryModel, cohorts_of, tagged
+from jaxtag.models.recoveries.variables import extent, grid_of, varies_by_cohort
 from jaxtag.models.structure import Structure, structure
-
-if TYPE_CHECKING:
-    from jaxtag.engine.problem import Problem
-    from jaxtag.tables.table import Table
+from jaxtag.tables.table import Fault, Table
 
 RATE, SHARE = structure(0, MAX_RATE), structure(0, 1)
 
@@ -112,12 +112,12 @@ class Rates(RecoveryModel):
             if getattr(self, name) is not None and self.F != "effort":
                 yield f'{name} applies only where F = q times effort: set F = "effort".'
         if self.effort is not None and self.F != "effort":
-            if self.timing or self.catch is not None or not has_periods(self.effort):
+            if self.timing or self.catch is not None or not timing.has_periods(self.effort):
                 yield (
                     'The effort table would not be used. Set F = "effort", or let its column '
                     "`period` give the timing by leaving out `timing` and `catch`."
                 )
-        if self.catch is not None and (self.timing or not has_periods(self.catch)):
+        if self.catch is not None and (self.timing or not timing.has_periods(self.catch)):
             yield "The catch table gives the timing: it needs a column `period`, and no `timing`."
         if self.adjust_catch and self.catch is None:
             yield "adjust_catch needs the catch table: give the option `catch`."
@@ -132,7 +132,123 @@ class Rates(RecoveryModel):
             return "High-reward tags, planted tags or port sampling would help, or fix reporting."
         return "Fix M, or hold M or F constant over more years; or add a year of releases."
 
-    def _pose(self, rows: Table, last_year: int | None) -> Problem:
-        from jaxtag.models.rates.arrays import pose
+    def _build_problem(self, rows: Table, last_year: int | None) -> Problem:
+        from jaxtag.models.rates.fast import FastRatesEquations
 
-        return pose(self, rows, last_year)
+        cohorts = cohorts_of(self, tagged(rows), last_year)
+        if errors := list(_mismatches(self, cohorts)):
+            raise InputError(errors)
+        grid = grid_of(cohorts, self.max_age, self.covariates)
+        planted = rows.take(rows["source"] == "planted")
+        planted_cells = _planted_cells(cohorts, planted)
+        specs = {name: getattr(self, name) for name in (*parameters.RATES, *parameters.SHARES)}
+        listed = parameters.parameters_of(specs, cohorts, grid, planted_cells, self.negative_M)
+        p = {parameter.name: parameter for parameter in listed}
+        data: Arrays = {"released": cohorts.released} | _timing(self, cohorts)
+        data["estimates_reporting"] = not p["reporting"].is_fixed
+        counts = {"returns": cohorts.counts()}
+        if self.F == "effort":
+            gives_timing = self.timing is None and self.catch is None
+            gears, effort = timing.effort_data(self.effort, self.q_ratio, cohorts, gives_timing)
+            p = {"q": parameters.catchability(self.q, gears, effort["effort"], grid)} | p
+            data |= effort
+        if self.year_lengths is not None:
+            spec = self.year_lengths * (1 if len(self.year_lengths) > 1 else len(cohorts.years))
+            data["year_length"] = grid.per_time("year_lengths", spec, cohorts.years)
+        if (high := cohorts.strata["reward"] == "high").any():
+            data["high_reward"] = high
+        if incomplete_mixing := "F_first" in p or "FA_first" in p:
+            data["first_year"] = cohorts.since_release == 0
+        if len(planted):
+            same = tuple(1 + axis for axis, n in enumerate(extent(p["reporting"])) if n == 1)
+            data["planted_at"] = planted_cells.any(axis=same, keepdims=True)
+            data["planted_tags"], counts["planted"] = planted["released"], _planted_counts(planted)
+
+        yearly = [parameter for name, parameter in p.items() if name not in parameters.AT_RELEASE]
+        by_cohort = incomplete_mixing or varies_by_cohort(yearly)
+        fast = cohorts.gaps_are_whole_years and not by_cohort
+        seasonal = self.timing is None and (self.catch is not None or self.effort is not None)
+        by_year = {"S", "u"} if self.year_lengths else {"u"} if seasonal else set()
+        return Problem(
+            FastRatesEquations(
+                cohorts.outcomes, self.adjust_catch, by_year_only=fast, uncapped=self.negative_M
+            ),
+            parameters=list(p.values()),
+            derived=parameters.derived_values(cohorts, grid, p, self.negative_M, by_year),
+            data=data,
+            counts=counts,
+            released=cohorts.released.sum() + planted["released"].sum(),
+            note=" ".join(filter(None, [cohorts.note, *_assumptions(self, cohorts)])),
+        )
+
+
+def _mismatches(model: Rates, cohorts: Cohorts) -> Iterator[str]:
+    """Options that the table gives nothing to act on, and the reverse."""
+    fates, sources = map(set, zip(*cohorts.outcomes, strict=True))
+    if "released" not in fates:
+        for name in ("FA", "FA_first", "reporting_released", "hooking_mortality"):
+            if getattr(model, name) is not None:
+                yield f"{name} needs rows whose `fate` is released, and the table has none."
+    if "solicited" in sources and model.sampled_fraction is None:
+        yield "The table has solicited returns: give sampled_fraction, the share of catch sampled."
+    incomplete = (cohorts.row_of < 0) & (cohorts.released > 0)[..., None]
+    for stratum, cohort, outcome in np.argwhere(incomplete):
+        line = cohorts.rows.lines[cohorts.first_row[stratum, cohort]]
+        yield (
+            f"{cohorts.rows.source}, row {line}: this cohort has no row for its "
+            f"{' '.join(cohorts.outcomes[outcome][::-1])} returns. Add one, with zeros for none "
+            "or blanks if they were not recorded."
+        )
+
+
+def _assumptions(model: Rates, cohorts: Cohorts) -> Iterator[str]:
+    """Notes on what the fit assumes, where the options suggest that the user meant otherwise."""
+    fates, sources = map(set, zip(*cohorts.outcomes, strict=True))
+    if "released" in fates and model.hooking_mortality is None:
+        yield "Z and S take it that no let-go fish dies: set hooking_mortality."
+    if model.sampled_fraction not in (None, 0) and "solicited" not in sources:
+        yield (
+            "No row's `source` is solicited, so sampled_fraction only takes that share of the "
+            "catch out of the returns."
+        )
+    if model.high_reward_reporting is not None and "reward" not in cohorts.rows:
+        yield "high_reward_reporting is not used: the table has no column `reward`."
+
+
+def _planted_cells(cohorts: Cohorts, planted: Table) -> Mask:
+    """For each planted batch, the cell whose reporting rate it measures."""
+    cells = np.zeros((len(planted), *cohorts.watched.shape), dtype=bool)
+    faults = []
+    for row in range(len(planted)):
+        alike = [labels == planted[name][row] for name, labels in cohorts.strata.items()]
+        strata, year = np.flatnonzero(np.all(alike, axis=0)), planted["release_year"][row]
+        if planted["fate"][row] != "harvested":
+            faults.append(Fault(row, "fate", "cannot be planted: tags are planted in the harvest"))
+        elif not strata.size or year not in cohorts.years or planted["reward"][row] == "high":
+            reason = "is planted where the table has no standard tags of that year and group"
+            faults.append(Fault(row, "release_year", reason))
+        else:
+            column = year - cohorts.years[0]
+            cells[row, strata[0], min(column, cells.shape[2] - 1), column] = True
+    planted.refuse(faults)
+    return cells
+
+
+def _planted_counts(planted: Table) -> Counts:
+    columns = np.array([planted.series.get(year, "") for year in planted["release_year"]])
+    values = [planted[name][row] if name else np.nan for row, name in enumerate(columns)]
+    keys = {name: planted[name] for name in ("group", "source") if name in planted}
+    keys["year"] = planted["release_year"]
+    return Counts(np.array(values), keys=keys, rows=planted.rows, columns=columns)
+
+
+def _timing(model: Rates, cohorts: Cohorts) -> Arrays:
+    """The periods of fishing, as the equations take them. Continuous fishing needs none."""
+    table, column = (model.effort, "effort") if model.catch is None else (model.catch, "catch")
+    if model.timing is None and timing.has_periods(table):
+        periods = timing.tabulate(table, column, cohorts.years, cohorts.rows)
+        return {"start": periods.start, "width": periods.width, "share": timing.shares(periods)}
+    start, end = timing.season(model.timing or "continuous")
+    if (start, end) == (0, 1):
+        return {}
+    return {"start": [[start]], "width": [[end - start]], "share": [[1.0]]}

@@ -1,60 +1,66 @@
 """The parameters and derived values that the rates model's options ask for."""
 
-from __future__ import annotations
-
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from jaxtag.engine.problem import Arrays, Derived, Mask, Parameter
+from jaxtag.engine.problem import Derived, Floats, Mask, Parameter, Scale
 from jaxtag.errors import InputError, all_of
 from jaxtag.models.grid import Grid, Variable
 from jaxtag.models.options import MAX_RATE
-from jaxtag.models.rates import timing
-from jaxtag.models.rates.model import Rates
 from jaxtag.models.recoveries.cohorts import Cohorts
-from jaxtag.models.recoveries.variables import (
-    by_cohort,
-    derived_over,
-)
+from jaxtag.models.recoveries.variables import by_cohort, derived_over
+from jaxtag.models.structure import Structure
 
+#: The options that take a structure, in the order of their estimates. Rates are per year.
+RATES = ("F", "F_first", "FA", "FA_first", "M", "shedding")
+REPORTING = ("reporting", "reporting_released", "high_reward_reporting")
+#: These act once, at release, and so belong to a cohort and not to a year of recovery.
 AT_RELEASE = ("retention", "tagging_mortality")
+SHARES = (*REPORTING, "sampled_fraction", "hooking_mortality", *AT_RELEASE)
+STARTS = {"retention": 0.9, "high_reward_reporting": 0.9, "tagging_mortality": 0.1}
 
 
-def parameters_of(model: Rates, cohorts: Cohorts, grid: Grid, planted: Mask) -> list[Parameter]:
+def parameters_of(
+    specs: Mapping[str, Any], cohorts: Cohorts, grid: Grid, planted: Mask, negative_M: bool
+) -> list[Parameter]:
+    """A parameter for each of RATES and SHARES whose structure in `specs` is not None.
+
+    `planted` marks the cell whose reporting rate each batch of planted tags measures.
+    """
+    specs = dict(specs)
+    if any(fate == "released" for fate, _ in cohorts.outcomes):
+        specs["hooking_mortality"] = specs["hooking_mortality"] or 0.0
+        if specs["FA"] is None:
+            if not isinstance(specs["F"], str):
+                raise InputError("F is fixed and the table has released fish: give FA as well.")
+            specs["FA"] = "year" if specs["F"] == "effort" else specs["F"]
+    if specs["F"] == "effort":
+        specs["F"] = None
+
+    # The cells on which a parameter acts, if not all those with tags at liberty.
     live, later = cohorts.at_liberty, cohorts.since_release > 0
     high = (cohorts.strata["reward"] == "high")[:, None, None]
-    lets_go = any(fate == "released" for fate, _ in cohorts.outcomes)
-    FA = ("year" if model.F == "effort" else model.F) if model.FA is None else model.FA
-    if lets_go and model.FA is None and not isinstance(FA, str):
-        raise InputError("F is fixed and the table has released fish: give FA as well.")
-    rates = [
-        ("F", None if model.F == "effort" else model.F, live & (later | (model.F_first is None))),
-        ("F_first", model.F_first, live & ~later),
-        ("FA", FA if lets_go else None, live & (later | (model.FA_first is None))),
-        ("FA_first", model.FA_first, live & ~later),
-        ("M", model.M, live),
-        ("shedding", model.shedding, live),
-    ]
-    standard = cohorts.watched & ~high
-    shares = [
-        ("reporting", model.reporting, standard | planted.any(axis=0)),
-        ("reporting_released", model.reporting_released, standard),
-        ("high_reward_reporting", model.high_reward_reporting, cohorts.watched & high),
-        ("sampled_fraction", model.sampled_fraction, cohorts.watched),
-        ("hooking_mortality", (model.hooking_mortality or 0.0) if lets_go else None, live),
-        ("retention", model.retention, live),
-        ("tagging_mortality", model.tagging_mortality, live),
-    ]
-    starts = {"retention": 0.9, "high_reward_reporting": 0.9, "tagging_mortality": 0.1}
+    cells = {
+        "F": live & (later | (specs["F_first"] is None)),
+        "FA": live & (later | (specs["FA_first"] is None)),
+        **dict.fromkeys(["F_first", "FA_first"], live & ~later),
+        "reporting": (cohorts.watched & ~high) | planted.any(axis=0),
+        "reporting_released": cohorts.watched & ~high,
+        "high_reward_reporting": cohorts.watched & high,
+        "sampled_fraction": cohorts.watched,
+    }
     steps = []
-    for name, spec, used in (entry for entry in rates + shares if entry[1] is not None):
-        form: dict[str, Any] = {"scale": "logit", "start": starts.get(name, 0.3)}
-        if name == "M" and model.negative_M:
+    for name in (name for name in specs if specs[name] is not None):
+        spec, used = specs[name], cells.get(name, live)
+        form: dict[str, Any] = {"scale": "logit", "start": STARTS.get(name, 0.3)}
+        if name == "M" and negative_M:
             form = {"scale": "plain", "start": 0.2}
-        elif any(name == rate[0] for rate in rates):
+        elif name in RATES:
             form = {"scale": "log", "start": 0.3, "bounds": (0.0, MAX_RATE)}
         if not used.any() and name.endswith("reporting"):
             spec, form["report"] = 1.0, False
@@ -63,57 +69,43 @@ def parameters_of(model: Rates, cohorts: Cohorts, grid: Grid, planted: Mask) -> 
     return all_of(*steps)
 
 
-def catchability(model: Rates, cohorts: Cohorts, grid: Grid, data: Arrays) -> Parameter:
-    """q by gear and year. Adds the effort that it multiplies to `data`."""
-    periods = timing.tabulate(model.effort, "effort", cohorts.years, cohorts.rows)
-    gears, effort = periods.gears, periods.amount
-    if model.q_ratio is not None:
-        if set(model.q_ratio) != set(gears):
-            raise InputError(
-                f"q_ratio must name each gear of the effort table: {', '.join(gears)}."
-            )
-        ratios = np.array([model.q_ratio[gear] for gear in gears])
-        gears, effort = gears[:1], (effort * ratios[:, None]).sum(axis=1, keepdims=True)
-    data["effort"] = effort.sum(axis=0)
-    if timing.has_periods(model.effort) and model.timing is None and model.catch is None:
-        data |= {"period_effort": effort, "start": periods.start, "width": periods.width}
-    idle = (np.nansum(cohorts.returns, axis=(0, 1, 2)) > 0) & (effort.sum(axis=(0, 1)) == 0)
-    if idle.any():
-        year = cohorts.years[idle][0]
-        raise InputError(f"{model.effort.source} has no effort in {year}, when tags came back.")
+def catchability(
+    spec: Structure | None, gears: NDArray[Any], effort: Floats, grid: Grid
+) -> Parameter:
+    """q, with a level wherever there is `effort`, which is gear by year."""
     variables = {"gear": Variable(gears[:, None])} | {
         name: variable._replace(values=variable.values[0])
         for name, variable in grid.variables.items()
         if (variable.key or name) == "year"
     }
-    spec = ("gear" if len(gears) > 1 else "constant") if model.q is None else model.q
-    typical = 0.3 / max(data["effort"].sum(axis=0).mean(), 1e-300)
+    spec = ("gear" if len(gears) > 1 else "constant") if spec is None else spec
+    typical = 0.3 / max(effort.sum(axis=0).mean(), 1e-300)
     over = replace(grid, variables=variables)
-    q = over.parameter("q", spec, data["effort"] > 0, scale="log", start=typical)
-    if len(gears) > 1 and "gear" not in q.keys and isinstance(spec, str):
-        if not spec.startswith("blocks:"):
-            return q
-        # Blocks of years apply to each gear: effort in different units never shares a q unasked.
+    q = over.parameter("q", spec, effort > 0, scale="log", start=typical)
+    if len(gears) > 1 and "gear" not in q.keys and str(spec).startswith("blocks:"):
+        # Each gear gets its own q in each block of years, since its effort has its own units.
         blocks = Variable(np.asarray(q.shared)[q.index], key="year")
         over = replace(over, variables=variables | {"block": blocks})
-        q = over.parameter("q", "~ gear:block", data["effort"] > 0, scale="log", start=typical)
+        q = over.parameter("q", "~ gear:block", effort > 0, scale="log", start=typical)
     return q
 
 
 def derived_values(
-    model: Rates, cohorts: Cohorts, grid: Grid, p: dict[str, Parameter]
+    cohorts: Cohorts, grid: Grid, p: Mapping[str, Parameter], negative_M: bool, by_year: set[str]
 ) -> list[Derived]:
-    """Z, S and u are those of untagged, fully mixed fish."""
+    """Z, S and u of untagged, fully mixed fish, and F where it comes from effort.
+
+    Those in `by_year` vary by year even if the rates do not, as years differ in length or timing.
+    """
     parts = [p[name] for name in ("F", "FA", "hooking_mortality", "M") if name in p]
     used = cohorts.at_liberty
-    if model.F_first is not None or model.FA_first is not None:
+    if "F_first" in p or "FA_first" in p:
         used = used & (cohorts.since_release > 0)
-    share: Any = "log" if model.negative_M else "logit"
-    by_effort, unequal = "q" in p, model.year_lengths is not None
-    seasonal = model.timing is None and (model.catch is not None or model.effort is not None)
+    share: Scale = "log" if negative_M else "logit"
+    by_effort = "q" in p
     return [
         *([derived_over("F", "log", grid, used, [], True)] if by_effort else []),
-        derived_over("Z", "plain" if model.negative_M else "log", grid, used, parts, by_effort),
-        derived_over("S", share, grid, used, parts, by_effort or unequal),
-        derived_over("u", share, grid, used, parts, by_effort or unequal or seasonal),
+        derived_over("Z", "plain" if negative_M else "log", grid, used, parts, by_effort),
+        derived_over("S", share, grid, used, parts, by_effort or "S" in by_year),
+        derived_over("u", share, grid, used, parts, by_effort or "u" in by_year),
     ]

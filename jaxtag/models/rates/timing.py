@@ -1,4 +1,4 @@
-"""When in the year the fishing happens: from a word, or from a table of effort or catch."""
+"""When the fishing happens, and its effort: from a word, or a table of effort or catch."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtag.engine.problem import Floats
+from jaxtag.engine.problem import Arrays, Floats, Ints
 from jaxtag.errors import InputError, suggest
 from jaxtag.models.options import number, numbers
+from jaxtag.models.recoveries.cohorts import Cohorts
 from jaxtag.models.rows import part_for
 from jaxtag.tables.schema import Column, Schema
 from jaxtag.tables.table import Fault, Table, factorise
@@ -77,7 +78,7 @@ def has_periods(table: Table | None) -> bool:
     return table is not None and ("period" in table or "start" in table)
 
 
-def _periods_of(table: Table, column: str, years: NDArray[np.int64]) -> NDArray[np.int64]:
+def _periods_of(table: Table, column: str, years: Ints) -> Ints:
     """Each row's period, from 0. Without `start` and `end`, every year lists all its periods."""
     if "start" in table:
         spans = np.column_stack([table["start"], table["end"]])
@@ -101,7 +102,7 @@ def _periods_of(table: Table, column: str, years: NDArray[np.int64]) -> NDArray[
     return period
 
 
-def tabulate(table: Table, column: str, years: NDArray[np.int64], rows: Table) -> Periods:
+def tabulate(table: Table, column: str, years: Ints, rows: Table) -> Periods:
     """A table without years holds for each. One with a column that split the fits is split too."""
     table = part_for(table, rows, (*LABELS, column), column)
     if "year" in table:
@@ -134,3 +135,29 @@ def shares(periods: Periods) -> Floats:
     amount = periods.amount.sum(axis=1)
     amount = np.where(amount.sum(axis=0) > 0, amount, periods.width + 1e-300)
     return np.asarray(amount / amount.sum(axis=0))
+
+
+def effort_data(
+    table: Table, q_ratio: dict[str, float] | None, cohorts: Cohorts, gives_timing: bool
+) -> tuple[NDArray[Any], Arrays]:
+    """The gears that have a q of their own, and the data on effort that q multiplies.
+
+    With `gives_timing`, the table's periods also say when in the year the fishing happens.
+    """
+    periods = tabulate(table, "effort", cohorts.years, cohorts.rows)
+    gears, effort = periods.gears, periods.amount
+    if q_ratio is not None:
+        if set(q_ratio) != set(gears):
+            raise InputError(
+                f"q_ratio must name each gear of the effort table: {', '.join(gears)}."
+            )
+        ratios = np.array([q_ratio[gear] for gear in gears])
+        gears, effort = gears[:1], (effort * ratios[:, None]).sum(axis=1, keepdims=True)
+    data = {"effort": effort.sum(axis=0)}
+    if gives_timing and has_periods(table):
+        data |= {"period_effort": effort, "start": periods.start, "width": periods.width}
+    unfished = (np.nansum(cohorts.returns, axis=(0, 1, 2)) > 0) & (effort.sum(axis=(0, 1)) == 0)
+    if unfished.any():
+        year = cohorts.years[unfished][0]
+        raise InputError(f"{table.source} has no effort in {year}, when tags came back.")
+    return gears, data

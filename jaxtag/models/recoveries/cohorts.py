@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtag.engine.problem import Counts, Mask
+from jaxtag.engine.problem import Counts, Floats, Ints, Mask
 from jaxtag.errors import InputError
 from jaxtag.models.recoveries.schema import OUTCOMES, cohort_columns
 from jaxtag.tables.table import Table, combine
@@ -20,7 +20,7 @@ AGE_CLASSES = {"young": 0, "juvenile": 0, "adult": 1}
 
 
 def age_column(rows: Table) -> str | None:
-    """`group` serves if its labels can only be ages: young and adult, or age3 and age4."""
+    """The column of ages. `group` serves if its labels are young and adult, or as in age3."""
     if "age" in rows or "group" not in rows:
         return "age" if "age" in rows else None
     words = {label.lower() for label in rows["group"]}
@@ -33,24 +33,25 @@ class Cohorts:
     """One data set. A stratum is a group, an age at release, a reward and any further labels."""
 
     rows: Table
-    years: NDArray[np.int64]
+    years: Ints
     strata: dict[str, NDArray[Any]]
     outcomes: tuple[tuple[str, str], ...]  # (fate, source)
-    row_of: NDArray[np.int64]  # stratum by cohort by outcome, with -1 for none
-    returns: NDArray[np.float64]
+    row_of: Ints  # stratum by cohort by outcome, with -1 for none
+    returns: Floats
     covariates: Sequence[str]  # the user's columns that a structure names
     variables: Sequence[str]  # every name that a structure uses
 
     @cached_property
-    def first_row(self) -> NDArray[np.int64]:
+    def first_row(self) -> Ints:
+        """A row of the table for each stratum and cohort, or -1 if it has none."""
         return np.asarray(self.row_of.max(axis=2))
 
     @cached_property
-    def released(self) -> NDArray[np.float64]:
+    def released(self) -> Floats:
         return np.where(self.first_row >= 0, self.rows["released"][self.first_row], 0.0)
 
     @cached_property
-    def since_release(self) -> NDArray[np.int64]:
+    def since_release(self) -> Ints:
         return (np.arange(len(self.years)) - np.arange(self.returns.shape[1])[:, None])[None]
 
     @cached_property
@@ -71,6 +72,7 @@ class Cohorts:
 
     @property
     def gaps_are_whole_years(self) -> bool:
+        """Whether a year that is unobserved for one cohort is so for all of its stratum's."""
         seen = ~np.isnan(self.returns)
         live = ((self.released > 0)[..., None] & (self.since_release >= 0))[:, :, None]
         return bool((seen == live & seen.any(axis=1, keepdims=True)).all())
@@ -80,7 +82,7 @@ class Cohorts:
         live = (self.row_of >= 0)[..., None] & (self.since_release >= 0)[:, :, None]
         blank = int((live & np.isnan(self.returns))[self.released > 0].sum())
         cells = "1 blank cell counts" if blank == 1 else f"{blank} blank cells count"
-        notes = [f"{cells} as unobserved, not as 0."] * bool(blank)
+        notes = [f"{cells} as unobserved, not as 0."] if blank else []
         by_age = [age_column(self.rows)] if {"age", "Age"} & set(self.variables) else []
         apart = {"reward", *self.variables, *by_age}
         if pooled := [n for n, v in self.strata.items() if n not in apart and len(set(v)) > 1]:

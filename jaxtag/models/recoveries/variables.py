@@ -27,6 +27,7 @@ def _ages(rows: Table, column: str) -> tuple[NDArray[np.int64], bool]:
 def _yearly(
     cohorts: Cohorts, table: Table, taken: dict[str, Variable]
 ) -> Iterator[tuple[str, Variable]]:
+    """The columns of a table of covariates by year, but for names that are `taken`."""
     row_of = {year: row for row, year in enumerate(table["year"])}
     rows = np.array([row_of.get(year, -1) for year in cohorts.years])
     for name in (name for name in table.columns if name not in taken):
@@ -88,7 +89,7 @@ def derived_over(
 ) -> Derived:
     """A value that varies wherever one of its parts does."""
     names = [key for part in parts for key in part.keys if key in grid.variables]
-    keys = grid.keys_for([*names, *["year"] * yearly])
+    keys = grid.keys_for([*names, "year"] if yearly else names)
     labels = {key: grid.variables[key].values for key in keys}
     shapes = [extent(part) for part in parts]
     shape = np.broadcast_shapes((1, 1, 1), *shapes, *(label.shape for label in labels.values()))

@@ -1,9 +1,21 @@
-"""Brattey and Cadigan (1998), equations 1 and 2.
+"""The reporting rate from high-reward tags: Brattey and Cadigan (1998), equations 1 and 2.
 
-With Poisson returns, equation 1 is the maximum-likelihood estimate and equation 2 its variance.
+Of Ms standard and Mh high-reward tags, Rs and Rh come back. All high-reward tags that are caught
+are reported, so their recovery rate f is the rate of capture.
+
+    Rs ~ Poisson(Ms f reporting)
+    Rh ~ Poisson(Mh f)
+
+For one experiment the maximum-likelihood estimate is equation 1, (Rs / Ms) / (Rh / Mh), which the
+paper misprints as a product. Equation 2 is its variance.
+
+p
+    reporting    a scalar
+    f            (experiment,)
+
+data
+    released, returns    (experiment, reward)    standard tags first
 """
-
-from dataclasses import dataclass
 
 import jax.numpy as jnp
 
@@ -11,16 +23,15 @@ from jaxtag.engine.families import Family, Poisson, observed
 from jaxtag.engine.problem import Arrays, Equations
 
 
-@dataclass(frozen=True)
 class ReportingEquations(Equations):
-    """Counts are experiment by reward, standard first. `f` is a high-reward tag's recovery rate."""
-
     pads = True
     multimodal = False
 
     def expected(self, p: Arrays, data: Arrays) -> dict[str, Family]:
         recovery = jnp.stack([p["reporting"] * p["f"], p["f"]], axis=-1)
         return {"returns": Poisson(data["released"] * recovery)}
+
+    # Starting values, which are no part of the model.
 
     def start(self, p: Arrays, data: Arrays) -> Arrays:
         returns, released = observed(data["returns"], data["returns"]), data["released"]

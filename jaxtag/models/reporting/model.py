@@ -1,4 +1,4 @@
-"""The reporting model's options, and the problems that its rows pose."""
+"""The reporting model's options, and the problems that it builds from a table."""
 
 from __future__ import annotations
 
@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxtag.engine.problem import Counts, Parameter, Problem
+from jaxtag.engine.problem import Counts, Floats, Parameter, Problem
 from jaxtag.errors import InputError, suggest
 from jaxtag.models.base import Model, NestedTest
 from jaxtag.models.designs import TAG_COUNTS, design_rows
 from jaxtag.models.facts import COMMON_LABELS, ReleaseColumns
-from jaxtag.models.options import choice, items, option
+from jaxtag.models.options import Parser, choice, items, option
 from jaxtag.models.reporting.schema import SCHEMA
 from jaxtag.models.rows import in_order
 from jaxtag.tables.table import Fault, Table
@@ -29,7 +29,7 @@ HIGH_REWARD = ("high_reward_released", "high_reward_returned")
 RELEASE_COLUMNS = ReleaseColumns(tuple(RELEASED.tolist()), high_reward_counts=HIGH_REWARD)
 
 
-def reward_block(rows: Table) -> tuple[Counts, Any]:
+def reward_block(rows: Table) -> tuple[Counts, Floats]:
     """The returns and the releases, each as experiment by reward."""
     released, returns = (np.array([rows[n] for n in names]).T for names in (RELEASED, RETURNED))
     counts = Counts(
@@ -41,7 +41,7 @@ def reward_block(rows: Table) -> tuple[Counts, Any]:
     return counts, released
 
 
-def reward_design(design: dict[str, Any], **more: Any) -> pd.DataFrame:
+def reward_design(design: dict[str, Any], **more: tuple[Parser, Any]) -> pd.DataFrame:
     rows = design_rows(design, released=(TAG_COUNTS, ...), **more)
     rows = rows.rename(columns=dict(zip(("released", "high_reward"), RELEASED, strict=True)))
     returned = (n for n, released in zip(RETURNED, RELEASED, strict=True) if released in rows)
@@ -52,7 +52,7 @@ def _labels(value: Any) -> tuple[str, ...]:
     return tuple(str(label) for label in items(value))
 
 
-def _caution(returns: Any, released: Any) -> str:
+def _caution(returns: Floats, released: Floats) -> str:
     """Why equation 1 gives no rate, or one above 1. Both arguments are by reward."""
     if not released.all():
         return " ".join(
@@ -67,7 +67,7 @@ def _caution(returns: Any, released: Any) -> str:
     )
 
 
-def _pose(counts: Counts, released: Any, **keys: str) -> Problem:
+def _build_problem(counts: Counts, released: Floats, **keys: str) -> Problem:
     """One reporting rate for the experiments in `counts`."""
     from jaxtag.models.reporting.equations import ReportingEquations
 
@@ -75,7 +75,7 @@ def _pose(counts: Counts, released: Any, **keys: str) -> Problem:
     return Problem(
         ReportingEquations(),
         parameters=[
-            # A ratio's error is even on the log scale. On the logit scale it explodes near 1.
+            # The rate is a ratio, so its interval is on the log scale. Logit errors diverge near 1.
             Parameter("reporting", start=0.7, bounds=(0, 1)),
             Parameter("f", start=0.1, keys=experiments, report=False),
         ],
@@ -90,7 +90,7 @@ def _pose(counts: Counts, released: Any, **keys: str) -> Problem:
 def _pooled(rows: Table) -> Problem:
     """The paper pools by adding up the releases and the returns."""
     counts, released = reward_block(rows)
-    # The sums have no place in the user's table, so they stand in one of their own.
+    # The sums are not cells of the user's table. Naming another keeps studies from drawing them.
     summed = Counts(
         counts.values.sum(axis=0, keepdims=True),
         keys={"experiment": np.array([[POOLED]], dtype=object), "reward": REWARDS},
@@ -98,7 +98,7 @@ def _pooled(rows: Table) -> Problem:
         columns=RETURNED,
         table=POOLED,
     )
-    return _pose(summed, released.sum(axis=0, keepdims=True), experiment=POOLED)
+    return _build_problem(summed, released.sum(axis=0, keepdims=True), experiment=POOLED)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -147,14 +147,14 @@ class Reporting(Model):
         rows = in_order(rows, "experiment")
         pool = self._poolable(rows)
         left_out = [label for label in rows["experiment"] if label not in pool["experiment"]]
-        note = f"This rate leaves out {', '.join(left_out)}." * bool(left_out)
+        note = f"This rate leaves out {', '.join(left_out)}." if left_out else ""
         if self.reporting == "constant":
             if len(pool):
-                yield replace(_pose(*reward_block(pool)), note=note)
+                yield replace(_build_problem(*reward_block(pool)), note=note)
             return
         for row, label in enumerate(rows["experiment"]):
             if self.reporting == "both" or label not in (self.exclude or ()):
-                yield _pose(*reward_block(rows.take([row])), experiment=label)
+                yield _build_problem(*reward_block(rows.take([row])), experiment=label)
         if self.reporting == "both" and len(rows) > 1 and len(pool):
             yield replace(_pooled(pool), note=note)
 

@@ -1,13 +1,12 @@
 """Length classes, and the paper's filter on the experiments."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxtag.engine.problem import Floats, Ints
 from jaxtag.errors import InputError
 from jaxtag.tables.table import Table, combine
 
@@ -23,7 +22,7 @@ class Binned(Table):
     unbinned: Table | None = None
 
 
-def mean_lengths(rows: Table, codes: NDArray[np.int64]) -> NDArray[np.float64]:
+def mean_lengths(rows: Table, codes: Ints) -> Floats:
     """The mean length of the fish released in each group of rows."""
     lengths = rows["mean_length" if "mean_length" in rows else "length"]
     # The small weight gives a length to a class in which nothing was released.
@@ -59,14 +58,14 @@ def in_classes(
     return Binned(**parts, unbinned=table)
 
 
-def experiments_of(rows: Table) -> tuple[dict[str, NDArray[Any]], NDArray[np.int64]]:
+def experiments_of(rows: Table) -> tuple[dict[str, NDArray[Any]], Ints]:
     """The labels of the experiments, and each row's number. Each period has its own."""
     names = [name for name in ("period", "experiment") if name in rows.columns]
     firsts, codes = combine([rows[name] for name in names], len(rows))
     return {name: rows[name][firsts] for name in names}, codes
 
 
-def classes_with_returns(rows: Table, experiment: NDArray[np.int64]) -> NDArray[np.int64]:
+def classes_with_returns(rows: Table, experiment: Ints) -> Ints:
     returned = rows["returns"] > 0
     pairs = np.unique([experiment[returned], rows["length"][returned]], axis=1)
     return np.bincount(pairs[0].astype(np.int64), minlength=experiment.max() + 1)

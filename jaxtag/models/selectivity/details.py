@@ -28,7 +28,7 @@ def growth(fish: Table) -> pd.DataFrame:
     from scipy.stats import linregress
 
     records = []
-    for keys, rows in fish.groups(["period"] * ("period" in fish)):
+    for keys, rows in fish.groups(["period"] if "period" in fish else []):
         rows = rows.take(~np.isnan(rows["recapture_length"]))
         before, after = rows["length"], rows["recapture_length"]
         values = [len(rows), np.mean(after - before) if len(rows) else np.nan, *[np.nan] * 5]

@@ -1,4 +1,4 @@
-"""The selectivity model's options."""
+"""The selectivity model: its options, and the problem that it builds from a table."""
 
 from __future__ import annotations
 
@@ -6,19 +6,27 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxtag.engine.problem import Counts, Derived, Floats, Parameter, Problem
 from jaxtag.errors import InputError
 from jaxtag.models.base import Model, NestedTest
 from jaxtag.models.designs import TAG_COUNTS, design_rows
 from jaxtag.models.facts import COMMON_LABELS, ReleaseColumns
 from jaxtag.models.options import choice, number, numbers, option, parse_all, switch, table
-from jaxtag.models.selectivity.classes import Binned, in_classes
+from jaxtag.models.selectivity.classes import (
+    Binned,
+    classes_with_returns,
+    experiments_of,
+    in_classes,
+    mean_lengths,
+)
 from jaxtag.models.selectivity.schema import GROWTH, SCHEMA
+from jaxtag.tables.table import Table
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from jaxtag.engine.problem import Problem
-    from jaxtag.tables.table import Table
 
 LENGTH = number(0)
 
@@ -90,9 +98,36 @@ class Selectivity(Model):
         return [n for n in super().split_by(table) if not (n == "period" and self.pool_periods)]
 
     def problem(self, rows: Table) -> Problem:
-        from jaxtag.models.selectivity.arrays import pose
+        from jaxtag.models.selectivity.fast import FAST_EQUATIONS
 
-        return pose(self, rows)
+        rows, usable, note = _filtered(rows, self.min_classes)
+        rows = rows.take(rows["released"] > 0) if rows["released"].any() else rows
+        labels, experiment = experiments_of(rows)
+        classes, column = np.unique(rows["length"], return_inverse=True)
+        shape, at = (experiment.max() + 1, len(classes)), (experiment, column)
+        released, returns, merged = np.zeros((3, *shape))
+        for cells, values in (
+            (released, rows["released"]),
+            (returns, rows["returns"]),
+            (merged, 1),
+        ):
+            np.add.at(cells, at, values)
+        returns[(released == 0) | (not usable)] = np.nan
+        places = np.full(shape, -1)
+        places[at] = np.where(merged[at] == 1, rows.rows, -1)
+
+        keys, length = {"length": classes}, mean_lengths(rows, column)
+        f = Parameter("f", scale="logit", start=0.2, keys=labels, report=self.experiment_effects)
+        cell_keys = {name: values[:, None] for name, values in labels.items()} | keys
+        return _ScaledProblem(
+            FAST_EQUATIONS[self.curve](self.curve),
+            parameters=[*_curve_parameters(self.curve, keys, length), f],
+            counts={"returns": Counts(returns, keys=cell_keys, rows=places, columns="returns")},
+            data={"released": released, "length": length, "ends": length[[0, -1]]},
+            derived=_by_class(self.curve, keys),
+            released=released.sum(),
+            note=note,
+        )
 
     def tests(self, table: Table) -> Sequence[NestedTest]:
         flat, classes = replace(self, curve="flat"), replace(self, curve="classes")
@@ -128,3 +163,58 @@ class Selectivity(Model):
         )
         classes = design_rows(design, length=(numbers(LENGTH), ...), released=(TAG_COUNTS, ...))
         return (experiments + 1).merge(classes, how="cross").assign(returns=0)
+
+
+class _ScaledProblem(Problem):
+    """Refuses true selectivities whose maximum is below 1: every estimate would look biased."""
+
+    def fixed_at(self, values: Mapping[str, ArrayLike]) -> Problem:
+        largest = np.max(values.get("selectivity", 1.0))
+        if largest < 1:
+            raise InputError(
+                f"The largest true selectivity is {largest:g}, but selectivities are scaled to a "
+                f"maximum of 1. Divide them by {largest:g}, and multiply f by it."
+            )
+        return super().fixed_at(values)
+
+
+def _curve_parameters(curve: str, keys: dict[str, Any], length: Floats) -> list[Parameter]:
+    """The curve's parameters. Bounds keep them finite where the data do not determine them."""
+    middle, span = (length[0] + length[-1]) / 2, (length[-1] - length[0]) or 1.0
+    places = (length[0] - 2 * span, length[-1] + 2 * span)
+    widths = (span / 200, 20 * span)
+    if curve == "trend":
+        return [Parameter("slope", scale="plain", start=0.0)]
+    if curve in ("logistic", "dome"):
+        place, width = ("L50", "selection_range") if curve == "logistic" else ("peak", "spread")
+        return [
+            Parameter(place, scale="plain", start=middle, bounds=places),
+            Parameter(width, start=span / 4, bounds=widths),
+        ]
+    # A selectivity is a ratio, so its interval is on the log scale. Logit errors diverge near 1.
+    fixed = 1.0 if curve == "flat" else None
+    return [Parameter("selectivity", start=0.5, keys=keys, bounds=(0, 1), fixed=fixed)]
+
+
+def _by_class(curve: str, keys: dict[str, Any]) -> list[Derived]:
+    """A smooth curve's value in each class. A dome's is on the log scale, since it reaches 1."""
+    forms: dict[str, dict[str, Any]] = {
+        "trend": {"scale": "logit"},
+        "logistic": {"scale": "logit", "bounds": (0, 1)},
+        "dome": {"scale": "log", "bounds": (0, 1)},
+    }
+    return [Derived("selectivity", keys=keys, **forms[curve])] if curve in forms else []
+
+
+def _filtered(rows: Table, min_classes: int) -> tuple[Table, bool, str]:
+    """The rows to fit, whether any of them counts, and a note of what was dropped."""
+    experiment = experiments_of(rows)[1]
+    passed = classes_with_returns(rows, experiment) >= min_classes
+    # A design has no returns yet, and keeps its experiments.
+    if passed.all() or not rows["returns"].any():
+        return rows, True, ""
+    lack = (
+        f"returns in fewer than {min_classes} length classes" if min_classes > 1 else "no returns"
+    )
+    note = f"Dropped {np.sum(~passed)} of {len(passed)} experiments, with {lack}."
+    return (rows.take(passed[experiment]), True, note) if passed.any() else (rows, False, note)

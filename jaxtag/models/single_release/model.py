@@ -1,4 +1,4 @@
-"""The single-release model's options."""
+"""The single-release model: its options, and the problem that it builds from a table."""
 
 from __future__ import annotations
 
@@ -6,18 +6,22 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxtag.engine.problem import Counts, Derived, Floats, Ints, Parameter, Problem
 from jaxtag.errors import InputError
 from jaxtag.models.base import Model
+from jaxtag.models.designs import read_design
 from jaxtag.models.facts import COMMON_LABELS, ReleaseColumns
-from jaxtag.models.options import LEAST, MAX_RATE, choice, number, option, switch
-from jaxtag.models.single_release.schema import SCHEMA, about_gaps
+from jaxtag.models.options import LEAST, MAX_RATE, choice, number, option, switch, text
+from jaxtag.models.rows import column_grid
+from jaxtag.models.single_release.schema import SCHEMA, about_gaps, release_years
 from jaxtag.models.structure import Structure, structure, variables_in
+from jaxtag.tables.table import Table, factorise
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from jaxtag.engine.problem import Problem
-    from jaxtag.tables.table import Table
 
 MAX_YEARS = 100
 
@@ -89,9 +93,71 @@ class SingleRelease(Model):
         return [column] if is_label else []
 
     def problem(self, rows: Table) -> Problem:
-        from jaxtag.models.single_release.arrays import pose
+        from jaxtag.models.single_release import fast
 
-        return pose(self, rows)
+        experiments, slots = _rows_by_tag_type(rows)
+        present, each = slots >= 0, np.arange(len(experiments))
+        returns = _returns(self, rows, slots)
+        years = np.arange(returns.shape[2])
+        data = {
+            "t": _year_left(rows["date"])[slots],
+            "shedding": rows["shedding"][slots],
+            "tagged": (rows["released"] * rows["relative_theta"])[slots] * present,
+        }
+        keys = {"experiment": experiments}
+        tags = rows["tag"][slots] if "tag" in rows else np.arange(slots.shape[1])[None] + 1
+        cell_keys = {"experiment": experiments[:, None], "tag": tags}
+        # A column of the user's called year is the year of release, and may label the fits.
+        timeline = {"return_year" if "year" in rows else "year": years}
+        counts = {
+            "returns": Counts(
+                returns,
+                keys={name: label[..., None] for name, label in cell_keys.items()} | timeline,
+                rows=rows.rows[slots][..., None],
+                columns=np.array([rows.series.get(year, "") for year in years.tolist()]),
+            )
+        }
+        M = Parameter("M", fixed=self.M, index=np.zeros(len(each), dtype=np.int64))
+        common: dict[str, Any] = {
+            "data": data,
+            "counts": counts,
+            "released": rows["released"].sum(),
+        }
+        if self.log_linear:
+            returns[..., 0] = np.nan
+            F = Parameter("F", scale="plain", start=0.5, keys=keys, bounds=(-MAX_RATE, MAX_RATE))
+            parameters = [F, Parameter("f", start=0.1, keys=keys), M]
+            derived = [Derived("Z", scale="plain", keys=keys)]
+            return Problem(
+                fast.FastLogLinearEquations(), parameters=parameters, derived=derived, **common
+            )
+
+        data["a"] = _share_before(self, rows, slots)
+        parameters = [
+            _theta(self, rows, slots),
+            Parameter("u", scale="logit", start=0.4, keys=keys),
+        ]
+        note = ""
+        if self.a == "estimate":
+            data["dated"] = (rows["before"] + rows["after"])[slots] * present
+            before = np.where(data["dated"] > 0, rows["before"][slots], np.nan)
+            counts["before"] = Counts(
+                before, keys=cell_keys, rows=rows.rows[slots], columns="before", complement="after"
+            )
+            parameters.append(Parameter("a", scale="logit", start=0.5, keys=keys))
+        elif (late := data["a"] == 1).any():
+            returns[late, :, 0] = np.nan
+            which = f" of {', '.join(experiments[late])}" if len(each) > 1 else ""
+            note = f"Year 0{which} is left out, because a = 1."
+            if self.a == "data" and "a" not in rows:
+                note += ' No later return came after the tagging date; a="estimate" keeps year 0.'
+        return Problem(
+            fast.FastSingleReleaseEquations(self.a == "estimate"),
+            parameters=[*parameters, M],
+            derived=[Derived("F", keys=keys, via="u")],
+            note=note,
+            **common,
+        )
 
     def advice(self, unidentified: Sequence[str]) -> str:
         if self.log_linear:
@@ -99,6 +165,70 @@ class SingleRelease(Model):
         return "More years of returns would help, or a theta that is fixed or shared."
 
     def design_table(self, **design: Any) -> pd.DataFrame:
-        from jaxtag.models.single_release.design import design_table
+        import pandas as pd
 
-        return design_table(self, design)
+        settings = read_design(
+            design,
+            released=(number(1, 1e9, whole=True), ...),
+            date=(lambda value: text(str(value)), "2001-01-01"),
+            a=(number(0, 1), 0.0),
+            shedding=(number(0, MAX_RATE), 0.0),
+        )
+        returns = {f"y{year}": 0 for year in range(self.years + 1)}
+        return pd.DataFrame([{"experiment": "1", **settings, **returns}])
+
+
+def _rows_by_tag_type(rows: Table) -> tuple[NDArray[Any], Ints]:
+    """The experiments, and the row of each experiment's tag types, with -1 where it has no more."""
+    if len(rows) == 1:
+        return rows["experiment"], np.array([[0, -1]])
+    experiments, codes = factorise(rows["experiment"])
+    if "tag" in rows and len(rows) > len(experiments):
+        rows.refuse(rows.repeats(["tag", "experiment"], "experiment and tag"))
+    order = np.argsort(factorise(rows["tag"])[1]) if "tag" in rows else np.arange(len(rows))
+    # An even width lets tables with one and with two tag types share their compiled code.
+    slots = np.full((len(experiments), -(-np.bincount(codes).max() // 2) * 2), -1)
+    for row in order:
+        slots[codes[row], np.argmin(slots[codes[row]])] = row
+    return experiments, slots
+
+
+def _year_left(dates: NDArray[Any]) -> Floats:
+    """The paper's t: the share of the year that is left after each date of release."""
+    year = dates.astype("datetime64[Y]")
+    first, following = (
+        start.astype(dates.dtype) for start in (year, year + np.timedelta64(1, "Y"))
+    )
+    return np.asarray(1 - (dates - first + np.timedelta64(1, "D")) / (following - first))
+
+
+def _share_before(model: SingleRelease, rows: Table, slots: Ints) -> NDArray[Any]:
+    """Each experiment's a: the share of a year's returns that precede the date of tagging."""
+    if not isinstance(model.a, str):
+        return np.full(len(slots), model.a)
+    if model.a == "data" and "a" in rows:
+        rows.refuse(rows.disagreements(["experiment"], "a", "experiment"))
+        return np.asarray(rows["a"][slots[:, 0]])
+    before, after = ((rows[name][slots] * (slots >= 0)).sum(axis=1) for name in ("before", "after"))
+    return np.where(after > 0, before / np.maximum(before + after, 1), 1.0)
+
+
+def _returns(model: SingleRelease, rows: Table, slots: Ints) -> Floats:
+    """The returns as experiment by tag type by year, with NaN where they were not observed."""
+    years = list(range(max(1, min(model.years, max(rows.series))) + 1))
+    blank = np.full(len(rows), np.nan)
+    returns = np.array([rows[rows.series[y]] if y in rows.series else blank for y in years]).T
+    if "last_year" in rows:
+        returns[release_years(rows)[:, None] + years > rows["last_year"][:, None]] = np.nan
+    returns[rows["released"] == 0] = np.nan
+    return np.where((slots >= 0)[..., None], returns[slots], np.nan)
+
+
+def _theta(model: SingleRelease, rows: Table, slots: Ints) -> Parameter:
+    if model.theta == "experiment":
+        return Parameter("theta", scale="logit", start=0.4, index=np.zeros(1, dtype=np.int64))
+    own = {name: rows[name] for name in rows.columns if name not in rows.series.values()}
+    columns = {"year": release_years(rows)} | own
+    grid = column_grid({name: values[slots[:, 0]] for name, values in columns.items()})
+    every = np.ones(len(slots), dtype=bool)
+    return grid.parameter("theta", model.theta, every, scale="logit", start=0.4)

@@ -1,25 +1,46 @@
-"""Brattey and Cadigan (1998), section 2.5. Returns are experiment by pulse."""
+"""The stock-size model of Brattey and Cadigan (1998), section 2.5.
 
-from dataclasses import dataclass
-from typing import Any
+A closed stock of N0 fish at time 0 is fished in pulses. Pulse i, dt_i after the last, takes the
+catch C_i from the share q_i of the stock that is available. Of an experiment's tags, T_i are at
+liberty as pulse i starts, and R_i come back from it. The paper's m, M and mu are our M, T and u.
+
+    N_i = (N_(i-1) - C_(i-1)) exp(-M dt_i), starting from N0
+    u_i = C_i / (q_i N_i)
+    R_i ~ Poisson(reporting u_i T_i), given the earlier returns                  (8)
+    T_i = (T_(i-1) - R_(i-1) - (1 - reporting) u_(i-1) T_(i-1)) exp(-(M + shedding) dt_i)
+
+T starts at release from released (1 - tagging_mortality) retention. An unobserved R is replaced by
+its mean. Tables of rewards, double tags and held fish may join the likelihood: see `expected` and
+`corrections/equations.py`.
+
+p
+    N0, M (fixed)                                        scalars
+    reporting, shedding, retention, tagging_mortality    (experiment,)
+
+data
+    catch, scaled_catch, interval     (pulse,)               C, C / q and dt
+    released                          (experiment,)
+    returns                           (experiment, pulse)    R, with NaN where unobserved
+    exposed                           (experiment, pulse)    1 for the pulses from the release on
+    at_liberty                        (experiment, pulse)    the part of dt that follows the release
+    least, mean_weight                scalars                the least possible N0; a fish's weight
+    high_reward, high_released        (experiment,)          its high-reward returns and releases
+    rewards, reward_returns           (other experiment,)    its standard returns, and all returns
+    standard_share                    (other experiment,)    the share of its tags that are standard
+"""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxtag.engine.families import Binomial, Family, Poisson, observed
 from jaxtag.engine.problem import Arrays, Equations
-from jaxtag.models.corrections.equations import (
-    further_blocks,
-    further_start,
-    initial_share,
-    loss_rate,
-)
+from jaxtag.models.corrections.equations import auxiliary_blocks, initial_share, loss_rate
 
 PerPulse = Float[Array, " pulse"]
 PerCell = Float[Array, "experiment pulse"]
 
 
-def stock(N0: Any, survival: PerPulse, catch: PerPulse) -> PerPulse:
+def stock(N0: Array, survival: PerPulse, catch: PerPulse) -> PerPulse:
     """The stock just before each pulse."""
     N, before = N0, []
     for pulse in range(len(catch)):
@@ -33,7 +54,7 @@ def exploitation(N: PerPulse, data: Arrays) -> PerPulse:
     return data["scaled_catch"] / jnp.where(data["catch"] > 0, N, 1.0)
 
 
-def _survivals(p: Arrays, data: Arrays) -> Arrays:
+def survivals(p: Arrays, data: Arrays) -> Arrays:
     """The shares of the stock, and of each experiment's tags, that last from pulse to pulse."""
     return {
         "survival": jnp.exp(-p["M"] * data["interval"]),
@@ -41,7 +62,7 @@ def _survivals(p: Arrays, data: Arrays) -> Arrays:
     }
 
 
-def _returns(p: Arrays, u: PerPulse, data: Arrays) -> PerCell:
+def mean_returns(p: Arrays, u: PerPulse, data: Arrays) -> PerCell:
     """Equation 8, and each later pulse's returns given the earlier ones."""
     tags, reporting, means = data["released"] * initial_share(p), p["reporting"], []
     for pulse in range(len(u)):
@@ -64,15 +85,14 @@ def _ever_caught(p: Arrays, u: PerPulse, data: Arrays) -> Float[Array, " experim
     return jnp.asarray(total)
 
 
-@dataclass(frozen=True)
 class StockSizeEquations(Equations):
     pads = True
     multimodal = False
 
     def expected(self, p: Arrays, data: Arrays) -> dict[str, Family]:
-        data = data | _survivals(p, data)
+        data = data | survivals(p, data)
         u = exploitation(stock(p["N0"], data["survival"], data["catch"]), data)
-        blocks = {"returns": Poisson(_returns(p, u, data)), **further_blocks(p, data)}
+        blocks = {"returns": Poisson(mean_returns(p, u, data)), **auxiliary_blocks(p, data)}
         if "high_reward" in data:
             blocks["high_reward"] = Binomial(data["high_released"], _ever_caught(p, u, data))
         if "rewards" in data:
@@ -83,23 +103,5 @@ class StockSizeEquations(Equations):
         return blocks
 
     def derived(self, p: Arrays, data: Arrays) -> Arrays:
-        N = stock(p["N0"], _survivals(p, data)["survival"], data["catch"])
+        N = stock(p["N0"], survivals(p, data)["survival"], data["catch"])
         return {"u": exploitation(N, data), "N": N, "biomass": p["N0"] * data["mean_weight"]}
-
-    def summarise(self, p: Arrays, data: Arrays) -> Arrays | None:
-        if {"double_tags", "holding", "high_reward", "rewards"} & set(data):
-            return None
-        needed = ("catch", "scaled_catch", "released", "exposed", "returns")
-        return {name: data[name] for name in needed} | _survivals(p, data)
-
-    def fast_loglik(self, p: Arrays, statistics: Arrays) -> Any:
-        """With the losses known, their exponentials are taken only once."""
-        u = exploitation(stock(p["N0"], statistics["survival"], statistics["catch"]), statistics)
-        return Poisson(_returns(p, u, statistics)).kernel(statistics["returns"])
-
-    def start(self, p: Arrays, data: Arrays) -> Arrays:
-        """Returns are nearly inverse to the stock, less what was caught before them."""
-        typical = observed(data["returns"], self.expected(p, data)["returns"][0]).sum()
-        N0 = p["N0"] * typical / (jnp.nansum(data["returns"]) + 0.1)
-        N0 = jnp.maximum(N0 + 0.3 * data["least"] * (1 - N0 / p["N0"]), 1.2 * data["least"])
-        return further_start(data) | {"N0": N0}

@@ -1,4 +1,4 @@
-"""The tag-loss model's options, and the problem that its rows pose."""
+"""The tag-loss model's options, and the problem that it builds from a table."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxtag.engine.problem import Counts, Problem
+from jaxtag.engine.problem import Arrays, Counts, Problem
 from jaxtag.errors import InputError
 from jaxtag.models.base import Model
 from jaxtag.models.designs import TAG_COUNTS, design_rows
@@ -30,8 +30,8 @@ SINGLE_FISH = "With a row for each fish, the deviance and c_hat say nothing abou
 
 
 def double_tag_block(
-    rows: Table, retention: Any, shedding: Any, keys: Sequence[str] = ()
-) -> tuple[Counts, dict[str, Any]]:
+    rows: Table, retention: Structure | None, shedding: Structure | None, keys: Sequence[str] = ()
+) -> tuple[Counts, Arrays]:
     """The returns with two tags, and their known inputs. The rates are numbers where fixed."""
     if "time" not in rows and shedding != 0:
         raise InputError(f"{rows.source} {NO_TIMES}")
@@ -84,7 +84,7 @@ class TagLoss(Model):
         return double_tags(data)
 
     def problem(self, rows: Table) -> Problem:
-        from jaxtag.models.tag_loss.equations import ConstantTagLossEquations, TagLossEquations
+        from jaxtag.models.tag_loss.fast import ConstantTagLossEquations, FastTagLossEquations
 
         regression = self.method == "regression"
         retention = self.retention or (1.0 if regression else "constant")
@@ -97,9 +97,11 @@ class TagLoss(Model):
         ]
         keys = [*variables_in(retention), *variables_in(self.shedding)]
         counts, data = double_tag_block(rows, retention, self.shedding, keys)
-        notes = [REGRESSION] * regression + [SINGLE_FISH] * bool(data["returned"].max() == 1)
+        notes = [REGRESSION] if regression else []
+        if data["returned"].max() == 1:
+            notes.append(SINGLE_FISH)
         return Problem(
-            (TagLossEquations if keys else ConstantTagLossEquations)(regression),
+            (FastTagLossEquations if keys else ConstantTagLossEquations)(regression),
             parameters=parameters,
             counts={"two_tags": counts},
             data=data | {f"knows_{p.name}": float(p.is_fixed) for p in parameters},

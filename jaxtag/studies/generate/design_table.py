@@ -114,8 +114,8 @@ def _joined(model: Model, planned: Table, observed: Table, by: Sequence[str]) ->
     return DesignTable(model.table(frame), frozenset(places))
 
 
-def programme(model: Model, scenario: Scenario, default: Any = None) -> DesignTable:
-    """`default` is the table to use if the design has neither numbers nor a table."""
+def design_table_of(model: Model, scenario: Scenario, default: Any = None) -> DesignTable:
+    """A scenario's table. `default` serves if its design has neither numbers nor a table."""
     design, by = scenario["design"], scenario["by"]
     numbers = {name: value for name, value in design.items() if name not in OWN_KEYS}
     if "table" in design and numbers:

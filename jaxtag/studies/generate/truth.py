@@ -16,7 +16,12 @@ from jaxtag.inference.fit import Fit, fit
 from jaxtag.inference.labels import Known, Row, listed, placed_rows, rows_of
 from jaxtag.models.base import Model, options_of
 from jaxtag.models.options import number, numbers, parse_all
-from jaxtag.studies.generate.design_table import DesignTable, problems_for, programme, table_for
+from jaxtag.studies.generate.design_table import (
+    DesignTable,
+    design_table_of,
+    problems_for,
+    table_for,
+)
 from jaxtag.studies.spec.digest import digest
 from jaxtag.studies.spec.scenarios import Scenario, over
 
@@ -229,7 +234,7 @@ def truth_of(scenario: Scenario, fits: FitCache) -> Truth:
         if (key := frozenset(names)) not in posed:
             try:
                 model = scenario.model(spec | {n: v for n, v in stated.items() if n in names})
-                planned = programme(model, scenario, source)
+                planned = design_table_of(model, scenario, source)
                 posed[key] = model, planned, problems_for(model, planned.table, by)
             except InputError as error:
                 raise InputError(_blamed(line, names) for line in error.problems) from None
