@@ -47,7 +47,7 @@ def export(years: str, replicates: str, folder: str) -> None:
     first = planned.table(1).sort_values(["reward", "release_year"], ascending=[False, True])
     expected = np.nan_to_num(first[[name for name in first if name.isdigit()]].to_numpy(float))
     # One table at a time would take minutes, so the draws come from inside and are checked.
-    drawn = plans_of(planned._expand())[0].job.source.draw(0, int(replicates))
+    drawn = plans_of(planned._expand())[0].job.generator.draw(0, int(replicates))
     strata = np.nan_to_num(drawn[:, :-1]).reshape(-1, 2, size * size)
     returns = next(s for s in (strata, strata[:, ::-1]) if (s[0].ravel() == expected.ravel()).all())
     np.savetxt(Path(folder) / "released.csv", first["released"])

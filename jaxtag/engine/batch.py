@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtag.engine.layout import Field, Layout, Wiring, spans, unpack
-from jaxtag.engine.problem import RANGES, Arrays, Floats, Ints, Parameter, Problem
+from jaxtag.engine.layout import Field, Layout, ParameterMap, spans, unpack
+from jaxtag.engine.problem import RANGES, Arrays, Floats, Ints, Parameter, Problem, Rows
 from jaxtag.errors import InputError
 
 MAX_PARAMETERS = 1000
@@ -23,27 +23,28 @@ LINKS = {"log": np.log, "logit": lambda p: np.log(p / (1 - p)), "plain": np.asar
 class Batch:
     """Data sets that run through the same compiled code.
 
-    Data set i has the counts ``counts[i]`` and the design of ``problems[design_of[i]]``.
+    Data set i has the counts ``counts[i]`` and the inputs of ``problems[problem_of[i]]``, so many
+    draws can share one problem.
     """
 
     layout: Layout
     problems: Sequence[Problem]
-    designs: Floats
+    inputs: Floats
     counts: Floats
-    design_of: NDArray[np.int64]
+    problem_of: Ints
 
     def __len__(self) -> int:
-        return len(self.design_of)
+        return len(self.problem_of)
 
-    def take(self, rows: Any) -> "Batch":
-        return replace(self, counts=self.counts[rows], design_of=self.design_of[rows])
+    def take(self, rows: Rows) -> "Batch":
+        return replace(self, counts=self.counts[rows], problem_of=self.problem_of[rows])
 
-    def with_counts(self, counts: Floats, design_of: NDArray[np.int64]) -> "Batch":
-        return replace(self, counts=counts, design_of=design_of)
+    def with_counts(self, counts: Floats, problem_of: Ints) -> "Batch":
+        return replace(self, counts=counts, problem_of=problem_of)
 
     def field(self, name: str) -> Floats:
-        """A flat field of the design, with a row for each data set."""
-        return self.designs[:, spans(self.layout.design)[name]].T.take(self.design_of, axis=1).T
+        """A flat field of the inputs, with a row for each data set."""
+        return self.inputs[:, spans(self.layout.inputs)[name]].T.take(self.problem_of, axis=1).T
 
     def blocks(self) -> Arrays:
         """The counts by block, with the data sets on the first axis."""
@@ -100,7 +101,7 @@ def _signature(problem: Problem) -> Hashable:
     )
 
 
-def _index(parameter: Parameter) -> NDArray[np.int64]:
+def _index(parameter: Parameter) -> Ints:
     if parameter.index is not None:
         return parameter.index
     return np.arange(parameter.shape[0]) if parameter.keys else np.zeros((), dtype=np.int64)
@@ -124,42 +125,42 @@ def _slots(parameter: Parameter) -> Floats:
     return slots
 
 
-def _agreed(name: str, maps: Sequence[Any], design: Arrays) -> tuple[int, ...] | None:
-    """The map that all data sets share, or None after storing each one's own in `design`."""
+def _agreed(name: str, maps: Sequence[Any], inputs: Arrays) -> tuple[int, ...] | None:
+    """The map that all data sets share, or None after storing each one's own in `inputs`."""
     stacked = pad(maps, -1)
     merged = stacked.max(axis=0)
     if ((stacked == merged) | (stacked < 0)).all():
         return tuple(np.maximum(merged, 0).ravel().tolist())
-    design[name] = np.maximum(stacked, 0)
+    inputs[name] = np.maximum(stacked, 0)
     return None
 
 
-def _wire(problems: Sequence[Problem], design: Arrays) -> tuple[Wiring, ...]:
-    """Lay the parameters out in the solver's vector, and add their arrays to `design`."""
-    wiring, slots, offset = [], [], 0
+def _parameter_maps(problems: Sequence[Problem], inputs: Arrays) -> tuple[ParameterMap, ...]:
+    """Lay the parameters out in the solver's vector, and add their arrays to `inputs`."""
+    found, slots, offset = [], [], 0
     for group in zip(*(problem.parameters for problem in problems), strict=True):
         first, name, size = group[0], group[0].name, 0
         linked = first.basis is not None
         if first.is_fixed:
             fixed = pad([p.per_level(np.asarray(p.fixed)) for p in group], np.nan)
-            design[f".fixed.{name}"] = np.where(np.isnan(fixed), fixed[:, :1], fixed)
+            inputs[f".fixed.{name}"] = np.where(np.isnan(fixed), fixed[:, :1], fixed)
         else:
             own = pad([_slots(p) for p in group], np.nan)
             # Padding is held at a value that the equations are known to accept.
             slots.append(np.where(np.isnan(own), own[:, 2:, :1], own))
             size = own.shape[2]
         if linked:
-            design[f".basis.{name}"] = pad([p.basis for p in group], 0.0)
+            inputs[f".basis.{name}"] = pad([p.basis for p in group], 0.0)
         shared = [np.arange(p.shape[0]) if p.shared is None else p.shared for p in group]
         index = [_index(p) for p in group]
-        maps = _agreed(f".shared.{name}", shared, design), _agreed(f".index.{name}", index, design)
+        maps = _agreed(f".shared.{name}", shared, inputs), _agreed(f".index.{name}", index, inputs)
         shape = _largest([i.shape for i in index])
-        wiring.append(Wiring(name, first.scale, offset, size, linked, *maps, shape))
+        found.append(ParameterMap(name, first.scale, offset, size, linked, *maps, shape))
         offset += size
     # With nothing to estimate, one held value keeps every array from being empty.
     joined = np.concatenate(slots, axis=2) if slots else np.ones((len(problems), 3, 1))
-    design[".lower"], design[".upper"], design[".start"] = joined.transpose(1, 0, 2)
-    return tuple(wiring)
+    inputs[".lower"], inputs[".upper"], inputs[".start"] = joined.transpose(1, 0, 2)
+    return tuple(found)
 
 
 def _largest(shapes: Sequence[tuple[int, ...]]) -> tuple[int, ...]:
@@ -179,10 +180,10 @@ def _pack(arrays: Arrays) -> tuple[tuple[Field, ...], Floats]:
 def stack(problems: Sequence[Problem]) -> Batch:
     """One batch from problems that differ at most in values and, if they pad, in shape."""
     first = problems[0]
-    design = {name: pad([p.data[name] for p in problems], 0) for name in first.data}
-    wiring = _wire(problems, design)
-    size = design[".start"].shape[1]
-    design_fields, designs = _pack(design)
+    inputs = {name: pad([p.data[name] for p in problems], 0) for name in first.data}
+    maps = _parameter_maps(problems, inputs)
+    size = inputs[".start"].shape[1]
+    input_fields, rows = _pack(inputs)
     count_fields, counts = _pack(
         {
             name: pad([p.counts[name].values.astype(float) for p in problems], np.nan)
@@ -200,9 +201,9 @@ def stack(problems: Sequence[Problem]) -> Batch:
         for group in zip(*(problem.quantities for problem in problems), strict=True)
     )
     layout = Layout(
-        first.equations, size, wiring, design_fields, count_fields, quantities, first.formulas
+        first.equations, size, maps, input_fields, count_fields, quantities, first.formulas
     )
-    return Batch(layout, problems, designs, counts, np.arange(len(problems)))
+    return Batch(layout, problems, rows, counts, np.arange(len(problems)))
 
 
 def group(

@@ -1,10 +1,22 @@
-"""The distributions that counts come from. A count of NaN is unobserved and adds nothing."""
+"""The distributions that counts come from. A count of NaN is unobserved and adds nothing.
 
-from typing import Any, NamedTuple
+A family, such as `Poisson`, is what a model's equations return for one data set, and gives the
+log-likelihood in JAX. Its `block` pairs a batch's counts with their fitted means in NumPy, and
+gives the family's residuals, deviance and random draws.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from math import lgamma
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
 
 # Rounding may take a sum of probabilities this far past 1.
 ROUNDING = 1e-12
@@ -41,6 +53,10 @@ class Poisson(NamedTuple):
     def factorials(self, counts: Array) -> Float[Array, ""]:
         return -jnp.sum(gammaln(observed(counts, counts) + 1))
 
+    def block(self, counts: Floats) -> "Block":
+        shape = (len(counts), -1, counts.shape[-1] if counts.ndim > 1 else 1)
+        return PoissonBlock(counts.reshape(shape), self.mean.reshape(shape))
+
 
 class Binomial(NamedTuple):
     """Successes in `trials`, each with probability `p`."""
@@ -60,6 +76,9 @@ class Binomial(NamedTuple):
         return jnp.sum(
             gammaln(trials + 1) - gammaln(successes + 1) - gammaln(trials - successes + 1)
         )
+
+    def block(self, counts: Floats) -> "Block":
+        return BinomialBlock.of(counts, self.trials, self.p)
 
 
 class Multinomial(NamedTuple):
@@ -81,5 +100,133 @@ class Multinomial(NamedTuple):
         # MARK and fishmethods leave the constant out, and users compare with them.
         return jnp.zeros(())
 
+    def block(self, counts: Floats) -> "Block":
+        return MultinomialBlock.of(counts, self.trials, self.p)
+
 
 Family = Poisson | Binomial | Multinomial
+
+
+def safe_ratio(top: Floats, bottom: Floats) -> Floats:
+    """top / bottom, but 0 in cells that are unobserved or agree exactly."""
+    with np.errstate(all="ignore"):
+        return np.where(np.abs(top) > 1e-12, top / bottom, 0.0)
+
+
+def deviance_terms(counts: Floats, means: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        terms = np.where(counts > 0, counts * np.log(counts / means), 0.0) - (counts - means)
+    return 2 * np.maximum(np.where(np.isnan(counts), 0.0, terms), 0.0)
+
+
+def pearson_terms(counts: Floats, means: Floats) -> Floats:
+    return safe_ratio((counts - means) ** 2, means)
+
+
+def _log_factorial(counts: Floats) -> Floats:
+    distinct, inverse = np.unique(np.nan_to_num(counts), return_inverse=True)
+    return np.array([lgamma(count + 1) for count in distinct])[inverse].reshape(counts.shape)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Counts and their means, as data set by group by cell. A group is a row or a cohort."""
+
+    counts: Floats
+    means: Floats
+    trials: Any = None  # by data set and group, in the families that have them
+    #: Whether neighbouring cells may be added up in a test of fit.
+    pools: ClassVar[bool] = True
+
+    def take(self, sets: slice) -> Self:
+        return type(self)(
+            *(a[sets] for a in (self.counts, self.means, self.trials) if a is not None)
+        )
+
+    def rest(self) -> tuple[Floats, Floats]:
+        """The count and the mean of what each group did not show."""
+        return np.zeros(self.counts.shape[:2]), np.zeros(self.counts.shape[:2])
+
+    def is_cell(self) -> NDArray[np.bool_]:
+        """The cells that were observed and could have held a count."""
+        return ~np.isnan(self.counts)
+
+    def squared_residuals(self, terms: Callable[[Floats, Floats], Floats]) -> Floats:
+        """`terms` is `pearson_terms` or `deviance_terms`."""
+        return terms(self.counts, self.means)
+
+    def given(self, held: Floats) -> Self:
+        """The distribution of the other cells, given the counts in `held` that are not NaN."""
+        return replace(self, means=np.where(np.isnan(held), self.means, 0.0))
+
+    def factorials(self) -> Floats:
+        """The constant of each data set's log-likelihood."""
+        raise NotImplementedError
+
+    def draw(self, n: int, stream: np.random.Generator, dispersion: float) -> NDArray[Any]:
+        """`n` draws with `dispersion` times the variance, from one data set or from each of `n`."""
+        raise NotImplementedError
+
+
+class PoissonBlock(Block):
+    def factorials(self) -> Floats:
+        return np.asarray(-_log_factorial(self.counts).sum(axis=2).sum(axis=1))
+
+    def draw(self, n: int, stream: np.random.Generator, dispersion: float) -> NDArray[Any]:
+        means, shape = np.maximum(self.means, 0.0), (n, *self.means.shape[1:])
+        if dispersion > 1:
+            # A gamma mixture makes the counts negative binomial.
+            means = stream.gamma(means / (dispersion - 1), dispersion - 1, shape)
+        return stream.poisson(means, shape)
+
+
+class MultinomialBlock(Block):
+    @classmethod
+    def of(cls, counts: Floats, trials: Floats, p: Floats) -> Self:
+        trials = trials.reshape(len(counts), -1)
+        shape = (*trials.shape, -1)
+        return cls(counts.reshape(shape), trials[..., None] * p.reshape(shape), trials)
+
+    def rest(self) -> tuple[Floats, Floats]:
+        mean = np.maximum(self.trials - self.means.sum(axis=2), 0.0)
+        return self.trials - np.nansum(self.counts, axis=2), mean
+
+    def is_cell(self) -> NDArray[np.bool_]:
+        return super().is_cell() & (self.trials > 0)[..., None]
+
+    def given(self, held: Floats) -> Self:
+        means, left = super().given(held).means, self.trials - np.nansum(held, axis=2)
+        expected_left = np.maximum(self.trials - (self.means - means).sum(axis=2), 1e-300)
+        return replace(self, means=means * (left / expected_left)[..., None], trials=left)
+
+    def factorials(self) -> Floats:
+        return np.zeros(len(self.counts))
+
+    def draw(self, n: int, stream: np.random.Generator, dispersion: float) -> NDArray[Any]:
+        trials, shape = np.round(self.trials).astype(np.int64), (n, self.means.shape[1])
+        never_seen = self.rest()[1] + (trials == 0)
+        p = np.concatenate([np.maximum(self.means, 0.0), never_seen[..., None]], axis=2)
+        p /= p.sum(axis=2, keepdims=True)
+        if dispersion > 1:
+            # A Dirichlet-multinomial with this precision has `dispersion` times the variance.
+            precision = np.maximum((trials - dispersion) / (dispersion - 1), 0.05)[..., None]
+            shares = stream.gamma(precision * p, size=(*shape, p.shape[2]))
+            p = np.where(shares.sum(axis=2, keepdims=True) > 0, shares, p)
+            p /= p.sum(axis=2, keepdims=True)
+        if p.shape[2] == 2:
+            return stream.binomial(trials, p[..., 0], shape)
+        return stream.multinomial(trials, p, shape)[..., :-1]
+
+
+class BinomialBlock(MultinomialBlock):
+    """Each count is a group of its own, so its residual covers its failures too."""
+
+    pools = False
+
+    def squared_residuals(self, terms: Callable[[Floats, Floats], Floats]) -> Floats:
+        return terms(self.counts, self.means) + terms(*self.rest())[..., None]
+
+    def factorials(self) -> Floats:
+        terms = -_log_factorial(self.counts).sum(axis=2)
+        terms += _log_factorial(self.trials) - _log_factorial(self.rest()[0])
+        return np.asarray(terms.sum(axis=1))

@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtag.engine.families import Family
-from jaxtag.engine.problem import Arrays, Equations, Formula, Scale
+from jaxtag.engine.problem import Arrays, DerivedExpression, Equations, Scale
 
-SLAB_BYTES = 2**22
+TILE_BYTES = 2**22
 # The most work (about parameters squared) for each number of lanes.
 LANES = (320, 120), (1500, 40), (6000, 8)
 
@@ -32,7 +32,7 @@ class Field(NamedTuple):
     dtype: str = "float64"
 
 
-class Wiring(NamedTuple):
+class ParameterMap(NamedTuple):
     """How one parameter comes from the solver's vector.
 
     `shared` and `index` are compiled in when all data sets of the batch agree on them, and are
@@ -53,7 +53,7 @@ class Tiling(NamedTuple):
     """How many data sets a kernel takes at a time."""
 
     lanes: int  # in a chunk: enough to fill the vector units, few enough to stay in cache
-    slab: int  # in one call
+    tile: int  # in one call
 
 
 def spans(fields: Sequence[Field]) -> dict[str, slice]:
@@ -106,53 +106,53 @@ def _average(values: Any, index: Any, size: int) -> Array:
 class Layout:
     """Everything that decides what is compiled. Equal layouts share their compiled code.
 
-    A data set is two flat rows. Its design holds the known inputs and, under names that start
+    A data set is two flat rows. Its inputs hold the known values and, under names that start
     with a dot, the engine's own arrays. Its counts are apart, because draws change only them.
     """
 
     equations: Equations
     size: int
-    wiring: tuple[Wiring, ...]
-    design: tuple[Field, ...]
+    maps: tuple[ParameterMap, ...]
+    inputs: tuple[Field, ...]
     counts: tuple[Field, ...]
     quantities: tuple[Field, ...]
-    formulas: tuple[Formula, ...]
+    expressions: tuple[DerivedExpression, ...]
 
     @cached_property
     def tiling(self) -> Tiling:
         work = self.size * max(self.size, width(self.counts) / 8)
         lanes = next((lanes for most, lanes in LANES if work <= most), 1)
-        floats = max(width(self.design) + width(self.counts), 4 * self.size**2)
-        # Few distinct slabs let models share the solver's kernel. Odd ones spread over the cache.
-        chunks = next((n for n in (65, 33, 17, 7, 3) if 8 * floats * lanes * n <= SLAB_BYTES), 1)
+        floats = max(width(self.inputs) + width(self.counts), 4 * self.size**2)
+        # Few distinct tiles let models share the solver's kernel. Odd ones spread over the cache.
+        chunks = next((n for n in (65, 33, 17, 7, 3) if 8 * floats * lanes * n <= TILE_BYTES), 1)
         return Tiling(lanes, lanes * chunks)
 
-    def data(self, design: Array, counts: Array) -> Arrays:
-        return unpack(self.design, design) | unpack(self.counts, counts)
+    def data(self, inputs: Array, counts: Array) -> Arrays:
+        return unpack(self.inputs, inputs) | unpack(self.counts, counts)
 
-    def _maps(self, wire: Wiring, data: Arrays) -> tuple[Any, Any]:
-        shared = data[f".shared.{wire.name}"] if wire.shared is None else np.array(wire.shared)
-        if wire.index is None:
-            return shared, data[f".index.{wire.name}"]
-        return shared, np.array(wire.index).reshape(wire.shape)
+    def _maps(self, entry: ParameterMap, data: Arrays) -> tuple[Any, Any]:
+        shared = data[f".shared.{entry.name}"] if entry.shared is None else np.array(entry.shared)
+        if entry.index is None:
+            return shared, data[f".index.{entry.name}"]
+        return shared, np.array(entry.index).reshape(entry.shape)
 
     def levels(self, x: Float[Array, " parameter"], data: Arrays) -> Arrays:
         """Each parameter as it is reported."""
         levels = {}
-        for wire in self.wiring:
-            own = x[wire.offset : wire.offset + wire.size]
-            if wire.size == 0:
-                levels[wire.name] = data[f".fixed.{wire.name}"]
-            elif wire.linked:
-                linear = jnp.sum(data[f".basis.{wire.name}"] * own[None], axis=1)
-                levels[wire.name] = INVERSE_LINKS[wire.scale](linear)
+        for entry in self.maps:
+            own = x[entry.offset : entry.offset + entry.size]
+            if entry.size == 0:
+                levels[entry.name] = data[f".fixed.{entry.name}"]
+            elif entry.linked:
+                linear = jnp.sum(data[f".basis.{entry.name}"] * own[None], axis=1)
+                levels[entry.name] = INVERSE_LINKS[entry.scale](linear)
             else:
-                levels[wire.name] = take(own, self._maps(wire, data)[0])
+                levels[entry.name] = take(own, self._maps(entry, data)[0])
         return levels
 
     def spread(self, levels: Arrays, data: Arrays) -> Arrays:
         """Each parameter as the equations receive it."""
-        return {w.name: take(levels[w.name], self._maps(w, data)[1]) for w in self.wiring}
+        return {w.name: take(levels[w.name], self._maps(w, data)[1]) for w in self.maps}
 
     def parameters(self, x: Array, data: Arrays) -> Arrays:
         return self.spread(self.levels(x, data), data)
@@ -178,26 +178,26 @@ class Layout:
         p = self.spread(levels, data)
         values = self.equations.derived(p, data | {"levels": levels}) | levels
         shapes = {name: shape for name, shape, _ in self.quantities}
-        for formula in self.formulas:
+        for expression in self.expressions:
             picked = {}
-            for label, name, elements, scalar in formula.picks:
+            for label, name, elements, scalar in expression.picks:
                 whole = jnp.broadcast_to(values[name], shapes[name])
                 chosen = [whole[element] for element in elements]
                 picked[label] = chosen[0] if scalar else jnp.stack(chosen)
-            values[formula.name] = formula.function(picked)
+            values[expression.name] = expression.function(picked)
         wanted = shapes if names is None else names
         return jnp.concatenate([jnp.broadcast_to(values[n], shapes[n]).ravel() for n in wanted])
 
-    def _gather(self, opinions: Arrays, data: Arrays) -> Array:
-        """Per-parameter arrays as one vector like the solver's, with NaN for no opinion."""
+    def _gather(self, given: Arrays, data: Arrays) -> Array:
+        """Per-parameter arrays as one vector like the solver's, with NaN where none is given."""
         pieces = []
-        for wire in (wire for wire in self.wiring if wire.size):
-            if wire.name in opinions and not wire.linked:
-                shared, index = self._maps(wire, data)
+        for entry in (entry for entry in self.maps if entry.size):
+            if entry.name in given and not entry.linked:
+                shared, index = self._maps(entry, data)
                 slots = shared[index] if isinstance(index, np.ndarray) else take(shared, index)
-                pieces.append(_average(opinions[wire.name], slots, wire.size))
+                pieces.append(_average(given[entry.name], slots, entry.size))
             else:
-                pieces.append(jnp.full(wire.size, jnp.nan))
+                pieces.append(jnp.full(entry.size, jnp.nan))
         return jnp.concatenate(pieces) if pieces else jnp.full(self.size, jnp.nan)
 
     def begin(self, given: Array, data: Arrays) -> tuple[Array, Array, Array]:

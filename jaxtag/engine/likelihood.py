@@ -20,7 +20,7 @@ from jaxtag.errors import InputError, suggest
 class ModelArrays:
     """A data set as a pytree. Treat it as opaque."""
 
-    design: Any
+    inputs: Any
     counts: Any
     layout: Layout = field(metadata={"static": True})
 
@@ -32,7 +32,7 @@ def pack(problems: Sequence[Problem], stack: bool) -> ModelArrays:
     if others:
         raise InputError("These data sets differ in structure, so they cannot be stacked.")
     rows = slice(None) if stack else 0
-    return ModelArrays(batch.designs[rows], batch.counts[rows], batch.layout)
+    return ModelArrays(batch.inputs[rows], batch.counts[rows], batch.layout)
 
 
 def loglik(parameters: Mapping[str, Any], arrays: ModelArrays) -> Float[Array, ""]:
@@ -41,26 +41,27 @@ def loglik(parameters: Mapping[str, Any], arrays: ModelArrays) -> Float[Array, "
             "The log-likelihood needs float64, which jaxtag cannot turn on from inside your jit. "
             'Call jax.config.update("jax_enable_x64", True) first.'
         )
-    if arrays.design.ndim > 1:
+    if arrays.inputs.ndim > 1:
         raise InputError("These arrays are stacked: map over them with jax.vmap.")
     layout = arrays.layout
-    data = layout.data(jnp.asarray(arrays.design), jnp.asarray(arrays.counts))
+    data = layout.data(jnp.asarray(arrays.inputs), jnp.asarray(arrays.counts))
     levels = layout.levels(data[".start"], data)
-    problems = [
+    errors = [
         f"The model has no parameter {name!r}. {suggest(name, levels)}"
         for name in parameters
         if name not in levels
     ]
-    for wire in layout.wiring:
-        shape = levels[wire.name].shape
-        if wire.name not in parameters:
-            problems += [f"Give a value for {wire.name!r}."] * bool(wire.size)
-        elif (value := jnp.asarray(parameters[wire.name], float)).size in (1, prod(shape)):
-            levels[wire.name] = jnp.broadcast_to(value.ravel(), shape)
+    for entry in layout.maps:
+        shape = levels[entry.name].shape
+        if entry.name not in parameters:
+            if entry.size:
+                errors.append(f"Give a value for {entry.name!r}.")
+        elif (value := jnp.asarray(parameters[entry.name], float)).size in (1, prod(shape)):
+            levels[entry.name] = jnp.broadcast_to(value.ravel(), shape)
         else:
-            problems.append(f"{wire.name!r} needs {prod(shape)} values, and has {value.size}.")
-    if problems:
-        raise InputError(problems)
+            errors.append(f"{entry.name!r} needs {prod(shape)} values, and has {value.size}.")
+    if errors:
+        raise InputError(errors)
     blocks = layout.equations.expected(layout.spread(levels, data), data)
     terms = (block.kernel(data[n]) + block.factorials(data[n]) for n, block in blocks.items())
     return sum(terms, jnp.zeros(()))

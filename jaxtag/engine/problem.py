@@ -18,6 +18,7 @@ Keys = Mapping[str, ArrayLike]
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
+Rows = slice | Sequence[int] | Ints | Mask  # anything that selects data sets
 
 RANGES: dict[str, tuple[float, float]] = {
     "log": (0.0, np.inf),
@@ -43,7 +44,7 @@ class Equations:
     #: Whether data sets of unequal shape may share a batch. Data are then padded with zeros and
     #: counts with NaN, and every method must stay finite on the padding.
     pads: ClassVar[bool] = False
-    #: False promises a single maximum, and saves checking a doubtful fit from other starts.
+    #: False promises a single maximum, and saves checking a vague fit from other starts.
     multimodal: ClassVar[bool] = True
     #: Parameters that act by adding to others. The solver steps them by differences, not ratios.
     additive: ClassVar[tuple[str, ...]] = ()
@@ -188,7 +189,7 @@ class Counts:
 
 
 @dataclass(frozen=True)
-class Formula:
+class DerivedExpression:
     """A user's function of reported values, bound to one problem.
 
     Each pick is (label, quantity, elements, scalar): `function` receives a dict that maps the
@@ -232,7 +233,7 @@ class Problem:
     keys: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
     note: str = field(default="", kw_only=True)
     needs_counts: bool = field(default=True, kw_only=True)
-    formulas: tuple[Formula, ...] = field(default=(), kw_only=True)
+    formulas: tuple[DerivedExpression, ...] = field(default=(), kw_only=True)
 
     @property
     def quantities(self) -> list[Parameter | Derived]:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -50,6 +50,6 @@ def pieces(
     return [slice(first, first + size) for first in range(0, jobs, size)]
 
 
-def join(parts: Sequence[Any]) -> Any:
+def join(parts: Sequence[Result]) -> Result:
     """Concatenate like structures of arrays."""
     return parts[0] if len(parts) == 1 else jax.tree.map(lambda *x: np.concatenate(x), *parts)

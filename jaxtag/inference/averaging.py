@@ -11,8 +11,7 @@ from jaxtag.engine.problem import RANGES
 from jaxtag.inference.fit import Fit
 from jaxtag.inference.fitted_batch import gather
 from jaxtag.inference.intervals import reach, wald
-from jaxtag.inference.labels import keys_before
-from jaxtag.inference.likelihood_ratio import aligned
+from jaxtag.inference.labels import aligned, keys_before
 from jaxtag.tables.table import natural_order
 
 VALUES = ["parameter", "estimate", "se", "lower", "upper", "flag", "note"]
@@ -83,7 +82,7 @@ def _average(
 
 def _limits(rows: pd.DataFrame, name: str, fits: Iterable[Fit], level: float) -> Any:
     """Wald limits on the widest of the models' scales, within what some model allows."""
-    problems = (problem for fit in fits for part in fit._parts for problem in part.batch.problems)
+    problems = (problem for fit in fits for each in fit._fitted for problem in each.batch.problems)
     same = [q for problem in problems for q in problem.quantities if q.name == name]
     lows, highs = zip(*(RANGES[quantity.scale] for quantity in same), strict=True)
     limits = wald(rows["estimate"].to_numpy(), rows["se"].to_numpy(), min(lows), max(highs), level)

@@ -1,21 +1,21 @@
-"""The parametric bootstrap: draw from each fit, and refit all the draws as one batch."""
+"""The parametric bootstrap: draw from each fit, and refit all the draws as one batch.
+
+Intervals are percentiles of the refitted estimates (Efron and Tibshirani 1993, chapter 13). The
+refits' deviances give a test of fit, and an estimate of c-hat.
+"""
 
 import hashlib
 import warnings
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+import pandas as pd
 
-from jaxtag.engine.problem import Floats
+from jaxtag.engine.batch import Batch
+from jaxtag.engine.problem import Floats, Ints, Mask
 from jaxtag.engine.sampling import samplers
-from jaxtag.engine.solver.solve import solve
-from jaxtag.engine.solver.status import Flag
-from jaxtag.engine.threads import join
+from jaxtag.engine.solver.status import Solution
 from jaxtag.inference.settings import Settings
-
-if TYPE_CHECKING:
-    from jaxtag.inference.fitted_batch import Part
 
 # Refits held in memory at a time.
 REFITS = 200_000
@@ -24,58 +24,48 @@ REFITS = 200_000
 class Bootstrap(NamedTuple):
     lower: Floats
     upper: Floats
-    refitted: NDArray[np.int64]  # the replicates that gave every estimate that the data did
+    refitted: Ints  # the replicates that gave every estimate that the data did
     c_hat: Floats  # the deviance over the replicates' mean deviance
     p_value: Floats  # the share of replicates with a deviance at least as large
 
+    @staticmethod
+    def blank(sets: int, quantities: int) -> "Bootstrap":
+        (lower, upper), tests = np.full((2, sets, quantities), np.nan), np.full((2, sets), np.nan)
+        return Bootstrap(lower, upper, np.zeros(sets, np.int64), *tests)
 
-def stream_for(seed: int, keys: object) -> np.random.Generator:
-    """Random numbers that depend on a data set's own keys, and not on its neighbours."""
-    return np.random.default_rng([seed, *hashlib.sha256(str(keys).encode()).digest()[:16]])
+
+def streams(seed: int, keys: pd.DataFrame) -> list[np.random.Generator]:
+    """Random numbers that depend on each data set's own keys, and not on its neighbours."""
+    digests = (hashlib.sha256(str(own).encode()) for own in keys.astype(str).to_numpy().tolist())
+    return [np.random.default_rng([seed, *digest.digest()[:16]]) for digest in digests]
 
 
-def _some(part: "Part", sets: NDArray[np.int64], settings: Settings, scale: Floats) -> Bootstrap:
-    batch, n = part.batch.take(sets), settings.replicates
-    keys = part.keys(sets).astype(str).to_numpy().tolist()
-    drawn = [
-        sampler.draw(n, stream_for(settings.seed, key), dispersion)
-        for sampler, key, dispersion in zip(
-            samplers(batch, part.solution.x[sets]), keys, scale[sets], strict=True
-        )
-    ]
-    draws = batch.with_counts(np.concatenate(drawn), np.repeat(batch.design_of, n))
-    refit = type(part)(draws, solve(draws, threads=settings.threads), part.positions)
-    answered = refit.solution.answered.reshape(-1, n)
-    deviance = np.where(answered, refit.discrepancy.deviance.reshape(-1, n), np.nan)
-    observed = part.discrepancy.deviance[sets]
+def resample(
+    batch: Batch, x: Floats, keys: pd.DataFrame, scale: Floats, settings: Settings
+) -> Batch:
+    """The replicates of each data set in turn, with `scale` times the model's variance."""
+    each = zip(samplers(batch, x), streams(settings.seed, keys), scale, strict=True)
+    drawn = [sampler.draw(settings.replicates, stream, c) for sampler, stream, c in each]
+    return batch.with_counts(
+        np.concatenate(drawn), np.repeat(batch.problem_of, settings.replicates)
+    )
+
+
+def summarise(
+    refits: Solution, deviance: Floats, observed: Floats, due: Mask, settings: Settings
+) -> Bootstrap:
+    """`observed` is each data set's own deviance, and `due` marks the values that it estimated."""
+    answered = refits.answered.reshape(len(observed), -1)
+    deviance = np.where(answered, deviance.reshape(answered.shape), np.nan)
+    values = refits.values.reshape(*answered.shape, -1)
     tails = [(1 - settings.level) / 2, (1 + settings.level) / 2]
     with warnings.catch_warnings():
         # A quantity that no replicate identifies has no limits, which the note reports.
         warnings.simplefilter("ignore", RuntimeWarning)
         # Order statistics need no arithmetic, which an infinite estimate would spoil.
-        values = refit.solution.values.reshape(len(sets), n, -1)
         lower, upper = np.nanquantile(values, tails, axis=1, method="inverted_cdf")
-        c_hat = np.where(part.df[sets] > 0, observed / np.nanmean(deviance, axis=1), np.nan)
+        c_hat = observed / np.nanmean(deviance, axis=1)
     larger = np.sum(deviance >= observed[:, None] - 1e-9, axis=1)
-    p_value = np.where(part.df[sets] > 0, (larger + 1) / (answered.sum(axis=1) + 1), np.nan)
-    due = (part.solution.flags[sets] == Flag.none) & part.reported[sets]
+    p_value = np.where(np.isnan(observed), np.nan, (larger + 1) / (answered.sum(axis=1) + 1))
     complete = answered & ~(np.isnan(values) & due[:, None]).any(axis=2)
     return Bootstrap(lower, upper, complete.sum(axis=1), c_hat, p_value)
-
-
-def bootstrap(part: "Part", settings: Settings, scale: Floats) -> Bootstrap:
-    """Percentile limits and goodness of fit, from draws with `scale` times the model's variance."""
-    n, solution = len(part.batch), part.solution
-    nothing = np.full(solution.values.shape, np.nan)
-    whole = Bootstrap(nothing, nothing.copy(), np.zeros(n, np.int64), *np.full((2, n), np.nan))
-    sets = np.flatnonzero(solution.answered)
-    if sets.size:
-        step = max(1, REFITS // settings.replicates)
-        cuts = np.split(sets, range(step, len(sets), step))
-        found = join([_some(part, cut, settings, scale) for cut in cuts])
-        for target, source in zip(whole, found, strict=True):
-            target[sets] = source
-    # Draws from an estimate on a bound say nothing of how far from it the truth may be.
-    undefined = solution.flags != Flag.none
-    whole.lower[undefined] = whole.upper[undefined] = np.nan
-    return whole

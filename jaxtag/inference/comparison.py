@@ -12,19 +12,17 @@ from jaxtag.engine.batch import Batch
 from jaxtag.engine.goodness import blocks
 from jaxtag.engine.problem import Floats
 from jaxtag.errors import InputError
-from jaxtag.inference import likelihood_ratio
 from jaxtag.inference.averaging import averages
-from jaxtag.inference.fit import Fit
+from jaxtag.inference.fit import Fit, common_keys
 from jaxtag.inference.fitted_batch import gather
-from jaxtag.inference.frames import information_criteria
+from jaxtag.inference.frames import STATUSES, information_criteria
+from jaxtag.inference.labels import group_numbers, keys_before, words
 from jaxtag.inference.likelihood_ratio import (
     TEST_COLUMNS,
-    aligned,
-    cell_keys,
-    common_keys,
-    group_numbers,
-    overdispersion,
-    totals,
+    Totals,
+    distinct_keys,
+    is_nested,
+    test_frame,
 )
 from jaxtag.inference.settings import C_HAT
 from jaxtag.models.options import parse_all
@@ -44,15 +42,21 @@ def _words(frame: pd.DataFrame) -> list[list[str]]:
     return list(frame.astype(object).fillna("").astype(str).to_numpy().tolist())
 
 
-def _fingerprint(fit: Fit, keys: Sequence[str]) -> Any:
+def _cell_keys(fits: Sequence[Fit]) -> list[str]:
+    """The columns of `cells` that all the fits share, and that label a cell."""
+    keys = keys_before(fits[0].cells, "observed")
+    return [name for name in keys if all(name in fit.cells for fit in fits)]
+
+
+def _fingerprint(fit: Fit, keys: Sequence[str]) -> tuple[list[list[str]], float]:
     """What the log-likelihood is a likelihood of."""
     frames = []
-    for part in fit._parts:
-        sets, records = part.cells.expand(part.batch.design_of)
-        trials = part.measure(_trials)[sets, part.cells.column[records]]
-        frames.append(part.frame(sets, pd.DataFrame(), {"trials": trials}))
+    for fitted in fit._fitted:
+        sets, records = fitted.cells.expand(fitted.batch.problem_of)
+        trials = fitted.measure(_trials)[sets, fitted.cells.column[records]]
+        frames.append(fitted.frame(sets, pd.DataFrame(), {"trials": trials}))
     cells = fit.cells[[*keys, "observed"]].assign(_trials=gather(frames, "trials")["trials"])
-    return sorted(_words(cells)), sum(part.released.sum() for part in fit._parts)
+    return sorted(_words(cells)), sum(fitted.released.sum() for fitted in fit._fitted)
 
 
 def _difference(fits: Mapping[str, Fit], first: str, second: str, keys: Sequence[str]) -> str:
@@ -79,22 +83,39 @@ class Comparison(Readable):
         return dict(self._given)
 
     @cached_property
-    def _scale(self) -> pd.DataFrame:
-        """c-hat for each data set, from the model with the most parameters."""
-        general = max(self._fits.values(), key=lambda fit: fit.statistics["k"].sum())
-        c_hat = overdispersion(general, self._keys, self._c_hat)
-        return totals(general, self._keys)[self._keys].assign(c_hat=c_hat).reset_index(drop=True)
+    def _general(self) -> str:
+        """The model with the most parameters, whose c-hat serves them all."""
+        return max(self._fits, key=lambda name: self._fits[name].statistics["k"].sum())
+
+    @cached_property
+    def _groups(self) -> pd.DataFrame:
+        """The keys of the data sets that are compared afitted."""
+        return distinct_keys(self._fits[self._general]._fitted, self._keys)
+
+    @cached_property
+    def _totals(self) -> dict[str, Totals]:
+        return {name: Totals.by(fit._fitted, self._groups) for name, fit in self._fits.items()}
+
+    @cached_property
+    def _scale(self) -> Floats:
+        return self._totals[self._general].c_hat(self._c_hat)
+
+    def _rows_of(self, name: str) -> pd.DataFrame:
+        totals = self._totals[name]
+        loglik = totals.sum(lambda fitted: fitted.solution.loglik + fitted.discrepancy.factorials)
+        return self._groups.assign(
+            model=name,
+            status=words(STATUSES, totals.status),
+            loglik=np.where(np.isnan(totals.k), np.nan, loglik),
+            k=totals.k,
+            n=totals.sum(lambda fitted: fitted.released),
+            c_hat=self._scale,
+        )
 
     @cached_property
     def models(self) -> pd.DataFrame:
         """A row for each model, in the order given, with its criteria and weight."""
-        keys = self._keys
-        rows = pd.concat(
-            aligned(totals(fit, keys), self._scale, keys).assign(
-                model=name, c_hat=self._scale["c_hat"]
-            )
-            for name, fit in self._fits.items()
-        )
+        keys, rows = self._keys, pd.concat(map(self._rows_of, self._fits))
         rows = rows.sort_index(kind="stable").reset_index(drop=True)
         unscaled = rows["c_hat"].isna()
         rows["c_hat"] = rows["c_hat"].fillna(1.0)
@@ -127,10 +148,10 @@ class Comparison(Readable):
         for (null, simple), (alternative, full) in permutations(self._fits.items(), 2):
             larger = full.statistics["k"].sum() > simple.statistics["k"].sum()
             answered = simple.statistics["loglik"].notna().any()
-            if larger and answered and likelihood_ratio.is_nested(simple, full):
-                scale = aligned(self._scale, totals(full, self._keys), self._keys)["c_hat"]
-                frame = likelihood_ratio.ratio_test(simple, full, self._keys, scale.to_numpy())
-                frames.append(frame.assign(null=null, alternative=alternative))
+            keys = _cell_keys([simple, full])
+            if larger and answered and is_nested(simple.cells, full._fitted, keys):
+                frame = test_frame(self._totals[null], self._totals[alternative], self._scale)
+                frames.append(self._groups.assign(null=null, alternative=alternative).join(frame))
         columns = [*self._keys, "null", "alternative", *TEST_COLUMNS]
         if not frames:
             return pd.DataFrame(columns=columns)
@@ -154,7 +175,7 @@ class Comparison(Readable):
     def warnings(self) -> list[str]:
         """The models that were left out, and each fit's own warnings."""
         failed = self.models.loc[self.models["weight"].isna(), "model"].value_counts(sort=False)
-        sets = len(self._scale)
+        sets = len(self._groups)
         shared = set.intersection(*(set(fit.estimates["parameter"]) for fit in self._fits.values()))
         unmatched = sorted(shared - set(self.averages["parameter"]))
         own = [f"{name}: {text}" for name, fit in self._fits.items() for text in fit.warnings()]
@@ -177,9 +198,9 @@ class Comparison(Readable):
         return [
             f"Models of {first._table.source}, weighted by {'QAICc' if quasi else 'AICc'}",
             self.models if quasi else self.models.drop(columns="c_hat"),
-            "Likelihood-ratio tests" * bool(len(self.tests)),
+            "Likelihood-ratio tests" if len(self.tests) else "",
             self.tests,
-            "Model averages" * bool(len(self.averages)),
+            "Model averages" if len(self.averages) else "",
             self.averages,
             "\n".join(self.warnings()),
         ]
@@ -222,8 +243,8 @@ def compare(
     if len(set(names)) != len(given):
         raise InputError(f"Give {len(given)} different names, one for each fit.")
     if len({frozenset(fit._settings.vary) for fit in given}) > 1:
-        raise InputError("Give every fit the same `vary`, or none: each value is compared apart.")
-    keys, named = cell_keys(given), dict(zip(names, given, strict=True))
+        raise InputError("Give every fit the same `vary`, or none: each value is compared afitted.")
+    keys, named = _cell_keys(given), dict(zip(names, given, strict=True))
     first = _fingerprint(given[0], keys)
     if others := [n for n, f in zip(names, given, strict=True) if _fingerprint(f, keys) != first]:
         raise InputError(

@@ -14,8 +14,8 @@ from jaxtag.engine.problem import Floats
 from jaxtag.engine.sampling import samplers
 from jaxtag.engine.threads import in_threads
 from jaxtag.errors import InputError
-from jaxtag.inference.bootstrap import stream_for
-from jaxtag.inference.fitted_batch import Part
+from jaxtag.inference.bootstrap import streams
+from jaxtag.inference.fitted_batch import FittedBatch
 from jaxtag.inference.labels import cell_labels
 from jaxtag.models.base import Model
 from jaxtag.tables.table import Table
@@ -80,7 +80,7 @@ class Draws:
         return write_counts(table, self._cells[own], self._counts[own, replicate - 1])
 
     def _fill(self, batch: Batch) -> Batch:
-        """Every replicate of every design in the batch."""
+        """Every replicate of every problem in the batch."""
         labels, n = cell_labels(batch, addresses=True), len(self)
         source = locate(self._cells, labels.keys)
         if (source < 0).any():
@@ -91,20 +91,20 @@ class Draws:
         # The engine reads counts cell by data set.
         counts = np.empty((batch.counts.shape[1], len(batch), n))
 
-        def fill(design: int) -> None:
-            own = labels.of(design)
-            counts[np.setdiff1d(range(len(counts)), labels.column[own]), design] = np.nan
-            counts[labels.column[own], design] = self._counts[source[own]]
+        def fill(position: int) -> None:
+            own = labels.of(position)
+            counts[np.setdiff1d(range(len(counts)), labels.column[own]), position] = np.nan
+            counts[labels.column[own], position] = self._counts[source[own]]
 
         in_threads(fill, range(len(batch)))
-        return batch.with_counts(counts.reshape(len(counts), -1).T, np.repeat(batch.design_of, n))
+        return batch.with_counts(counts.reshape(len(counts), -1).T, np.repeat(batch.problem_of, n))
 
 
 def draw(
-    parts: Sequence[Part], replicates: int, seed: int, dispersion: float
+    batches: Sequence[FittedBatch], replicates: int, seed: int, dispersion: float
 ) -> tuple[pd.DataFrame, Floats]:
     """The addresses of all cells, and their draws. A fit without an answer draws blanks."""
-    labelled = [cell_labels(part.batch, addresses=True) for part in parts]
+    labelled = [cell_labels(fitted.batch, addresses=True) for fitted in batches]
     cells = pd.concat([labels.keys for labels in labelled], ignore_index=True)
     locate(cells, cells)
     if len(cells) * replicates > MAX_DRAWN_CELLS:
@@ -114,19 +114,19 @@ def draw(
         )
     counts = np.empty((len(cells), replicates))
     jobs, first = [], 0
-    for part, labels in zip(parts, labelled, strict=True):
-        keys = part.keys().astype(str).to_numpy().tolist()
-        for design, sampler in enumerate(samplers(part.batch, part.solution.x)):
-            own = labels.of(design)
-            if part.solution.answered[design]:
-                jobs.append((sampler, keys[design], first + own, labels.column[own]))
+    for fitted, labels in zip(batches, labelled, strict=True):
+        own_streams = streams(seed, fitted.keys())
+        for position, sampler in enumerate(samplers(fitted.batch, fitted.solution.x)):
+            own = labels.of(position)
+            if fitted.solution.answered[position]:
+                jobs.append((sampler, own_streams[position], first + own, labels.column[own]))
             else:
                 counts[first + own] = np.nan
-        first += len(labels.design)
+        first += len(labels.problem)
 
     def run(number: int) -> None:
-        sampler, key, rows, columns = jobs[number]
-        counts[rows] = sampler.draw(replicates, stream_for(seed, key), dispersion)[:, columns].T
+        sampler, stream, rows, columns = jobs[number]
+        counts[rows] = sampler.draw(replicates, stream, dispersion)[:, columns].T
 
     in_threads(run, range(len(jobs)))
     return cells, counts

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtag.engine.backend.compiler import precise
-from jaxtag.engine.problem import Arrays, Derived, Formula, Parameter, Problem
+from jaxtag.engine.problem import Arrays, Derived, DerivedExpression, Parameter, Problem
 from jaxtag.errors import InputError, suggest
 from jaxtag.inference.labels import elements, name_of, shown
 
@@ -65,7 +65,7 @@ class Arithmetic:
 
 
 def _pick(label: str, quantity: Parameter | Derived, key: str | None) -> tuple[Any, Arrays]:
-    """What `Formula.picks` needs for all of a quantity, or for one key of it, and their labels."""
+    """A `DerivedExpression`'s pick of all of a quantity, or of one key of it, and their labels."""
     positions, labels = elements(quantity.keys, shown(quantity))
     chosen = [
         tuple(map(int, place))[: len(quantity.shape)] for place in zip(*positions, strict=True)
@@ -80,7 +80,7 @@ def _pick(label: str, quantity: Parameter | Derived, key: str | None) -> tuple[A
     return (label, quantity.name, (chosen[names.index(wanted)],), True), {}
 
 
-def _bind(name: str, definition: Any, problem: Problem) -> tuple[Formula, Derived]:
+def _bind(name: str, definition: Any, problem: Problem) -> tuple[DerivedExpression, Derived]:
     known = {q.name: q for q in problem.quantities if shown(q).any()}
     picked: list[tuple[Any, Arrays]] = []
 
@@ -108,7 +108,7 @@ def _bind(name: str, definition: Any, problem: Problem) -> tuple[Formula, Derive
     if shape:
         alike = (labels for pick, labels in picked if labels and len(pick[2]) == shape[0])
         keys = next(alike, {"element": np.arange(1, shape[0] + 1)})
-    return Formula(name, definition, picks), Derived(name, scale="plain", keys=keys)
+    return DerivedExpression(name, definition, picks), Derived(name, scale="plain", keys=keys)
 
 
 def with_derived(problem: Problem, derive: Mapping[str, Any]) -> Problem:

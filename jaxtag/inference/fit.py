@@ -1,4 +1,4 @@
-"""The result of `fit`."""
+"""`fit`, and its result."""
 
 from __future__ import annotations
 
@@ -14,12 +14,13 @@ import pandas as pd
 
 from jaxtag.engine.batch import group
 from jaxtag.engine.problem import Problem
-from jaxtag.engine.solver.solve import SOLVERS, solve
+from jaxtag.engine.solver.solve import SOLVERS
 from jaxtag.errors import InputError, suggest
 from jaxtag.inference import frames
 from jaxtag.inference.draws import Draws, draw
 from jaxtag.inference.expressions import with_derived
-from jaxtag.inference.fitted_batch import Part, Uncertainty, gather
+from jaxtag.inference.fitted_batch import FittedBatch, gather
+from jaxtag.inference.likelihood_ratio import TEST_COLUMNS, Totals, distinct_keys, test_frame
 from jaxtag.inference.notes import notes
 from jaxtag.inference.own_models import check_equations
 from jaxtag.inference.profile_curves import curves
@@ -35,35 +36,34 @@ from jaxtag.tables.values.headers import find
 class Fit(Readable):
     """One model fitted to every data set of a table. Each frame is built on first use."""
 
-    def __init__(
-        self, model: Model, table: Table, settings: Settings, parts: Sequence[Part]
-    ) -> None:
-        self._model, self._table, self._settings, self._parts = model, table, settings, parts
-        self._fitted = [Uncertainty(part, settings) for part in parts]
+    def __init__(self, model: Model, table: Table, fitted: Sequence[FittedBatch]) -> None:
+        self._model, self._table, self._fitted = model, table, fitted
+        self._settings = fitted[0].settings
 
-    def _gather(self, build: Callable[[Uncertainty], pd.DataFrame], first: str) -> pd.DataFrame:
+    def _gather(self, build: Callable[[FittedBatch], pd.DataFrame], first: str) -> pd.DataFrame:
         return gather([build(fitted) for fitted in self._fitted], first)
 
     @property
     def _keys(self) -> list[str]:
         """The columns that tell the data sets apart."""
-        return list(dict.fromkeys(name for part in self._parts for name in part.key_names))
+        return list(dict.fromkeys(name for fitted in self._fitted for name in fitted.key_names))
 
     @property
     def _is_of_draws(self) -> bool:
-        return self._parts[0].replicate is not None
+        return self._fitted[0].replicate is not None
 
     @property
     def _data(self) -> str:
         """What was fitted, in words."""
-        return "simulated replicates of " * self._is_of_draws + self._table.source
+        source = self._table.source
+        return f"simulated replicates of {source}" if self._is_of_draws else source
 
     def _unscaled(self) -> Fit:
         """The same estimates, with Wald intervals and no c-hat."""
         if self._settings.c_hat is None and self._settings.intervals == "wald":
             return self
-        plain = replace(self._settings, c_hat=None, intervals="wald")
-        return Fit(self._model, self._table, plain, self._parts)
+        plain = [fitted.with_settings(c_hat=None, intervals="wald") for fitted in self._fitted]
+        return Fit(self._model, self._table, plain)
 
     @property
     def model(self) -> Model:
@@ -77,7 +77,7 @@ class Fit(Readable):
     @cached_property
     def statistics(self) -> pd.DataFrame:
         """A row for each fit: its status, log-likelihood, information criteria and note."""
-        simulated = "These data are simulated." * (SIMULATED in self._table.source)
+        simulated = "These data are simulated." if SIMULATED in self._table.source else ""
         return self._gather(
             lambda fitted: frames.statistics(fitted, notes(self._model, fitted, simulated)),
             "status",
@@ -101,9 +101,17 @@ class Fit(Readable):
     @cached_property
     def tests(self) -> pd.DataFrame:
         """The model's own likelihood-ratio tests, if it has any."""
-        from jaxtag.inference.likelihood_ratio import model_tests
-
-        return model_tests(self)
+        settings = replace(self._settings, derive={}, intervals="wald")
+        found: list[pd.DataFrame] = []
+        for name, *models in () if self._is_of_draws else self._model.tests(self._table):
+            fits = [run(model, model.table(self._table), settings) for model in models]
+            groups = distinct_keys(fits[1]._fitted, common_keys(fits))
+            simple, full = (Totals.by(fit._fitted, groups) for fit in fits)
+            frame = groups.assign(test=name).join(
+                test_frame(simple, full, full.c_hat(settings.c_hat))
+            )
+            found.append(frame.set_axis([len(found)] * len(frame)))
+        return gather(found, "test") if found else pd.DataFrame(columns=["test", *TEST_COLUMNS])
 
     @cached_property
     def details(self) -> dict[str, pd.DataFrame]:
@@ -122,7 +130,7 @@ class Fit(Readable):
             raise InputError(f"The fits have no key {unknown[0]!r}. {hint}")
         found = []
         for fitted in self._fitted:
-            own = fitted.part.keys()
+            own = fitted.keys()
             chosen = np.ones(len(own), dtype=bool)
             for name, value in keys.items():
                 same = (own[name] == value) | (own[name].astype(str) == str(value))
@@ -158,13 +166,14 @@ class Fit(Readable):
             "seed": (SEED, seed),
             "dispersion": (number(1), dispersion),
         }
-        drawn = draw(self._parts, **parse_all(given))
+        drawn = draw(self._fitted, **parse_all(given))
         return Draws(self._model, self._table, self._settings.by, *drawn)
 
     def frames(self) -> dict[str, pd.DataFrame]:
         """Every frame by its name."""
         names = ["estimates", "statistics", "cells", "goodness", "correlations"]
-        names += ["tests"] * (not self.tests.empty)
+        if not self.tests.empty:
+            names.append("tests")
         return {name: getattr(self, name) for name in names} | self.details
 
     def _remarks(self, limit: int | None) -> list[str]:
@@ -175,8 +184,9 @@ class Fit(Readable):
             ", ".join(f"{key} {row[key]}" for key in self._keys) + f": {row['note']}"
             for row in noted.head(limit or len(noted)).to_dict("records")
         ]
-        more = [f"... and {len(noted) - len(remarks):,} more"] * (len(noted) > len(remarks))
-        return [*self._table.notes, *remarks, *more]
+        if len(noted) > len(remarks):
+            remarks.append(f"... and {len(noted) - len(remarks):,} more")
+        return [*self._table.notes, *remarks]
 
     def _count(self) -> str:
         counts = self.statistics["status"].value_counts()
@@ -185,7 +195,7 @@ class Fit(Readable):
     def warnings(self) -> list[str]:
         """The notes, and a count of the statuses unless all are `ok`."""
         all_ok = (self.statistics["status"] == "ok").all()
-        return [*[self._count()] * (not all_ok), *self._remarks(20)]
+        return self._remarks(20) if all_ok else [self._count(), *self._remarks(20)]
 
     def _shown_estimates(self) -> tuple[pd.DataFrame, str]:
         """The estimates, less the fixed values that every fit repeats, and a line with those."""
@@ -227,6 +237,10 @@ RESERVED = (
 ).split()
 
 
+def common_keys(fits: Sequence[Fit]) -> list[str]:
+    return [name for name in fits[0]._keys if all(name in fit._keys for fit in fits)]
+
+
 def _mapping(value: Any) -> dict[str, Any]:
     if value is not None and not isinstance(value, Mapping):
         raise ValueError("must be a dict")
@@ -251,7 +265,7 @@ def _varied(model: Model, vary: Mapping[str, Any]) -> Iterator[tuple[dict[str, A
 
 
 def problems_of(model: Model, table: Table, settings: Settings) -> list[Problem]:
-    """Every problem that the settings build_problems, ascending by key."""
+    """Every problem that the settings ask for, ascending by key."""
     problems = [
         replace(problem, keys={**problem.keys, **keys}) if keys else problem
         for keys, varied in _varied(model, settings.vary)
@@ -277,14 +291,13 @@ def run(model: Model, data: Table | Draws, settings: Settings) -> Fit:
         labels = (problem.keys[name] for name in settings.vary)
         return tuple(label if isinstance(label, str) else None for label in labels)
 
-    parts = []
+    fitted = []
     for batch, positions in group(problems_of(model, table, settings), apart=structures):
         replicate = None
         if isinstance(data, Draws):
             batch, replicate = data._fill(batch), np.tile(np.arange(1, len(data) + 1), len(batch))
-        solution = solve(batch, solver=settings.solver, threads=settings.threads)
-        parts.append(Part(batch, solution, positions, replicate))
-    return Fit(model, table, settings, parts)
+        fitted.append(FittedBatch.of(batch, settings, positions=positions, replicate=replicate))
+    return Fit(model, table, fitted)
 
 
 def fit(

@@ -7,10 +7,10 @@ import pandas as pd
 
 from jaxtag.engine.goodness import pooled_pearson, residuals
 from jaxtag.engine.problem import Floats, Ints
-from jaxtag.engine.solver.identifiability import diagnose
+from jaxtag.engine.solver.identifiability import identifiability
 from jaxtag.engine.solver.status import Status
 from jaxtag.inference.chi_square import chi_square_tail
-from jaxtag.inference.fitted_batch import Uncertainty
+from jaxtag.inference.fitted_batch import FittedBatch
 from jaxtag.inference.labels import words
 from jaxtag.inference.settings import C_HATS
 
@@ -28,27 +28,27 @@ def _whole(values: Any, where: Any = True) -> Any:
     return pd.array(np.where(where, values, np.nan), dtype="Int64")
 
 
-def estimates(fitted: Uncertainty) -> pd.DataFrame:
-    part, labels = fitted.part, fitted.part.quantities
-    sets, records = labels.expand(part.batch.design_of)
+def estimates(fitted: FittedBatch) -> pd.DataFrame:
+    labels = fitted.quantities
+    sets, records = labels.expand(fitted.batch.problem_of)
     at = (sets, labels.column[records])
-    numbers = (part.solution.values, fitted.se, *fitted.limits)
+    numbers = (fitted.solution.values, fitted.se, *fitted.limits)
     values = {
         name: array[at]
         for name, array in zip(("estimate", "se", "lower", "upper"), numbers, strict=True)
     }
-    flag = words(FLAGS, part.solution.flags[at])
+    flag = words(FLAGS, fitted.solution.flags[at])
     columns = {"parameter": labels.name.take(records), **values, "flag": flag}
-    return part.frame(
-        sets, labels.keys.drop(columns=part.key_names, errors="ignore").take(records), columns
+    return fitted.frame(
+        sets, labels.keys.drop(columns=fitted.key_names, errors="ignore").take(records), columns
     )
 
 
-def statistics(fitted: Uncertainty, notes: Any) -> pd.DataFrame:
-    part, solution = fitted.part, fitted.part.solution
+def statistics(fitted: FittedBatch, notes: Any) -> pd.DataFrame:
+    solution = fitted.solution
     answered = solution.answered
-    loglik = solution.loglik + part.discrepancy.factorials
-    aic, aicc = information_criteria(loglik, solution.k, part.released)
+    loglik = solution.loglik + fitted.discrepancy.factorials
+    aic, aicc = information_criteria(loglik, solution.k, fitted.released)
     c_hat = fitted.c_hat("pearson") if fitted.settings.c_hat is None else fitted.scale
     values = {
         "status": words(STATUSES, solution.status),
@@ -56,26 +56,26 @@ def statistics(fitted: Uncertainty, notes: Any) -> pd.DataFrame:
         "k": _whole(solution.k, answered),
         "aic": aic,
         "aicc": aicc,
-        "deviance": np.where(answered, part.discrepancy.deviance, np.nan),
-        "df": _whole(part.df),
+        "deviance": np.where(answered, fitted.discrepancy.deviance, np.nan),
+        "df": _whole(fitted.df),
         "c_hat": np.where(answered, c_hat, np.nan),
         "iterations": solution.iterations.astype(np.int64),
         "note": notes,
     }
-    return part.by_data_set(values)
+    return fitted.by_data_set(values)
 
 
-def goodness(fitted: Uncertainty) -> pd.DataFrame:
-    part, settings = fitted.part, fitted.settings
-    answered = part.solution.answered
-    pooled, cells = part.measure(pooled_pearson, settings.threads)
-    pooled_df = np.where(answered, np.maximum(cells - part.solution.k, 0), np.nan)
+def goodness(fitted: FittedBatch) -> pd.DataFrame:
+    settings = fitted.settings
+    answered = fitted.solution.answered
+    pooled, cells = fitted.measure(pooled_pearson)
+    pooled_df = np.where(answered, np.maximum(cells - fitted.solution.k, 0), np.nan)
     nothing = np.full(len(answered), np.nan)
     resampled = settings.resamples
     values = {
-        "chi_square": np.where(answered, part.discrepancy.pearson, np.nan),
-        "df": _whole(part.df),
-        "p_value": chi_square_tail(part.discrepancy.pearson, part.df),
+        "chi_square": np.where(answered, fitted.discrepancy.pearson, np.nan),
+        "df": _whole(fitted.df),
+        "p_value": chi_square_tail(fitted.discrepancy.pearson, fitted.df),
         "pooled_chi_square": np.where(answered, pooled, np.nan),
         "pooled_df": _whole(pooled_df),
         "pooled_p_value": chi_square_tail(pooled, pooled_df),
@@ -84,34 +84,36 @@ def goodness(fitted: Uncertainty) -> pd.DataFrame:
     for method in C_HATS:
         known = resampled or method != "bootstrap"
         values[f"c_hat_{method}"] = fitted.c_hat(method) if known else nothing
-    return part.by_data_set(values)
+    return fitted.by_data_set(values)
 
 
-def cells(fitted: Uncertainty) -> pd.DataFrame:
-    part, labels = fitted.part, fitted.part.cells
-    sets, records = labels.expand(part.batch.design_of)
-    at, answered = (sets, labels.column[records]), part.solution.answered[sets]
+def cells(fitted: FittedBatch) -> pd.DataFrame:
+    labels = fitted.cells
+    sets, records = labels.expand(fitted.batch.problem_of)
+    at, answered = (sets, labels.column[records]), fitted.solution.answered[sets]
     keys = labels.keys.take(records)
-    if len(part.batch.layout.counts) > 1:
+    if len(fitted.batch.layout.counts) > 1:
         keys.insert(0, "counts", labels.name.take(records))
     names = ("expected", "pearson_residual", "deviance_residual")
-    found = part.measure(residuals, fitted.settings.threads)
+    found = fitted.measure(residuals)
     values = {n: np.where(answered, a[at], np.nan) for n, a in zip(names, found, strict=True)}
-    return part.frame(sets, keys, {"observed": part.batch.counts[at], **values})
+    return fitted.frame(sets, keys, {"observed": fitted.batch.counts[at], **values})
 
 
-def covariances(fitted: Uncertainty, sets: Ints) -> list[pd.DataFrame]:
+def covariances(fitted: FittedBatch, sets: Ints) -> list[pd.DataFrame]:
     """For each data set, the covariance of its reported values, NaN where there is no error."""
-    part, labels = fitted.part, fitted.part.quantities
-    roots = diagnose(part.batch.take(sets), part.solution.x[sets]).root
+    labels = fitted.quantities
+    factors = identifiability(fitted.batch.take(sets), fitted.solution.x[sets]).factor
     matrices = []
-    for row, root in zip(sets, roots, strict=True):
-        records = labels.of(part.batch.design_of[row])
-        records = records[part.solution.flags[row, labels.column[records]] != FLAGS.index("fixed")]
+    for row, factor in zip(sets, factors, strict=True):
+        records = labels.of(fitted.batch.problem_of[row])
+        records = records[
+            fitted.solution.flags[row, labels.column[records]] != FLAGS.index("fixed")
+        ]
         columns = labels.column[records]
-        root = np.where(np.isnan(part.solution.se[row, columns, None]), np.nan, root[columns])
-        names = labels.names(records, without=part.key_names)
-        matrices.append(pd.DataFrame(root @ root.T * fitted.scale[row], names, names))
+        factor = np.where(np.isnan(fitted.solution.se[row, columns, None]), np.nan, factor[columns])
+        names = labels.names(records, without=fitted.key_names)
+        matrices.append(pd.DataFrame(factor @ factor.T * fitted.scale[row], names, names))
     return matrices
 
 
@@ -120,8 +122,8 @@ def to_correlation(covariance: pd.DataFrame) -> pd.DataFrame:
     return (covariance / np.outer(se, se)).clip(-1, 1)
 
 
-def correlations(fitted: Uncertainty) -> pd.DataFrame:
-    every = np.arange(len(fitted.part.batch))
+def correlations(fitted: FittedBatch) -> pd.DataFrame:
+    every = np.arange(len(fitted.batch))
     sets, values = [], []
     for cut in np.split(every, range(256, len(every), 256)):
         for row, covariance in zip(cut, covariances(fitted, cut), strict=True):
@@ -132,4 +134,4 @@ def correlations(fitted: Uncertainty) -> pd.DataFrame:
             values.append((names[i], names[j], matrix[i, j], correlation))
     columns = map(np.concatenate, zip(*values, strict=True))
     named = dict(zip(("first", "second", "covariance", "correlation"), columns, strict=True))
-    return fitted.part.frame(np.concatenate(sets), pd.DataFrame(), named)
+    return fitted.frame(np.concatenate(sets), pd.DataFrame(), named)

@@ -1,7 +1,12 @@
-"""Names for the numbers in a batch's flat rows, and tidy frames built from them."""
+"""Names for the numbers in a batch's flat rows.
+
+`Labels` holds them as columns, for frames of any length. `Row` holds one, for studies, which match
+values between models by name. Both find their places with `_placed`.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import repeat
 from math import isclose, nan
 from typing import Any, NamedTuple
 
@@ -11,9 +16,12 @@ from numpy.typing import NDArray
 
 from jaxtag.engine.batch import Batch
 from jaxtag.engine.layout import Field, spans
-from jaxtag.engine.problem import Derived, Ints, Keys, Parameter, Problem
+from jaxtag.engine.problem import Counts, Derived, Floats, Ints, Keys, Mask, Parameter, Problem
 from jaxtag.errors import abridged
 from jaxtag.tables.table import as_labels, combine
+
+#: Where a count stands: its table, row and column, and the column of its complement.
+Address = tuple[str, int, str, str]
 
 
 def key_column(values: Sequence[Any] | NDArray[Any]) -> "pd.Series[Any]":
@@ -67,7 +75,7 @@ def elements(keys: Keys, where: Any) -> tuple[tuple[Ints, ...], dict[str, NDArra
     return positions, labels
 
 
-def shown(quantity: Parameter | Derived) -> NDArray[np.bool_]:
+def shown(quantity: Parameter | Derived) -> Mask:
     """The elements of a quantity that get a row in `estimates`."""
     where = quantity.report if isinstance(quantity, Parameter) else quantity.where
     return np.full(quantity.shape, where, dtype=bool)
@@ -81,22 +89,22 @@ def name_of(parameter: str, keys: Iterable[Any]) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """A record for each labelled number of each design, with its place in the flat row."""
+    """A record for each labelled number of each problem, with its place in the flat row."""
 
-    design: Ints
+    problem: Ints
     column: Ints
     name: Any
     keys: pd.DataFrame
 
-    def of(self, design: int) -> Ints:
-        return np.arange(*np.searchsorted(self.design, [design, design + 1]))
+    def of(self, position: int) -> Ints:
+        return np.arange(*np.searchsorted(self.problem, [position, position + 1]))
 
-    def expand(self, design_of: Ints) -> tuple[Ints, Ints]:
+    def expand(self, problem_of: Ints) -> tuple[Ints, Ints]:
         """The data set and the record of every row of a frame."""
-        sizes = np.bincount(self.design, minlength=design_of.max() + 1)
-        own = sizes[design_of]
-        shift = (np.cumsum(sizes) - sizes)[design_of] - (np.cumsum(own) - own)
-        return np.repeat(np.arange(len(design_of)), own), np.repeat(shift, own) + np.arange(
+        sizes = np.bincount(self.problem, minlength=problem_of.max() + 1)
+        own = sizes[problem_of]
+        shift = (np.cumsum(sizes) - sizes)[problem_of] - (np.cumsum(own) - own)
+        return np.repeat(np.arange(len(problem_of)), own), np.repeat(shift, own) + np.arange(
             own.sum()
         )
 
@@ -105,29 +113,47 @@ class Labels:
         return [name_of(self.name[record], keys[record]) for record in records]
 
 
-def _label(fields: Sequence[Field], entries: Iterable[tuple[int, str, Keys, Any]]) -> Labels:
+class Entry(NamedTuple):
+    """A quantity or a block of counts of one problem, and the elements of it to label."""
+
+    position: int
+    name: str
+    keys: Keys
+    where: Mask
+
+
+def _placed(
+    fields: Sequence[Field], entries: Iterable[Entry]
+) -> Iterator[tuple[Entry, tuple[Ints, ...], dict[str, NDArray[Any]], Ints]]:
+    """Each entry with its `elements`, and their columns in the flat row."""
     where, shapes = spans(fields), {name: shape or (1,) for name, shape, _ in fields}
-    designs, columns = [], [np.zeros(0, dtype=np.int64)]
+    for entry in entries:
+        places, labels = elements(entry.keys, entry.where)
+        columns = where[entry.name].start + np.ravel_multi_index(places, shapes[entry.name])
+        yield entry, places, labels, columns
+
+
+def _label(fields: Sequence[Field], entries: Iterable[Entry]) -> Labels:
+    owners, columns = [], [np.zeros(0, dtype=np.int64)]
     names: list[str] = []
     orders = []
     keys: dict[str, list[Any]] = {}
-    for design, name, own_keys, mask in entries:
-        positions, labels = elements(own_keys, mask)
-        if not (count := len(positions[0])):
+    for (position, name, _, _), _, labels, own in _placed(fields, entries):
+        if not (count := len(own)):
             continue
         for key, values in labels.items():
             keys.setdefault(key, []).extend([None] * (len(names) - len(keys[key])))
             keys[key] += values.tolist()
         orders.append(tuple(labels))
-        designs += [design] * count
+        owners += [position] * count
         names += [name] * count
-        columns.append(where[name].start + np.ravel_multi_index(positions, shapes[name]))
+        columns.append(own)
     frame = {
         key: key_column(keys[key] + [None] * (len(names) - len(keys[key])))
         for key in merged_order(orders)
     }
     return Labels(
-        np.array(designs, dtype=np.int64),
+        np.array(owners, dtype=np.int64),
         np.concatenate(columns),
         pd.Series(names, dtype=str).array,
         pd.DataFrame(frame, index=range(len(names))),
@@ -141,8 +167,8 @@ def quantity_labels(batch: Batch) -> Labels:
         return 1 if isinstance(quantity, Derived) else 2 * quantity.is_fixed
 
     entries = (
-        (design, quantity.name, quantity.keys, shown(quantity))
-        for design, problem in enumerate(batch.problems)
+        Entry(position, quantity.name, quantity.keys, shown(quantity))
+        for position, problem in enumerate(batch.problems)
         for quantity in sorted(problem.quantities, key=rank)
     )
     return _label(batch.layout.quantities, entries)
@@ -151,15 +177,15 @@ def quantity_labels(batch: Batch) -> Labels:
 def cell_labels(batch: Batch, addresses: bool = False) -> Labels:
     """The observed cells, by their keys or by where they stand in their table."""
 
-    def keys(block: Any) -> Keys:
+    def keys(block: Counts) -> Keys:
         if not addresses:
             return block.keys
         places = {"table": block.table, "row": block.rows, "column": block.columns}
         return places | {"complement": block.complement}
 
     entries = (
-        (design, name, keys(block), ~np.isnan(block.values))
-        for design, problem in enumerate(batch.problems)
+        Entry(position, name, keys(block), ~np.isnan(block.values))
+        for position, problem in enumerate(batch.problems)
         for name, block in problem.counts.items()
     )
     return _label(batch.layout.counts, entries)
@@ -172,11 +198,22 @@ def beside(outer: pd.DataFrame, inner: pd.DataFrame, values: Mapping[str, Any]) 
     return pd.DataFrame(columns | dict(values), copy=False)
 
 
+def group_numbers(frame: pd.DataFrame, keys: Sequence[str]) -> "pd.Series[int]":
+    """A number for each combination of `keys`, in order of appearance."""
+    if not keys:
+        return pd.Series(0, index=frame.index)
+    return frame.groupby(list(keys), sort=False, dropna=False).ngroup()
+
+
+def aligned(frame: pd.DataFrame, like: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
+    """The rows of `frame` in the order of the keys in `like`."""
+    if not keys:
+        return frame.iloc[[0] * len(like)].reset_index(drop=True)
+    return like[list(keys)].merge(frame, on=list(keys), how="left")
+
+
 def keys_before(frame: pd.DataFrame, first_value: str) -> list[str]:
     return list(frame.columns[: frame.columns.get_loc(first_value)])
-
-
-Address = tuple[Any, ...]
 
 
 class Row(NamedTuple):
@@ -208,25 +245,32 @@ class Row(NamedTuple):
         return text.replace(" ", "") in (label.replace(" ", "") for label in own)
 
 
-def rows_of(problem: Problem, quantity: Parameter | Derived) -> Iterator[Row]:
-    """In the order of `estimates`. A hidden parameter has rows too."""
-    every = np.ones(quantity.shape, bool) if isinstance(quantity, Parameter) else shown(quantity)
-    positions, labels = elements(quantity.keys, every)
+def _rows(
+    problem: Problem, quantity: Parameter | Derived, places: Any, labels: Mapping[str, Any]
+) -> Iterator[Row]:
     columns = {name: values.tolist() for name, values in labels.items()}
-    for i, place in enumerate(zip(*(axis.tolist() for axis in positions), strict=True)):
+    for i, place in enumerate(zip(*(axis.tolist() for axis in places), strict=True)):
         inner = {name: values[i] for name, values in columns.items()}
         yield Row(quantity, place, inner, {**problem.keys, **inner})
 
 
+def _has_row(quantity: Parameter | Derived) -> Mask:
+    return np.ones(quantity.shape, bool) if isinstance(quantity, Parameter) else shown(quantity)
+
+
+def rows_of(problem: Problem, quantity: Parameter | Derived) -> Iterator[Row]:
+    """In the order of `estimates`. A hidden parameter has rows too."""
+    return _rows(problem, quantity, *elements(quantity.keys, _has_row(quantity)))
+
+
 def placed_rows(batch: Batch) -> Iterator[tuple[int, int, Row]]:
-    """Each row of the batch's problems, after its design and its column in a solution."""
-    where = spans(batch.layout.quantities)
-    shapes = {name: shape or (1,) for name, shape, _ in batch.layout.quantities}
-    for design, problem in enumerate(batch.problems):
-        for quantity in problem.quantities:
-            for row in rows_of(problem, quantity):
-                offset = int(np.ravel_multi_index(row.place, shapes[row.name]))
-                yield design, where[row.name].start + offset, row
+    """Each row of the batch, after its problem's position and its column in a solution."""
+    for position, problem in enumerate(batch.problems):
+        entries = (Entry(position, q.name, q.keys, _has_row(q)) for q in problem.quantities)
+        placed = _placed(batch.layout.quantities, entries)
+        for quantity, (_, places, labels, columns) in zip(problem.quantities, placed, strict=True):
+            rows = _rows(problem, quantity, places, labels)
+            yield from zip(repeat(position), columns.tolist(), rows)
 
 
 @dataclass
@@ -236,9 +280,9 @@ class Known:
     entries: dict[str, list[tuple[Mapping[str, Any], float]]] = field(default_factory=dict)
     _indexes: dict[Any, dict[Any, list[float]]] = field(default_factory=dict)
 
-    def add(self, batch: Batch, values: Any) -> None:
-        for design, column, row in placed_rows(batch):
-            self.entries.setdefault(row.name, []).append((row.keys, values[design, column]))
+    def add(self, batch: Batch, values: Floats) -> None:
+        for position, column, row in placed_rows(batch):
+            self.entries.setdefault(row.name, []).append((row.keys, values[position, column]))
 
     def value(self, row: Row) -> float:
         """NaN if there is none, or if the values differ within the row."""
@@ -252,24 +296,21 @@ class Known:
         return float(found[0]) if all(isclose(v, found[0], rel_tol=1e-9) for v in found) else nan
 
 
-def cells_of(batch: Batch, design: int) -> Iterator[tuple[int, Address]]:
+def cells_of(batch: Batch, position: int) -> Iterator[tuple[int, Address]]:
     """Each observed cell's column in the batch, and its table, row, column and complement.
 
     A cell that has no place in a table gets row -1, and is known by its place in its block.
     """
-    problem, where = batch.problems[design], spans(batch.layout.counts)
-    for name, shape, _ in batch.layout.counts:
+    problem = batch.problems[position]
+    entries = (Entry(position, n, {}, ~np.isnan(b.values)) for n, b in problem.counts.items())
+    for (_, name, _, _), at, _, columns in _placed(batch.layout.counts, entries):
         block = problem.counts[name]
-        values = np.atleast_1d(block.values)
-        at = np.nonzero(~np.isnan(values))
-        columns = where[name].start + np.ravel_multi_index(at, shape or (1,))
-        places = (
-            np.broadcast_to(a, values.shape)[at].tolist() for a in (block.rows, block.columns)
-        )
-        for position, row, column in zip(columns.tolist(), *places, strict=True):
+        shape = block.values.shape or (1,)
+        places = (np.broadcast_to(a, shape)[at].tolist() for a in (block.rows, block.columns))
+        for flat, row, column in zip(columns.tolist(), *places, strict=True):
             if row < 0:
-                column = f"{name} {values.shape} {list(problem.keys.values())} {position}"
-            yield position, (block.table, row, column, block.complement)
+                column = f"{name} {shape} {list(problem.keys.values())} {flat}"
+            yield flat, (block.table, row, column, block.complement)
 
 
 def listed(rows: Iterable[Row]) -> str:

@@ -1,85 +1,88 @@
-"""Likelihood-ratio tests between two fits of the same data."""
+"""Likelihood-ratio tests between two models of the same counts, for `compare`, fits and studies.
 
-from collections.abc import Sequence
-from dataclasses import replace
+The models may split a table into different data sets, as when one shares a parameter among
+experiments. So each model's fits are first added up over groups of data sets that both have.
+Within a group, c-hat is the mean of the data sets' own, weighted by their degrees of freedom.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxtag.engine.goodness import REPRODUCED
-from jaxtag.engine.solver.solve import solve
+from jaxtag.engine.problem import Floats, Ints
+from jaxtag.engine.solver.status import Status
 from jaxtag.inference.chi_square import chi_square_tail
-from jaxtag.inference.fit import Fit, run
-from jaxtag.inference.fitted_batch import Part, gather
-from jaxtag.inference.frames import STATUSES
-from jaxtag.inference.labels import keys_before
-
-
-def common_keys(fits: Sequence[Fit]) -> list[str]:
-    return [name for name in fits[0]._keys if all(name in fit._keys for fit in fits)]
-
-
-def group_numbers(frame: pd.DataFrame, keys: Sequence[str]) -> "pd.Series[int]":
-    """A number for each combination of `keys`, in order of appearance."""
-    if not keys:
-        return pd.Series(0, index=frame.index)
-    return frame.groupby(list(keys), sort=False, dropna=False).ngroup()
-
-
-def totals(fit: Fit, keys: Sequence[str]) -> pd.DataFrame:
-    """The fit's statistics, added up over the data sets that share `keys`."""
-    released = [part.by_data_set({"n": part.released}) for part in fit._parts]
-    rows = fit.statistics.assign(n=gather(released, "n")["n"])
-    rows = rows.assign(status=rows["status"].map(STATUSES.index), k=rows["k"].astype(float))
-    empty = rows["status"] == STATUSES.index("no_data")
-    number = group_numbers(rows, keys)
-    # An empty data set adds nothing to a log-likelihood, and does not spoil its neighbours' sum.
-    kept = ~empty | empty.groupby(number).transform("all")
-    groups = rows[kept].groupby(number[kept])
-    sums = groups[["loglik", "k", "n"]].sum().assign(status=groups["status"].max())
-    sums.loc[sums["status"] >= STATUSES.index("not_converged"), ["loglik", "k"]] = np.nan
-    sums["status"] = [STATUSES[code] for code in sums["status"]]
-    return pd.concat([groups.head(1)[list(keys)].set_axis(sums.index), sums], axis=1)
-
-
-def aligned(frame: pd.DataFrame, like: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
-    """The rows of `frame` in the order of the keys in `like`."""
-    if not keys:
-        return frame.iloc[[0] * len(like)].reset_index(drop=True)
-    return like[list(keys)].merge(frame, on=list(keys), how="left")
-
-
-def overdispersion(fit: Fit, keys: Sequence[str], c_hat: float | str | None) -> np.ndarray:
-    """c-hat for each row of `totals`, pooled by df and at least 1. NaN without any df."""
-    if not isinstance(c_hat, str):
-        return np.full(len(totals(fit, keys)), c_hat or 1.0)
-    frames = [
-        f.part.by_data_set({"weighted": f.c_hat(c_hat) * f.part.df, "df": f.part.df})
-        for f in fit._fitted
-    ]
-    rows = gather(frames, "weighted")
-    sums = rows.groupby(group_numbers(rows, keys))[["weighted", "df"]].sum()
-    return np.maximum((sums["weighted"] / sums["df"]).to_numpy(), 1.0)
-
-
-def cell_keys(fits: Sequence[Fit]) -> list[str]:
-    """The columns of `cells` that all the fits share, and that label a cell."""
-    keys = keys_before(fits[0].cells, "observed")
-    return [name for name in keys if all(name in fit.cells for fit in fits)]
-
+from jaxtag.inference.fitted_batch import FittedBatch, gather
+from jaxtag.inference.labels import aligned, group_numbers
+from jaxtag.inference.settings import Settings
 
 TEST_COLUMNS = ["statistic", "df", "p_value", "note"]
 
 
-def ratio_test(null: Fit, alternative: Fit, keys: Sequence[str], scale: np.ndarray) -> pd.DataFrame:
-    """A row for each row of the alternative's `totals`."""
-    full = totals(alternative, keys).reset_index(drop=True)
-    simple = aligned(totals(null, keys), full, keys)
-    statistic = (2 * (full["loglik"] - simple["loglik"]) / np.fmax(scale, 1.0)).to_numpy()
-    df = (full["k"] - simple["k"]).to_numpy()
-    on_bound = (full["status"] == "boundary") | (simple["status"] == "boundary")
+def distinct_keys(fitted: Sequence[FittedBatch], keys: Sequence[str]) -> pd.DataFrame:
+    """A row for each combination of `keys`, in the order of the data sets."""
+    rows = gather([each.by_data_set({"_": 0}) for each in fitted], "_")[list(keys)]
+    return rows[~group_numbers(rows, keys).duplicated()].reset_index(drop=True)
+
+
+class Totals(NamedTuple):
+    """One model's fits, added up by group."""
+
+    fitted: Sequence[FittedBatch]
+    group: Ints  # of each data set, batch after batch. One that is in no group has `size`.
+    size: int
+
+    @staticmethod
+    def by(fitted: Sequence[FittedBatch], groups: pd.DataFrame) -> "Totals":
+        """`groups` has the keys of each."""
+        numbered = groups.assign(_group=np.arange(len(groups)))
+        found = [aligned(numbered, each.keys(), list(groups))["_group"] for each in fitted]
+        return Totals(fitted, pd.concat(found).fillna(len(groups)).to_numpy(int), len(groups))
+
+    def sum(self, of: Callable[[FittedBatch], np.ndarray]) -> Floats:
+        """An empty data set adds nothing, and does not spoil its neighbours' sum."""
+        own = [np.where(f.solution.status == Status.no_data, 0.0, of(f)) for f in self.fitted]
+        return np.asarray(np.bincount(self.group, np.concatenate(own), self.size)[: self.size])
+
+    @property
+    def status(self) -> Ints:
+        """The worst in each group, but `no_data` only where all are."""
+        own = np.concatenate([each.solution.status for each in self.fitted])
+        worst = np.full(self.size + 1, -1)
+        np.maximum.at(worst, self.group, np.where(own == Status.no_data, -1, own).astype(int))
+        return np.where(worst < 0, Status.no_data, worst)[:-1]
+
+    @property
+    def k(self) -> Floats:
+        k = self.sum(lambda fitted: fitted.solution.k)
+        return np.where(self.status < Status.not_converged, k, np.nan)
+
+    def c_hat(self, method: float | str | None) -> Floats:
+        """At least 1, or NaN without degrees of freedom."""
+        if not isinstance(method, str):
+            return np.full(self.size, method or 1.0)
+        weighted = self.sum(lambda fitted: np.nan_to_num(fitted.c_hat(method) * fitted.df))
+        with np.errstate(all="ignore"):
+            return np.maximum(weighted / self.sum(lambda fitted: np.nan_to_num(fitted.df)), 1.0)
+
+
+def ratio_test(null: Totals, alternative: Totals, c_hat: Floats) -> tuple[Floats, Floats]:
+    """The statistic over c-hat, and its degrees of freedom. NaN if a fit has no answer."""
+    simple, full = (model.sum(lambda f: f.solution.loglik) for model in (null, alternative))
+    df = alternative.k - null.k
+    return np.where(np.isnan(df), np.nan, 2 * (full - simple) / np.fmax(c_hat, 1.0)), df
+
+
+def test_frame(null: Totals, alternative: Totals, c_hat: Floats) -> pd.DataFrame:
+    """The columns `TEST_COLUMNS`, with a row for each group."""
+    statistic, df = ratio_test(null, alternative, c_hat)
+    on_bound = (alternative.status == Status.boundary) | (null.status == Status.boundary)
+    worse = statistic < -1e-6
     note = np.select(
-        [np.isnan(statistic), ~(df > 0), statistic < -1e-6, on_bound],
+        [np.isnan(statistic), ~(df > 0), worse, on_bound],
         [
             "One of the fits has no answer.",
             "The models estimate the same number of parameters.",
@@ -88,43 +91,27 @@ def ratio_test(null: Fit, alternative: Fit, keys: Sequence[str], scale: np.ndarr
         ],
         "",
     )
-    p_value = np.where(statistic < -1e-6, np.nan, chi_square_tail(statistic, df))
-    statistic = np.where(statistic < -1e-6, statistic, np.maximum(statistic, 0.0))
-    df_column = pd.array(df, dtype="Int64")
-    return full[list(keys)].assign(statistic=statistic, df=df_column, p_value=p_value, note=note)
+    p_value = np.where(worse, np.nan, chi_square_tail(statistic, df))
+    statistic = np.where(worse, statistic, np.maximum(statistic, 0.0))
+    columns = statistic, pd.array(df, dtype="Int64"), p_value, note
+    return pd.DataFrame(dict(zip(TEST_COLUMNS, columns, strict=True)))
 
 
-def is_nested(null: Fit, alternative: Fit) -> bool:
-    """Whether the alternative can reproduce the null's expected counts exactly."""
-    keys = cell_keys([null, alternative])
+def is_nested(null: pd.DataFrame, alternative: Sequence[FittedBatch], keys: list[str]) -> bool:
+    """Whether the alternative can reproduce the expected counts in `null`, a frame of cells."""
 
     def numbered(cells: pd.DataFrame) -> pd.DataFrame:
         return cells[keys].assign(_repeat=cells.groupby(group_numbers(cells, keys)).cumcount())
 
-    source = numbered(null.cells).assign(expected=null.cells["expected"])
-    for part in alternative._parts:
-        sets, records = part.cells.expand(part.batch.design_of)
-        own = part.frame(
-            sets, part.cells.keys.take(records), {"counts": part.cells.name.take(records)}
-        )
+    source = numbered(null).assign(expected=null["expected"])
+    for fitted in alternative:
+        batch, cells = fitted.batch, fitted.cells
+        sets, records = cells.expand(batch.problem_of)
+        own = fitted.frame(sets, cells.keys.take(records), {"counts": cells.name.take(records)})
         means = numbered(own.reset_index(drop=True)).merge(source, how="left")["expected"]
-        counts = part.batch.counts.copy()
-        counts[sets, part.cells.column[records]] = means
-        batch = part.batch.with_counts(counts, part.batch.design_of)
-        refit = Part(batch, solve(batch), part.positions)
+        counts = batch.counts.copy()
+        counts[sets, cells.column[records]] = means
+        refit = FittedBatch.of(batch.with_counts(counts, batch.problem_of), Settings())
         if (refit.solution.answered & (refit.discrepancy.deviance > REPRODUCED)).any():
             return False
     return True
-
-
-def model_tests(fit: Fit) -> pd.DataFrame:
-    settings = replace(fit._settings, derive={}, intervals="wald")
-    tests = () if fit._is_of_draws else fit.model.tests(fit._table)
-    frames: list[pd.DataFrame] = []
-    for name, *models in tests:
-        simple, full = (run(model, model.table(fit._table), settings) for model in models)
-        keys = common_keys([simple, full])
-        frame = ratio_test(simple, full, keys, overdispersion(full, keys, settings.c_hat))
-        frame.insert(len(keys), "test", name)
-        frames.append(frame.set_axis([len(frames)] * len(frame)))
-    return gather(frames, "test") if frames else pd.DataFrame(columns=["test", *TEST_COLUMNS])

@@ -18,7 +18,7 @@ def _fits(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
     return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
 
 
-def _block_faults(name: str, block: Any, cells: tuple[int, ...]) -> Iterator[str]:
+def _block_errors(name: str, block: Any, cells: tuple[int, ...]) -> Iterator[str]:
     if not isinstance(block, Family):
         yield (
             f"expected must return a dict in which {name!r} is a jt.Poisson, jt.Binomial or "
@@ -27,7 +27,7 @@ def _block_faults(name: str, block: Any, cells: tuple[int, ...]) -> Iterator[str
         return
     for field, value in block._asdict().items():
         shape = np.shape(value)
-        if isinstance(block, Multinomial) and field == "trials":
+        if field == "trials" and type(block) is Multinomial:
             is_right = shape == cells[: len(shape)]
         else:
             is_right = _fits(shape, cells)
@@ -35,11 +35,11 @@ def _block_faults(name: str, block: Any, cells: tuple[int, ...]) -> Iterator[str
             yield f"expected gives {name!r} a {field} of shape {shape}, but counts of {cells}."
 
 
-def _faults(problem: Problem, p: Arrays, data: Arrays) -> Iterator[str]:
+def _errors(problem: Problem, p: Arrays, data: Arrays) -> Iterator[str]:
     blocks = problem.equations.expected(p, data)
     for name, counts in problem.counts.items():
         block = blocks.get(name) if isinstance(blocks, Mapping) else None
-        yield from _block_faults(name, block, counts.values.shape)
+        yield from _block_errors(name, block, counts.values.shape)
     values = problem.equations.derived(p, data)
     for derived in problem.derived:
         if derived.name not in values:
@@ -56,14 +56,14 @@ def check_equations(problem: Problem) -> None:
     if is_ours(problem.equations):
         return
     equations = type(problem.equations)
-    faults: list[str] = []
+    errors: list[str] = []
 
     def trace(levels: Arrays, data: Arrays) -> None:
         p = {
             q.name: levels[q.name][(slice(None) if q.keys else 0) if q.index is None else q.index]
             for q in problem.parameters
         }
-        faults.extend(_faults(problem, p, data | {"levels": levels}))
+        errors.extend(_errors(problem, p, data | {"levels": levels}))
 
     data = {name: np.asarray(value) for name, value in problem.data.items()}
     data |= {name: block.values for name, block in problem.counts.items()}
@@ -75,5 +75,5 @@ def check_equations(problem: Problem) -> None:
             f"{equations.__name__} cannot be differentiated. Use jax.numpy in place of numpy and "
             "math, and jax.numpy.where in place of `if`."
         ) from error
-    if faults:
-        raise InputError(f"{equations.__name__}.{fault}" for fault in faults)
+    if errors:
+        raise InputError(f"{equations.__name__}.{error}" for error in errors)

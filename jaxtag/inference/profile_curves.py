@@ -5,18 +5,16 @@ import pandas as pd
 
 from jaxtag.engine.solver.profile import deviance_at
 from jaxtag.engine.solver.status import Flag
-from jaxtag.inference import intervals
-from jaxtag.inference.fitted_batch import Uncertainty
+from jaxtag.inference.fitted_batch import FittedBatch
 
 # The curve runs to this multiple of the interval's critical deviance.
 BEYOND = 2.0
 
 
-def curves(fitted: Uncertainty, parameter: str, points: int) -> pd.DataFrame:
-    part, settings, labels = fitted.part, fitted.settings, fitted.part.quantities
-    batch, solution = part.batch, part.solution
-    sets, records = labels.expand(batch.design_of)
-    names = np.array(labels.names(np.arange(len(labels.design)), without=part.key_names))
+def curves(fitted: FittedBatch, parameter: str, points: int) -> pd.DataFrame:
+    batch, solution, labels = fitted.batch, fitted.solution, fitted.quantities
+    sets, records = labels.expand(batch.problem_of)
+    names = np.array(labels.names(np.arange(len(labels.problem)), without=fitted.key_names))
     chosen = (
         np.asarray(labels.name == parameter)
         | (np.char.replace(names, " ", "") == parameter.replace(" ", ""))
@@ -27,12 +25,8 @@ def curves(fitted: Uncertainty, parameter: str, points: int) -> pd.DataFrame:
     wanted = np.zeros(solution.values.shape, dtype=bool)
     wanted[at] = True
 
-    def limits(scale: float) -> list[np.ndarray]:
-        scaled = scale * fitted.scale
-        found = intervals.profiled(
-            batch, solution, wanted, scaled, settings.level, settings.threads
-        )
-        return [limit[at] for limit in found]
+    def limits(multiple: float) -> list[np.ndarray]:
+        return [limit[at] for limit in fitted.profile_limits(wanted, multiple)]
 
     (lower, upper), (first, last), estimate = limits(1.0), limits(BEYOND), solution.values[at]
     # A side whose end was not found is drawn as far as is known.
@@ -72,4 +66,4 @@ def curves(fitted: Uncertainty, parameter: str, points: int) -> pd.DataFrame:
         "upper": upper[curve],
     }
     keys = labels.keys.take(records[curve]).dropna(axis=1, how="all")
-    return part.frame(sets[curve], keys, values)
+    return fitted.frame(sets[curve], keys, values)

@@ -1,7 +1,7 @@
 """The arguments of `fit`, and their parsers, which studies share."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from jaxtag.models.options import choice, number
@@ -26,18 +26,18 @@ def parse_level(value: Any) -> float:
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `fit` that a result needs later."""
+    """How a batch is fitted, and how its errors and intervals are made."""
 
-    by: tuple[str, ...]
-    vary: Mapping[str, Sequence[Any]]
-    derive: Mapping[str, Any]
-    intervals: str
-    level: float
-    c_hat: float | str | None
-    solver: str
-    replicates: int
-    seed: int
-    threads: int | None
+    by: tuple[str, ...] = ()
+    vary: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    derive: Mapping[str, Any] = field(default_factory=dict)
+    intervals: str = "wald"
+    level: float = 0.95
+    c_hat: float | str | None = None
+    solver: str = "newton"
+    replicates: int = 1000
+    seed: int = 0
+    threads: int | None = None
     c_hat_block: tuple[str, int | None] | None = None
 
     @property

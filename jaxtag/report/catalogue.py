@@ -36,7 +36,7 @@ def _with_first(name: str, makers: Makers) -> Makers:
 def _of_fit(fit: Fit) -> Makers:
     if fit._is_of_draws:
         makers = _bind(fit, replicates.histograms, replicates.estimates)
-        sets = sum(len(part.batch.problems) for part in fit._parts)
+        sets = sum(len(fitted.batch.problems) for fitted in fit._fitted)
         return _with_first("estimates", makers) if sets > MAX_ROWS else makers
     makers, varied = _bind(fit, estimates.estimates), list(fit._settings.vary)
     if count(fit.statistics, varied) > 1:

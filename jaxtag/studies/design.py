@@ -1,4 +1,4 @@
-"""The result of `design`."""
+"""`design`: approximate each scenario, or search for the best design and confirm it."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -48,7 +48,7 @@ def _note(found: Found, simulated: float, mcse: float) -> str:
     if goal.target is None and not search.allows(chosen):
         return "No design in range is within the budget. This is the cheapest."
     if np.isnan(chosen.value):
-        within = " and budget" * (goal.target is None)
+        within = " and budget" if goal.target is None else ""
         return f"No design in range{within} has {name} by approximation, so none is the best."
     if not found.reached:
         return f"No design in range reaches {name} of {goal.target:g}. This comes nearest."
@@ -144,12 +144,13 @@ class Design(StudyResult):
     def _remarks(self) -> Iterator[str]:
         for row in self.best.to_dict("records") if self._found else ():
             if row["note"]:
-                yield f"Scenario {row['scenario']}: " * (len(self._found) > 1) + row["note"]
+                where = f"Scenario {row['scenario']}: " if len(self._found) > 1 else ""
+                yield where + row["note"]
         frame = self.approximation
         lacking = frame["se"].isna() & frame["power"].isna() & (frame["flag"] != "fixed")
         if names := ", ".join(frame["parameter"][lacking].unique()):
-            mend = " For a value on a bound, simulate." * ("boundary" in set(frame["flag"]))
-            yield f"The approximation has no answer for {names} in some scenarios.{mend}"
+            hint = " For a value on a bound, simulate." if "boundary" in set(frame["flag"]) else ""
+            yield f"The approximation has no answer for {names} in some scenarios.{hint}"
 
     def warnings(self) -> list[str]:
         """What the search could not do, and what qualifies the figures."""

@@ -28,15 +28,15 @@ def _chosen(options: dict[str, Any], label: object, what: str) -> Any:
 def _drawn(scenarios: Sequence[Scenario], label: object, replicate: int) -> tuple[Plan, Draws]:
     replicate = parse_all({"replicate": (REPLICATES, replicate)})["replicate"]
     plan = plan_of(_chosen({str(s.label): s for s in scenarios}, label, "scenario"), {})
-    source, truth = plan.job.source, plan.truth
-    cells = pd.DataFrame(list(source.columns), columns=["table", "row", "column", "complement"])
+    generator, truth = plan.job.generator, plan.truth
+    cells = pd.DataFrame(list(generator.columns), columns=["table", "row", "column", "complement"])
     if (cells["row"] < 0).any():
         raise InputError(
             "A replicate cannot be written as a table, since some of the model's counts have no "
             "cell of their own in it. Give the design a row for each class."
         )
-    counts = source.draw(replicate - 1, replicate)[:, list(source.columns.values())].T
-    return plan, Draws(truth.model, truth.programme.table, plan.scenario["by"], cells, counts)
+    counts = generator.draw(replicate - 1, replicate)[:, list(generator.columns.values())].T
+    return plan, Draws(truth.model, truth.design.table, plan.scenario["by"], cells, counts)
 
 
 def _table(draws: Draws, replicate: int, option: str) -> pd.DataFrame:
@@ -55,24 +55,24 @@ def replicate_fit(
     scenarios: Sequence[Scenario], label: object, replicate: int, name: str | None
 ) -> Fit:
     plan, draws = _drawn(scenarios, label, replicate)
-    scenario, source = plan.scenario, plan.job.source
+    scenario, generator = plan.scenario, plan.job.generator
     analysis = _chosen({f.analysis.name: f.analysis for f in plan.job.models}, name, "model")
-    drawn = {address[0] for address in source.columns}
+    drawn = {address[0] for address in generator.columns}
     further = {
         option: _table(draws, replicate, option)
         for option in sorted(drawn)
         if getattr(analysis.model, option, None) is not None
     }
-    formulas = {formula.name for formula in analysis.shares[0].batch.layout.formulas}
+    formulas = {formula.name for formula in analysis.shares[0].batch.layout.expressions}
     table = _table(draws, replicate, "")
     result = fit(
         build(analysis.model, further),
         table,
         by=scenario["by"],
         derive={name: text for name, text in derived_values(scenario).items() if name in formulas},
-        intervals="profile" if scenario["intervals"] == "profile" else "wald",
-        level=scenario["level"],
-        c_hat=analysis.c_hat,
+        intervals=analysis.settings.intervals,
+        level=analysis.settings.level,
+        c_hat=analysis.settings.c_hat,
     )
     result.details["table"] = table
     return result

@@ -1,4 +1,4 @@
-"""The result of `simulate`."""
+"""The result of `simulate`: its frames, and what a reader should know about its scenarios."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
@@ -57,7 +57,7 @@ def measures(finished: Finished, replicates: int) -> pd.DataFrame:
     def blocks() -> Iterator[Block]:
         for plan, summary in finished:
             yield block(_rows(plan), summary.measures)
-            holds = [held for fitting in plan.job.models for held in fitting.nulls_hold]
+            holds = [held for model in plan.job.models for held in model.nulls_hold]
             for keys, counts, held in zip(plan.job.test_keys, summary.tests, holds, strict=True):
                 power = proportion(counts[0], replicates)
                 found = {"power": power, "size": power} if held else {"power": power}
@@ -72,11 +72,11 @@ def measures(finished: Finished, replicates: int) -> pd.DataFrame:
 def outcomes(finished: Finished) -> pd.DataFrame:
     return _frame(
         (
-            [plan.keys | fitting.analysis.keys],
+            [plan.keys | model.analysis.keys],
             {"status": np.array(STATUSES), "count": counts},
         )
         for plan, summary in finished
-        for fitting, counts in zip(plan.job.models, summary.statuses, strict=True)
+        for model, counts in zip(plan.job.models, summary.statuses, strict=True)
     )
 
 
@@ -113,16 +113,16 @@ def side_by_side(
 
 def described(plans: Sequence[Plan]) -> str:
     """For instance "Rates() in 4 scenarios"."""
-    models = [repr(fitting.analysis.model) for plan in plans for fitting in plan.job.models]
+    models = [repr(model.analysis.model) for plan in plans for model in plan.job.models]
     kinds = dict.fromkeys(model.partition("(")[0] for model in models)
     fitted = models[0] if len(set(models)) == 1 else " and ".join(kinds)
-    return f"{fitted} in {len(plans):,} scenario{'s' * (len(plans) != 1)}"
+    return f"{fitted} in {len(plans):,} {'scenario' if len(plans) == 1 else 'scenarios'}"
 
 
 def seeds(plans: Sequence[Plan]) -> str:
     """For instance "seed 1", or "seeds 1, 2" where they are varied."""
     used = list(dict.fromkeys(str(plan.scenario["seed"]) for plan in plans))
-    return f"seed{'s' * (len(used) > 1)} {abridged(used, 5)}"
+    return f"{'seeds' if len(used) > 1 else 'seed'} {abridged(used, 5)}"
 
 
 def about_identification(plans: Sequence[Plan]) -> Iterator[str]:
@@ -132,19 +132,19 @@ def about_identification(plans: Sequence[Plan]) -> Iterator[str]:
     """
     found: dict[tuple[str, str], list[str]] = {}
     for plan in plans:
-        for analysis in (fitting.analysis for fitting in plan.job.models):
-            fits = analysis.fit(plan.job.source.means[None])
+        for analysis in (model.analysis for model in plan.job.models):
+            fits = analysis.fit(plan.job.generator.means[None])
             lost = fits.field("flags")[:, 0] == Flag.not_identified
             if labels := [row.label for row in compress(analysis.rows, lost)]:
-                values = abridged(labels, 6) + f" in model {analysis.name}" * bool(analysis.name)
+                values = abridged(labels, 6)
+                if analysis.name:
+                    values += f" in model {analysis.name}"
                 advice = analysis.model.advice(fits.unidentified())
                 found.setdefault((values, advice), []).append(str(plan.scenario.label))
     for (values, advice), scenarios in found.items():
-        where = f" of scenario{'s' * (len(scenarios) > 1)} {abridged(scenarios, 5)}"
-        yield (
-            f"At the true values, the design{where * (len(scenarios) < len(plans))} cannot "
-            f"determine {values}. {advice}"
-        )
+        noun = "scenarios" if len(scenarios) > 1 else "scenario"
+        where = f" of {noun} {abridged(scenarios, 5)}" if len(scenarios) < len(plans) else ""
+        yield f"At the true values, the design{where} cannot determine {values}. {advice}"
 
 
 def about_truth(plans: Sequence[Plan]) -> Iterator[str]:
@@ -165,9 +165,9 @@ def about_truth(plans: Sequence[Plan]) -> Iterator[str]:
         estimated = any(row.name == name for p in plans for row in p.job.models[0].analysis.rows)
         if len(drawn) > 1 and name not in scenario["truth"] and not estimated:
             yield f"The truth follows model.{name} as it varies. Set truth.{name} to hold it still."
-    if any(plan.job.source.held for plan in plans):
+    if any(plan.job.generator.held for plan in plans):
         yield "The observed returns are held fixed, so the measures are conditional on them."
-    yield from dict.fromkeys(note for plan in plans for note in plan.truth.programme.table.notes)
+    yield from dict.fromkeys(note for plan in plans for note in plan.truth.design.table.notes)
 
 
 SHOWN = ("bias", "empirical_se", "model_se", "rmse", "coverage")
@@ -238,7 +238,9 @@ class Simulation(StudyResult):
     def frames(self) -> dict[str, pd.DataFrame]:
         """Every frame by its name."""
         names = ["measures", "outcomes", "scenarios", "histograms"]
-        return {name: getattr(self, name) for name in names + ["estimates"] * self._has_estimates}
+        if self._has_estimates:
+            names.append("estimates")
+        return {name: getattr(self, name) for name in names}
 
     @property
     def _headline(self) -> str:
@@ -280,7 +282,7 @@ class Simulation(StudyResult):
     def warnings(self) -> list[str]:
         """A count of the statuses unless all are `ok`, and what qualifies the measures."""
         all_ok = not any(summary.statuses[:, 1:].any() for _, summary in self._finished)
-        return [*[self._count()] * (not all_ok), *self._cautions()]
+        return [*self._cautions()] if all_ok else [self._count(), *self._cautions()]
 
     def _sections(self, limit: int | None = None) -> list[str | pd.DataFrame]:
         measures, varied = self.measures, list(self._plans[0].scenario.varied)

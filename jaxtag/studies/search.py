@@ -31,7 +31,7 @@ class Range(NamedTuple):
 
     def at(self, position: float) -> float:
         """From 0 to 1 through the range, in nearly even ratios."""
-        offset = self.high / 1000 * (self.low == 0)
+        offset = self.high / 1000 if self.low == 0 else 0.0
         ends = self.low + offset, self.high + offset
         return self.nearest(ends[0] * (ends[1] / ends[0]) ** position - offset)
 
@@ -79,7 +79,7 @@ class Goal:
         """Which of the plan's rows, or else which of its tests, the goal is about."""
         if self.test is not None:
             return [keys["test"] == self.test for keys in plan.job.test_keys]
-        rows = [row for fitting in plan.job.models for row in fitting.analysis.rows]
+        rows = [row for model in plan.job.models for row in model.analysis.rows]
         found = [row.is_called(str(self.parameter)) for row in rows]
         if not any(found):
             known = dict.fromkeys(name for row in rows for name in (row.name, row.label))
@@ -114,12 +114,10 @@ def goal_of(scenario: Scenario) -> Goal:
     }
     rest = {name: value for name, value in search.items() if name not in spans}
     given = checked(rest, GOALS, "search.")
-    problems = list(_conflicts(given, len(spans), scenario))
-    problems += [
-        f"{name} is both searched and varied." for name in spans if name in scenario.varied
-    ]
-    if problems:
-        raise InputError(problems)
+    errors = list(_conflicts(given, len(spans), scenario))
+    errors += [f"{name} is both searched and varied." for name in spans if name in scenario.varied]
+    if errors:
+        raise InputError(errors)
     ranges = (Range(name, *span) for name, span in parse_all(spans, "search.").items())
     return Goal(tuple(ranges), **given)
 

@@ -13,7 +13,7 @@ from jaxtag.errors import InputError, abridged
 from jaxtag.inference.settings import THREADS
 from jaxtag.models.options import number, optional, parse_all, switch
 from jaxtag.studies.analyse.plan import Plan, plans_of
-from jaxtag.studies.execute.checkpoint import Folder
+from jaxtag.studies.execute.checkpoint import Checkpoint
 from jaxtag.studies.execute.measures import Collector, Summary
 from jaxtag.studies.execute.pieces import PartialSums, Piece, piece_size
 from jaxtag.studies.execute.workers import on_cluster, on_threads
@@ -96,34 +96,34 @@ def _check_size(plans: Sequence[Plan], sizes: Sequence[int], replicates: int, ru
         )
 
 
-def _notes(folder: Folder, pieces: Sequence[Piece], replicates: int) -> Iterator[str]:
-    if folder.release not in (None, jaxtag.__version__):
+def _notes(checkpoint: Checkpoint, pieces: Sequence[Piece], replicates: int) -> Iterator[str]:
+    if checkpoint.release not in (None, jaxtag.__version__):
         yield (
-            f"{folder.path} was begun by jaxtag {folder.release}, and its finished pieces are used "
-            "as they are. For results from this release alone, choose a new folder."
+            f"{checkpoint.path} was begun by jaxtag {checkpoint.release}, and its finished pieces "
+            "are used as they are. For results from this release alone, choose a new folder."
         )
-    if not (shards := folder.shards(replicates)):
+    if not (shards := checkpoint.shards(replicates)):
         return
-    absent = {at % shards for at, piece in enumerate(pieces) if not folder.file(piece).exists()}
+    absent = {at % shards for at, piece in enumerate(pieces) if not checkpoint.file(piece).exists()}
     if named := [f"{shard + 1}/{shards}" for shard in sorted(absent)]:
         yield f"Missing or unfinished shards, which this run computes: {abridged(named, 50)}."
 
 
-def _tallies(
-    plans: Sequence[Plan], pieces: Sequence[Piece], folder: Folder | None, run: Run
+def _partial_sums(
+    plans: Sequence[Plan], pieces: Sequence[Piece], checkpoint: Checkpoint | None, run: Run
 ) -> Iterator[tuple[Piece, PartialSums]]:
     """Every piece, from the folder where it is sound there, and otherwise computed and stored."""
-    stored = {piece for piece in pieces if folder and folder.file(piece).exists()}
+    stored = {piece for piece in pieces if checkpoint and checkpoint.file(piece).exists()}
     due = [piece for piece in pieces if piece not in stored]
     jobs, damaged = [plan.job for plan in plans], []
     started = {piece.scenario for piece in due}
 
     def recall(piece: Piece) -> Iterator[tuple[Piece, PartialSums]]:
-        tally = folder.read(piece) if folder else None
-        if tally is None or (run.estimates and "flag" not in tally):
+        sums = checkpoint.read(piece) if checkpoint else None
+        if sums is None or (run.estimates and "flag" not in sums):
             damaged.append(piece)
         else:
-            yield piece, tally
+            yield piece, sums
 
     if run.scheduler is None:
         pool = on_threads(jobs, run.estimates, run.threads or cores(), len(due) or len(pieces))
@@ -139,11 +139,11 @@ def _tallies(
             else:
                 yield from recall(piece)
         for some in (due, damaged):
-            for piece, tally in workers.run(some):
-                if folder:
-                    folder.write(piece, tally)
+            for piece, sums in workers.run(some):
+                if checkpoint:
+                    checkpoint.write(piece, sums)
                 advance((piece.stop - piece.start) * (some is due))
-                yield piece, tally
+                yield piece, sums
                 for old in waiting.pop(piece.scenario, ()):
                     yield from recall(old)
 
@@ -151,32 +151,32 @@ def _tallies(
 def execute(study: Study, plans: Sequence[Plan], run: Run) -> Simulation | None:
     replicates = study.replicates
     sizes: Sequence[int] = [piece_size(plan.job) for plan in plans]
-    folder = None if run.out is None else Folder.open(run.out, plans, sizes)
-    if folder:
-        plans, sizes = folder.plans, folder.sizes
+    checkpoint = None if run.out is None else Checkpoint.open(run.out, plans, sizes)
+    if checkpoint:
+        plans, sizes = checkpoint.plans, checkpoint.sizes
     _check_size(plans, sizes, replicates, run)
     pieces = [
         Piece(scenario, start, min(start + size, replicates))
         for scenario, size in enumerate(sizes)
         for start in range(0, replicates, size)
     ]
-    if folder:
-        folder.start()
-        for note in _notes(folder, () if run.shard else pieces, replicates):
+    if checkpoint:
+        checkpoint.start()
+        for note in _notes(checkpoint, () if run.shard else pieces, replicates):
             print(f"jaxtag: {note}", file=sys.stderr)
-    if folder and run.shard:
+    if checkpoint and run.shard:
         own, shards = run.shard
-        folder.note_shards(shards, replicates)
-        for _ in _tallies(plans, pieces[own - 1 :: shards], folder, run):
+        checkpoint.note_shards(shards, replicates)
+        for _ in _partial_sums(plans, pieces[own - 1 :: shards], checkpoint, run):
             pass
         return None
 
     collectors: dict[int, Collector] = {}
     summaries: dict[int, Summary] = {}
-    for (at, start, stop), tally in _tallies(plans, pieces, folder, run):
+    for (at, start, stop), sums in _partial_sums(plans, pieces, checkpoint, run):
         if at not in collectors:
             collectors[at] = Collector(plans[at], run.estimates)
-        collectors[at].add(start, stop, tally)
+        collectors[at].add(start, stop, sums)
         if collectors[at].replicates == replicates:
             summaries[at] = collectors.pop(at).summary()
     return Simulation(study, plans, [summaries[at] for at in range(len(plans))])

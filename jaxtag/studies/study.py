@@ -108,7 +108,7 @@ class Study:
     def _inputs(self) -> list[str]:
         """Every file that the study may read."""
         files = {file for scenario in self._expand() for file in scenario.files()}
-        return [*files, *[str(self._file)] * bool(self._file)]
+        return [*files, str(self._file)] if self._file else [*files]
 
     def _is_as_saved(self) -> bool:
         """Whether its file still gives this study, but for the replicates and the seed."""

@@ -75,7 +75,7 @@ def test_threads_and_pieces_change_nothing(seed, threads, piece_bytes):
 
 @dataclass(frozen=True)
 class SmallTiles(Layout):
-    tiling = Tiling(lanes=8, slab=24)
+    tiling = Tiling(lanes=8, tile=24)
 
 
 @few

@@ -5,7 +5,7 @@ import pytest
 
 import jaxtag as jt
 from jaxtag.engine.sampling import samplers
-from jaxtag.engine.solver.identifiability import curvature
+from jaxtag.engine.solver.objective import Objective
 
 DRAWS = 20_000
 
@@ -20,14 +20,14 @@ DRAWS = 20_000
     ids=["Poisson", "multinomial", "binomial"],
 )
 def test_the_mean_score_at_the_truth_is_zero(model, table):
-    part = jt.fit(model, jt.example(table))._parts[0]
+    part = jt.fit(model, jt.example(table))._fitted[0]
     # Off the estimate, so that the truth is inside the bounds and is no maximum of anything.
     batch, truth = part.batch.take([0]), 0.9 * part.solution.x[:1]
     counts = samplers(batch, truth)[0].draw(DRAWS, np.random.default_rng(7))
-    drawn = batch.with_counts(counts, np.repeat(batch.design_of, DRAWS))
+    drawn = batch.with_counts(counts, np.repeat(batch.problem_of, DRAWS))
 
     def standardised(x):
-        at = curvature(drawn, np.repeat(x, DRAWS, axis=0))
+        at = Objective(drawn).at(np.repeat(x, DRAWS, axis=0))[0]
         spread = at.gradient.std(axis=0)
         information = -np.diagonal(at.hessian.mean(axis=0))
         return at.gradient.mean(axis=0) / spread * DRAWS**0.5, spread**2 / information

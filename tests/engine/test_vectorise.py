@@ -8,7 +8,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 from jaxtag.engine.backend.compiler import precise
-from jaxtag.engine.backend.kernels import derivatives
+from jaxtag.engine.backend.kernels import Derivatives
 from jaxtag.engine.backend.vectorise import over_lanes
 from jaxtag.engine.solver import cholesky
 
@@ -36,7 +36,7 @@ FUNCTIONS = {
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_over_lanes_equals_vmap_with_two_derivatives(name):
     def function(x, y):
-        return derivatives(lambda x: FUNCTIONS[name](x, y), x)
+        return Derivatives.of(lambda x: FUNCTIONS[name](x, y), x)
 
     stream = np.random.default_rng(0)
     x, y = stream.uniform(size=(3, 5)), stream.uniform(size=(3, 4, 5))
@@ -49,16 +49,16 @@ def test_over_lanes_equals_vmap_with_two_derivatives(name):
 
 
 @pytest.mark.parametrize(("size", "traced"), [(5, True), (5, False), (cholesky.LAPACK_FROM, False)])
-def test_the_inverse_root_inverts_and_still_climbs_where_it_cannot(size, traced):
+def test_the_inverse_cholesky_inverts_and_still_climbs_where_it_cannot(size, traced):
     factors = np.random.default_rng(size).normal(size=(3, size, size + 2))
     matrices = factors @ factors.transpose(0, 2, 1)
     matrices[2, -1, -1] = -1.0
     arguments = matrices.transpose(1, 2, 0).copy(), np.full((size, 3), 1e-12)
     with precise():
-        root, definite = (jax.jit(cholesky.inverse_root) if traced else cholesky.inverse_root)(
-            *arguments
-        )
-    inverses = np.einsum("kin,kjn->nij", root, root)
+        factor, definite = (
+            jax.jit(cholesky.inverse_cholesky) if traced else cholesky.inverse_cholesky
+        )(*arguments)
+    inverses = np.einsum("kin,kjn->nij", factor, factor)
     assert np.asarray(definite).tolist() == [True, True, False]
     assert_allclose(inverses[:2], np.linalg.inv(matrices[:2]), rtol=1e-7, atol=1e-12)
     assert (np.linalg.eigvalsh(inverses[2]) > 0).all()

@@ -83,8 +83,12 @@ def test_its_loglik_is_public(glm):
 )
 def test_a_slip_in_the_equations_is_explained(method, body, message):
     equations = type("Slip", (Decay,), {method: lambda self, p, data: body(p)})
-    with pytest.raises(jt.InputError, match=message):
+    with pytest.raises(jt.InputError, match=message) as in_fit:
         jt.fit(Curve(equations=equations), TABLE)
+    study = jt.Study(model=Curve(equations=equations), design=TABLE, truth={"f": 0.1, "Z": 0.5})
+    with pytest.raises(jt.InputError) as in_study:
+        jt.simulate(study)
+    assert in_study.value.problems == in_fit.value.problems
 
 
 @pytest.mark.parametrize("model", [Curve, jt.Model(), TABLE])

@@ -101,7 +101,7 @@ def test_stocks_of_unequal_shape_are_fitted_as_if_alone(windows, ten):
     spans = {"a": (1960, 10), "b": (1963, 4), "c": (1961, 7)}
     table = pd.concat(window(ten, *span).assign(stock=name) for name, span in spans.items())
     fit = jt.fit(jt.Rates(), table, by="stock")
-    assert len(fit._parts) == 1
+    assert len(fit._fitted) == 1
     for name, (first, length) in spans.items():
         own = fit.estimates[fit.estimates["stock"] == name]
         alone = windows.estimates.query(f"first_year == {first} and window == {length}")

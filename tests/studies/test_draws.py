@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxtag as jt
-from jaxtag.engine.goodness import Block
+from jaxtag.engine.families import MultinomialBlock, PoissonBlock
 from jaxtag.studies.analyse.plan import plans_of
 from jaxtag.studies.generate.inverse_cdf import cells_to_invert, invert
 
@@ -16,13 +16,13 @@ F, M, REPORTING = np.array([0.5119, 0.6121, 0.3504]), 0.1575, 0.1948
 U, S = F / (F + M) * (1 - np.exp(-F - M)), np.exp(-F - M)
 
 
-def source_of(study):
-    return plans_of(study._expand())[0].job.source
+def generator_of(study):
+    return plans_of(study._expand())[0].job.generator
 
 
 def drawn(study, row, column, n=20_000):
-    source = source_of(study)
-    return source.draw(0, n)[:, source.columns["", row, column, ""]]
+    generator = generator_of(study)
+    return generator.draw(0, n)[:, generator.columns["", row, column, ""]]
 
 
 def agrees(counts, distribution):
@@ -40,8 +40,8 @@ def agrees(counts, distribution):
 def test_inversion_gives_multinomial_and_poisson_counts(trials, p):
     means = trials * np.array([[p]])
     blocks = [
-        Block(jt.Multinomial, means, means, np.array([[trials]])),
-        Block(jt.Poisson, means, means, None),
+        MultinomialBlock(means, means, np.array([[trials]])),
+        PoissonBlock(means, means),
     ]
     counts = np.zeros((2 * len(p), 100_000))
     invert(cells_to_invert(blocks), 3, 0, counts)
@@ -54,11 +54,11 @@ def test_inversion_gives_multinomial_and_poisson_counts(trials, p):
 
 @pytest.mark.parametrize("dispersion", [1, 3])
 def test_a_replicate_is_the_same_however_it_is_reached(trout, dispersion):
-    source = source_of(trout(truth={"dispersion": dispersion}))
-    assert (source.cells is None) == (dispersion > 1)
-    whole = source.draw(0, 5000)
+    generator = generator_of(trout(truth={"dispersion": dispersion}))
+    assert (generator.cells is None) == (dispersion > 1)
+    whole = generator.draw(0, 5000)
     for start, stop in ((0, 1), (999, 1001), (1234, 4321), (4999, 5000)):
-        np.testing.assert_array_equal(source.draw(start, stop), whole[start:stop])
+        np.testing.assert_array_equal(generator.draw(start, stop), whole[start:stop])
 
 
 @pytest.mark.parametrize("released", [1048, 100_000])

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxtag as jt
 from jaxtag.studies.execute import pieces
-from jaxtag.studies.execute.quantile_sketch import Distribution, binned
+from jaxtag.studies.execute.quantile_sketch import QuantileSketch, binned
 
 SIMS = Path(__file__).parents[2] / "sims"
 
@@ -170,7 +170,7 @@ def test_binned_quantiles_are_far_finer_than_their_monte_carlo_error(trout, monk
 
 def test_bins_keep_signs_infinities_and_ties_at_the_ends():
     x = np.concatenate([np.full(500, -3.0), np.linspace(-2, 5, 9000), np.full(500, np.inf)])
-    distribution = Distribution(np.array([1.0]))
+    distribution = QuantileSketch(np.array([1.0]))
     for part in np.split(np.random.default_rng(0).permutation([*x, *[np.nan] * 4]), 4):
         distribution.add_bins(*binned(part[None], distribution.centres))
     ((ranks, values),) = distribution.curves(np.array([[-3.0], [np.inf], [500], [500]]))

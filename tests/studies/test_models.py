@@ -12,7 +12,7 @@ import pytest
 import jaxtag as jt
 from jaxtag.models.registry import KINDS
 from jaxtag.studies.analyse.plan import plans_of
-from jaxtag.studies.execute.checkpoint import Folder
+from jaxtag.studies.execute.checkpoint import Checkpoint
 
 SIMS = Path(__file__).parents[2] / "sims"
 MOVES = [{"from": "north", "to": "south"}, {"from": "south", "to": "north"}]
@@ -88,7 +88,7 @@ class ReturnCurve(jt.Model):
 
 def identity_of(study):
     """What a folder knows a study's first scenario by: its fingerprint, and its pieces' rows."""
-    folder = Folder.open(Path("absent"), plans_of(study._expand()[:1]), [1])
+    folder = Checkpoint.open(Path("absent"), plans_of(study._expand()[:1]), [1])
     return f"{folder.fingerprints[0][:16]} {folder.contents[0][:16]}"
 
 

@@ -206,7 +206,7 @@ def test_a_killed_command_resumes(long_run, tmp_path, cli):
 def test_dask_gives_the_same_though_a_worker_dies(long_run, tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     file, plain = long_run
-    write, killed = checkpoint.Folder.write, []
+    write, killed = checkpoint.Checkpoint.write, []
     with distributed.LocalCluster(
         n_workers=2,
         threads_per_worker=1,
@@ -222,7 +222,7 @@ def test_dask_gives_the_same_though_a_worker_dies(long_run, tmp_path, monkeypatc
                 cluster.sync(killed[0].kill)
             write(self, piece, tally)
 
-        monkeypatch.setattr(checkpoint.Folder, "write", write_and_kill)
+        monkeypatch.setattr(checkpoint.Checkpoint, "write", write_and_kill)
         assert_same(jt.simulate(file, scheduler=cluster.scheduler_address, out=tmp_path), plain)
         assert killed[0].exitcode == -9
         with distributed.Client(cluster) as client:

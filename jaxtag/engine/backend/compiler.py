@@ -1,6 +1,6 @@
-"""Compile a kernel, once, as a loop over the chunks of a slab.
+"""Compile a kernel, once, as a loop over the chunks of a tile.
 
-The slab's shape never changes and the number of chunks is a run-time value, so one compilation
+The tile's shape never changes and the number of chunks is a run-time value, so one compilation
 serves every batch size.
 """
 
@@ -87,8 +87,8 @@ def _is_self_contained(jaxpr: Any) -> bool:
     )
 
 
-def _over_slab(kernel: Kernel) -> Any:
-    lanes, slab = kernel.tiling
+def _over_tile(kernel: Kernel) -> Any:
+    lanes, tile = kernel.tiling
     chunk = jax.jit(lambda *arrays: kernel(*arrays))
     shapes = [jax.ShapeDtypeStruct((rows, lanes), float) for rows in kernel.rows]
     traced = chunk.trace(*shapes)
@@ -105,7 +105,7 @@ def _over_slab(kernel: Kernel) -> Any:
         # XLA aborts if the single function has an unused argument, so the filler reads them all.
         filler = sum(array[0, 0] for array in arrays)
         empty = jax.tree.map(
-            lambda one: jnp.full((*one.shape[:-1], slab), filler, one.dtype), traced.out_info
+            lambda one: jnp.full((*one.shape[:-1], tile), filler, one.dtype), traced.out_info
         )
         return lax.fori_loop(0, chunks, store, empty)
 
@@ -131,8 +131,8 @@ def _options() -> dict[str, Any]:
 
 
 def _build(kernel: Kernel) -> Any:
-    arrays = (jax.ShapeDtypeStruct((rows, kernel.tiling.slab), float) for rows in kernel.rows)
-    return _over_slab(kernel).lower(jax.ShapeDtypeStruct((), int), *arrays).compile(_options())
+    arrays = (jax.ShapeDtypeStruct((rows, kernel.tiling.tile), float) for rows in kernel.rows)
+    return _over_tile(kernel).lower(jax.ShapeDtypeStruct((), int), *arrays).compile(_options())
 
 
 class _Slot:

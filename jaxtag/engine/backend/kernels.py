@@ -1,4 +1,7 @@
-"""A model's compiled functions. Each is small, so that they compile side by side and are reused."""
+"""A model's compiled functions, and the packed rows in which the solver receives their results.
+
+Each kernel is small, so that they compile side by side and are reused.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,6 +20,53 @@ from jaxtag.engine.layout import Field, Layout, Tiling, unpack, width
 from jaxtag.engine.problem import is_ours
 
 
+class Box(NamedTuple):
+    """The solver's bounds and scales. Packed, the four vectors follow one another."""
+
+    lower: Any
+    upper: Any
+    typical: Any
+    margin: Any  # near a lower bound, steps act as ratios of the distance to this far below it
+
+    @staticmethod
+    def height(size: int) -> int:
+        return len(Box._fields) * size
+
+    @staticmethod
+    def unpack(rows: Any) -> "Box":
+        return Box(*rows.reshape(len(Box._fields), -1, rows.shape[-1]))
+
+
+class Derivatives(NamedTuple):
+    """A function of the parameters at one point. Packed, the three follow one another."""
+
+    value: Any
+    gradient: Any
+    hessian: Any
+
+    @staticmethod
+    def of(function: Callable[[Array], Array], x: Array) -> "Derivatives":
+        """All three from one forward-over-reverse pass."""
+        (value, gradient), (_, hessian) = jax.vmap(
+            lambda direction: jax.jvp(jax.value_and_grad(function), (x,), (direction,)),
+            out_axes=(None, 0),
+        )(np.eye(len(x)))
+        return Derivatives(value, gradient, hessian)
+
+    @staticmethod
+    def height(size: int) -> int:
+        return 1 + size + size**2
+
+    @staticmethod
+    def unpack(rows: Any, size: int) -> "Derivatives":
+        return Derivatives(rows[0], rows[1 : size + 1], rows[size + 1 :].reshape(size, size, -1))
+
+    @staticmethod
+    def diagonal(rows: Any, size: int) -> Any:
+        """The Hessian's diagonal as a slice of the packed rows, which needs no gather."""
+        return rows[size + 1 :: size + 1]
+
+
 @dataclass(frozen=True)
 class ModelKernel(Kernel):
     """Subclasses write `one`, for one data set."""
@@ -29,12 +79,15 @@ class ModelKernel(Kernel):
 
     @property
     def rows(self) -> tuple[int, ...]:
-        """The design, the counts and a point."""
-        return width(self.layout.design), width(self.layout.counts), self.layout.size
+        """The inputs, the counts and a point."""
+        return width(self.layout.inputs), width(self.layout.counts), self.layout.size
 
     @property
     def is_ours(self) -> bool:
-        parts = [self.layout.equations, *(formula.function for formula in self.layout.formulas)]
+        parts = [
+            self.layout.equations,
+            *(expression.function for expression in self.layout.expressions),
+        ]
         return all(map(is_ours, parts))
 
     def one(self, *arrays: Any, **_: Any) -> Any:
@@ -52,15 +105,15 @@ class _Known(NamedTuple):
     fields: tuple[Field, ...]  # named by their position among the leaves
 
 
-def _inputs(layout: Layout, design: Array, counts: Array) -> Any:
-    data = layout.data(design, counts)
+def _inputs(layout: Layout, inputs: Array, counts: Array) -> Any:
+    data = layout.data(inputs, counts)
     return data, layout.summarise(data)
 
 
 @lru_cache(maxsize=64)
 def _known(layout: Layout) -> _Known:
-    design, counts, x = (jax.ShapeDtypeStruct((n,), float) for n in ModelKernel(layout).rows)
-    inputs = jax.eval_shape(lambda *arrays: _inputs(layout, *arrays), design, counts)
+    inputs, counts, x = (jax.ShapeDtypeStruct((n,), float) for n in ModelKernel(layout).rows)
+    inputs = jax.eval_shape(lambda *arrays: _inputs(layout, *arrays), inputs, counts)
     leaves, tree = jax.tree.flatten(inputs)
     jaxpr = jax.make_jaxpr(layout.loglik)(x, *inputs).jaxpr
     read = {id(variable) for equation in needed(jaxpr) for variable in equation.invars}
@@ -73,7 +126,7 @@ def _known(layout: Layout) -> _Known:
     return _Known(tree, leaves, fields)
 
 
-def _flat(*arrays: Any) -> Array:
+def flat(*arrays: Any) -> Array:
     return jnp.concatenate([jnp.asarray(array, float).ravel() for array in arrays])
 
 
@@ -83,21 +136,22 @@ class Prepare(ModelKernel):
     The start is the given point, or comes from the data where that is NaN.
     """
 
-    def one(self, design: Array, counts: Array, given: Array) -> tuple[Array, Array, Array]:
-        data, statistics = _inputs(self.layout, design, counts)
+    def one(self, inputs: Array, counts: Array, given: Array) -> tuple[Array, Array, Array]:
+        data, statistics = _inputs(self.layout, inputs, counts)
         leaves = jax.tree.leaves((data, statistics))
         known = [leaves[int(field.name)] for field in _known(self.layout).fields]
         start, lower, upper = self.layout.begin(given, data)
+        # A wide margin makes steps act as differences, and a narrow one as ratios.
         share = np.full(self.layout.size, 0.1)
-        for wire in self.layout.wiring:
-            if wire.name in self.layout.equations.additive:
-                share[wire.offset : wire.offset + wire.size] = 3.0
+        for entry in self.layout.maps:
+            if entry.name in self.layout.equations.additive:
+                share[entry.offset : entry.offset + entry.size] = 3.0
         margin = share * jnp.abs(data[".start"] - lower) + 1e-300
-        return _flat(*known or [0.0]), start, _flat(lower, upper, data[".start"], margin)
+        return flat(*known or [0.0]), start, flat(*Box(lower, upper, data[".start"], margin))
 
 
 class Evaluate(ModelKernel):
-    """The log-likelihood without its factorials, then its gradient and Hessian, in one column."""
+    """The packed `Derivatives` of the log-likelihood, without its factorials."""
 
     @property
     def rows(self) -> tuple[int, ...]:
@@ -108,31 +162,7 @@ class Evaluate(ModelKernel):
         read = unpack(fields, known)
         leaves = [read.get(str(i), np.zeros(s.shape, s.dtype)) for i, s in enumerate(shapes)]
         data, statistics = tree.unflatten(leaves)
-        return _flat(*derivatives(lambda x: self.layout.loglik(x, data, statistics), x))
-
-
-@dataclass(frozen=True)
-class Spring(ModelKernel):
-    """Like `Evaluate`, for the energy of a spring on one of the quantities in `names`.
-
-    A setting is the quantity's position, the spring's rest point and its stiffness.
-    """
-
-    names: tuple[str, ...]
-
-    @property
-    def rows(self) -> tuple[int, ...]:
-        return width(self.layout.design), width(self.layout.counts), 3, self.layout.size
-
-    def one(self, design: Array, counts: Array, setting: Array, x: Array) -> Array:
-        data = self.layout.data(design, counts)
-
-        def energy(x: Array) -> Array:
-            values = self.layout.values(x, data, self.names)
-            chosen = jnp.where(np.arange(len(values)) == setting[0], values, 0.0).sum()
-            return 0.5 * setting[2] * (chosen - setting[1]) ** 2
-
-        return _flat(*derivatives(energy, x))
+        return flat(*Derivatives.of(lambda x: self.layout.loglik(x, data, statistics), x))
 
 
 class Linearise(ModelKernel):
@@ -142,8 +172,8 @@ class Linearise(ModelKernel):
     def rows(self) -> tuple[int, ...]:
         return *super().rows, (self.layout.size + 1) * self.layout.size
 
-    def one(self, design: Array, counts: Array, x: Array, directions: Array) -> Any:
-        data = self.layout.data(design, counts)
+    def one(self, inputs: Array, counts: Array, x: Array, directions: Array) -> Any:
+        data = self.layout.data(inputs, counts)
 
         def along(direction: Array) -> tuple[Array, Array]:
             return jax.jvp(lambda x: self.layout.values(x, data), (x,), (direction,))
@@ -154,14 +184,5 @@ class Linearise(ModelKernel):
 class Predict(ModelKernel):
     """The distribution of each block of counts at a point."""
 
-    def one(self, design: Array, counts: Array, x: Array) -> Any:
-        return self.layout.families(x, self.layout.data(design, counts))
-
-
-def derivatives(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array, Array]:
-    """Value, gradient and Hessian from one forward-over-reverse pass."""
-    (value, gradient), (_, hessian) = jax.vmap(
-        lambda direction: jax.jvp(jax.value_and_grad(function), (x,), (direction,)),
-        out_axes=(None, 0),
-    )(np.eye(len(x)))
-    return value, gradient, hessian
+    def one(self, inputs: Array, counts: Array, x: Array) -> Any:
+        return self.layout.families(x, self.layout.data(inputs, counts))

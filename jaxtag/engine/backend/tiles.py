@@ -1,4 +1,4 @@
-"""Feed kernels their slabs. Here, as in the kernels, data sets are on the last axis."""
+"""Feed kernels their tiles. Here, as in the kernels, data sets are on the last axis."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -21,43 +21,43 @@ def chunks(used: int, tiling: Tiling) -> np.int64:
     return np.int64(-(-used // tiling.lanes))
 
 
-def to_slab(array: Floats, tiling: Tiling) -> Floats:
-    """A slab that starts with `array`, on a 64-byte boundary so that JAX does not copy it."""
+def to_tile(array: Floats, tiling: Tiling) -> Floats:
+    """A tile that starts with `array`, on a 64-byte boundary so that JAX does not copy it."""
     rows, used = array.shape
-    spare = np.empty(rows * tiling.slab + 8)
+    spare = np.empty(rows * tiling.tile + 8)
     skip = -spare.__array_interface__["data"][0] % 64 // 8
-    slab = spare[skip : skip + rows * tiling.slab].reshape(rows, tiling.slab)
-    slab[:, :used] = array
+    tile = spare[skip : skip + rows * tiling.tile].reshape(rows, tiling.tile)
+    tile[:, :used] = array
     # Spare lanes repeat the last data set: stray bits could be slow to compute with.
-    slab[:, used : chunks(used, tiling) * tiling.lanes] = array[:, -1:]
-    return slab
+    tile[:, used : chunks(used, tiling) * tiling.lanes] = array[:, -1:]
+    return tile
 
 
 def cuts(length: int, tiling: Tiling) -> list[slice]:
-    return [slice(i, min(i + tiling.slab, length)) for i in range(0, length, tiling.slab)]
+    return [slice(i, min(i + tiling.tile, length)) for i in range(0, length, tiling.tile)]
 
 
-def batch_slabs(batch: Batch, *others: Floats) -> Iterator[tuple[slice, list[Floats]]]:
-    """Each slab's span, with its designs, its counts and its part of the other arrays."""
-    tiling, designs, filled_with = batch.layout.tiling, batch.designs.T, -1
+def batch_tiles(batch: Batch, *others: Floats) -> Iterator[tuple[slice, list[Floats]]]:
+    """Each tile's span, with its inputs, its counts and its part of the other arrays."""
+    tiling, by_problem, filled_with = batch.layout.tiling, batch.inputs.T, -1
     for span in cuts(len(batch), tiling):
-        which = batch.design_of[span]
+        which = batch.problem_of[span]
         only = int(which[0]) if (which == which[0]).all() else -1
         if only < 0:
-            design = to_slab(designs.take(which, axis=1), tiling)
+            inputs = to_tile(by_problem.take(which, axis=1), tiling)
         elif only != filled_with:
-            design = to_slab(
-                np.broadcast_to(designs[:, [only]], (len(designs), len(which))), tiling
+            inputs = to_tile(
+                np.broadcast_to(by_problem[:, [only]], (len(by_problem), len(which))), tiling
             )
         filled_with = only
-        rest = (to_slab(array[:, span], tiling) for array in (batch.counts.T, *others))
-        yield span, [design, *rest]
+        rest = (to_tile(array[:, span], tiling) for array in (batch.counts.T, *others))
+        yield span, [inputs, *rest]
 
 
-def over_slabs(kernel: Kernel, batch: Batch, *others: Floats) -> Iterator[tuple[slice, Any]]:
-    """Each slab's span, and read-only views of the results of a kernel of the batch's model."""
+def over_tiles(kernel: Kernel, batch: Batch, *others: Floats) -> Iterator[tuple[slice, Any]]:
+    """Each tile's span, and read-only views of the results of a kernel of the batch's model."""
     executable = compiled(kernel)
-    for span, arrays in batch_slabs(batch, *others):
+    for span, arrays in batch_tiles(batch, *others):
         used = span.stop - span.start
         with precise():
             leaves, tree = jax.tree.flatten(executable(chunks(used, kernel.tiling), *arrays))
@@ -66,5 +66,5 @@ def over_slabs(kernel: Kernel, batch: Batch, *others: Floats) -> Iterator[tuple[
 
 def run(kernel: Kernel, batch: Batch, *others: Floats) -> Any:
     """The kernel's results for the whole batch, with the data sets moved to the first axis."""
-    parts = [results for _, results in over_slabs(kernel, batch, *others)]
+    parts = [results for _, results in over_tiles(kernel, batch, *others)]
     return jax.tree.map(lambda *x: np.concatenate([np.moveaxis(a, -1, 0) for a in x]), *parts)

@@ -45,7 +45,7 @@ def _spread(tagged: Tagged, lanes: int, shape: tuple[int, ...] | None = None) ->
     shape = own if shape is None else shape
     if batched and shape == own:
         return value
-    axes = (*range(len(own)), *[len(shape)] * batched)
+    axes = (*range(len(own)), len(shape)) if batched else tuple(range(len(own)))
     return lax.broadcast_in_dim(value, (*shape, lanes), axes)
 
 

@@ -11,6 +11,7 @@ from jaxtag.engine.backend.kernels import ModelKernel
 
 # The squared distance to the maximum, in standard errors, that a line search can resolve.
 TOLERANCE = 1e-10
+# A parameter within this share of its unit from a bound is put on it.
 LANDED = 1e-9
 
 
@@ -21,13 +22,13 @@ class Search(ModelKernel):
     which turns a maximum on a bound into an ordinary one.
     """
 
-    def one(self, design: Array, counts: Array, given: Array) -> tuple[Array, Array]:
+    def one(self, inputs: Array, counts: Array, given: Array) -> tuple[Array, Array]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)
             import jaxopt
 
         layout = self.layout
-        data = layout.data(design, counts)
+        data = layout.data(inputs, counts)
         statistics = layout.summarise(data)
         start, lower, upper = layout.begin(given, data)
         above = jnp.isfinite(lower)
@@ -54,5 +55,5 @@ class Search(ModelKernel):
         x = jnp.where(x - lower < LANDED * unit, lower, x)
         return jnp.where(upper - x < LANDED * unit, upper, x), state.iter_num
 
-    def __call__(self, *arrays: Any) -> Any:
+    def __call__(self, *arrays: Array) -> Any:
         return jax.vmap(self.one, in_axes=-1, out_axes=-1)(*arrays)

@@ -1,7 +1,11 @@
-"""The inverse root W of a symmetric matrix A, for which W'W = inv(A), with lanes last.
+"""The inverse Cholesky factor W of a symmetric matrix A, for which W'W = inv(A), with lanes last.
 
-Pivots are made positive and at least `floor`, so a Newton step climbs even where A is not positive
-definite. XLA's own batched LAPACK calls are slow and can deadlock, hence the plain arithmetic.
+With A = LL', W is inv(L). Gaussian elimination forms both at once, in place (Golub and Van Loan
+2013, section 4.2). It is a modified Cholesky factorisation (Nocedal and Wright 2006, section 3.4):
+each pivot is replaced by its absolute value, and by at least `floor`, so that a Newton step goes
+uphill even where A is not positive definite.
+
+XLA's own batched LAPACK calls are slow and can deadlock, hence the plain arithmetic.
 """
 
 from typing import Any
@@ -11,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxtag.engine.problem import Floats
+from jaxtag.engine.problem import Floats, Mask
 
 # From this size, one LAPACK call for each data set beats arithmetic across the lanes.
 LAPACK_FROM = 40
@@ -31,13 +35,13 @@ def _traced(matrix: Array, floor: Array) -> tuple[Array, Array]:
         done = jnp.where(is_k[:, None], row[None], matrix)
         return jnp.where((positions > k)[:, None], below, done), definite & (pivot > least)
 
-    root, definite = lax.fori_loop(
+    factor, definite = lax.fori_loop(
         0, len(floor), eliminate, (matrix, jnp.ones_like(floor[0], bool))
     )
-    return jnp.where((positions >= positions.T)[..., None], root, 0.0), definite
+    return jnp.where((positions >= positions.T)[..., None], factor, 0.0), definite
 
 
-def _eliminated(matrix: Floats, floor: Floats) -> tuple[Floats, Any]:
+def _eliminated(matrix: Floats, floor: Floats) -> tuple[Floats, Mask]:
     """Overwrites `matrix`."""
     definite = np.ones(floor.shape[1], bool)
     for k, (row, least) in enumerate(zip(matrix, floor, strict=True)):
@@ -50,7 +54,7 @@ def _eliminated(matrix: Floats, floor: Floats) -> tuple[Floats, Any]:
     return matrix, definite
 
 
-def _factorised(matrix: Floats, floor: Floats) -> tuple[Floats, Any]:
+def _factorised(matrix: Floats, floor: Floats) -> tuple[Floats, Mask]:
     from scipy.linalg.lapack import dpotrf, dtrtri
 
     definite = np.ones(floor.shape[1], bool)
@@ -64,7 +68,7 @@ def _factorised(matrix: Floats, floor: Floats) -> tuple[Floats, Any]:
     return matrix, definite
 
 
-def inverse_root(matrix: Any, floor: Any) -> tuple[Any, Any]:
+def inverse_cholesky(matrix: Any, floor: Any) -> tuple[Any, Any]:
     """W, which is lower triangular, and whether every pivot was above its floor."""
     if not isinstance(matrix, np.ndarray):
         return _traced(matrix, floor)

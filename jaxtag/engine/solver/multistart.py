@@ -1,18 +1,30 @@
-"""Other places to start from, for fits that failed or may have found a local maximum."""
+"""Multistart: which fits may be only local maxima, and where to start them again.
+
+A local search is repeated from several points, and the highest maximum stands (Marti 2003,
+Handbook of Metaheuristics, chapter 12). Restarting every fit would cost ten times as much, so a
+criterion chooses them. It comes from the sparse data sets in benchmarks/: nearly every fit that
+another start bettered had a vague estimate, or had run along a ridge into an upper bound.
+
+The first restarts put each parameter high or low, in the pattern of a two-level orthogonal array.
+Later ones are random. None depends on the other data sets of the batch.
+"""
 
 from functools import lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
 
 from jaxtag.engine.batch import Batch
-from jaxtag.engine.problem import Floats
-from jaxtag.engine.solver.cholesky import inverse_root
-from jaxtag.engine.solver.delta import Fitted
-from jaxtag.engine.solver.identifiability import curvature
+from jaxtag.engine.problem import Floats, Mask
+from jaxtag.engine.solver.cholesky import inverse_cholesky
+from jaxtag.engine.solver.maximise import Maximum
+from jaxtag.engine.solver.objective import Objective
 
+# A standard error is vague from this share of the estimate plus the parameter's typical value.
+VAGUE = 0.5
+# A high or low start is this far from the typical value on the log scale: a factor of 4.5.
 FAR = 1.5
-# Rows of an orthogonal array: every mix of high and low for three parameters, and pairs beyond.
+# Columns of the orthogonal array L8, as bit masks of the attempt's number. Its 8 rows hold every
+# mix of high and low for the first three parameters, and for each pair of the first seven.
 COLUMNS = (1, 2, 4, 7, 3, 5, 6)
 MIXES = 8
 
@@ -29,18 +41,18 @@ def _offsets(attempt: int, position: int, size: int) -> Floats:
     return stream.normal() + stream.normal(scale=0.7, size=size)
 
 
-def rival_starts(batch: Batch, x: Floats) -> list[Floats]:
+def restarts(batch: Batch, x: Floats) -> list[Floats]:
     """Starts from which to look for a higher maximum than the one at `x`."""
-    parameters = sum(wire.size > 0 for wire in batch.layout.wiring)
+    parameters = sum(entry.size > 0 for entry in batch.layout.maps)
     mixes = [other_start(batch, attempt) for attempt in range(min(2**parameters, MIXES))]
     # A ridge may peak at both ends, so one start lies across the typical values from `x`.
     return [_shifted(batch, -FAR * np.sign(x - batch.field(".start"))), *mixes]
 
 
 def other_start(batch: Batch, attempt: int) -> Floats:
-    """A start inside the bounds, the same for every data set with the same design."""
-    wiring = [wire for wire in batch.layout.wiring if wire.size]
-    offsets = [_offsets(attempt, position, wire.size) for position, wire in enumerate(wiring)]
+    """A start inside the bounds, the same for every data set with the same inputs."""
+    maps = [entry for entry in batch.layout.maps if entry.size]
+    offsets = [_offsets(attempt, position, entry.size) for position, entry in enumerate(maps)]
     return _shifted(batch, np.concatenate(offsets) if offsets else np.zeros(1))
 
 
@@ -54,28 +66,26 @@ def _shifted(batch: Batch, offset: Floats) -> Floats:
     return np.where(np.isfinite(start), start, typical)
 
 
-# A standard error is vague from this share of the estimate plus the parameter's typical value.
-VAGUE = 0.5
-
-
 def _freed_variance(batch: Batch, x: Floats) -> Floats:
     """Variances when parameters at 0 may leave it. Infinite at other bounds, or on a ridge."""
-    at, axis = curvature(batch, x), np.arange(x.shape[1])
-    free = at.lower < at.upper
-    on_bound = free & ((x <= at.lower) | (x >= at.upper))
+    (at, box), axis = Objective(batch).at(x), np.arange(x.shape[1])
+    free = box.lower < box.upper
+    on_bound = free & ((x <= box.lower) | (x >= box.upper))
     information = np.where(free[:, None] & free[..., None], -np.nan_to_num(at.hessian), 0.0)
     # A slope that falls by 1 over some distance confines a parameter as that standard error would.
     information[:, axis, axis] += np.where(free, on_bound * np.nan_to_num(at.gradient) ** 2, 1.0)
-    root, definite = inverse_root(information.transpose(1, 2, 0).copy(), np.zeros(x.shape).T)
+    factor, definite = inverse_cholesky(information.transpose(1, 2, 0).copy(), np.zeros(x.shape).T)
     settled = definite & ~(on_bound & (x != 0)).any(axis=1)
-    return np.where(settled[:, None], free * (root**2).sum(axis=0).T, np.inf)
+    return np.where(settled[:, None], free * (factor**2).sum(axis=0).T, np.inf)
 
 
-def is_doubtful(batch: Batch, fitted: Fitted) -> NDArray[np.bool_]:
-    variance = fitted.variance.copy(order="K")
-    if (bounded := np.flatnonzero(fitted.on_bound & fitted.regular)).size:
-        variance[bounded] = _freed_variance(batch.take(bounded), fitted.x[bounded])
-    size = np.abs(fitted.x) + np.abs(batch.field(".start"))
-    for wire in batch.layout.wiring:
-        size[:, wire.offset : wire.offset + wire.size] += wire.linked or wire.scale == "plain"
-    return np.asarray(~fitted.regular | ~(variance <= (VAGUE * size) ** 2).all(axis=1))
+def needs_restarts(batch: Batch, maximum: Maximum) -> Mask:
+    """The multistart criterion: an irregular Hessian, or a vague estimate of some parameter."""
+    x, factor = maximum.x.T, maximum.factor
+    variance = np.where(maximum.inside, np.einsum("ijn,ijn->jn", factor, factor), 0.0).T
+    if (bounded := np.flatnonzero(maximum.on_bound.any(axis=0) & maximum.regular)).size:
+        variance[bounded] = _freed_variance(batch.take(bounded), x[bounded])
+    size = np.abs(x) + np.abs(batch.field(".start"))
+    for entry in batch.layout.maps:
+        size[:, entry.offset : entry.offset + entry.size] += entry.linked or entry.scale == "plain"
+    return np.asarray(~maximum.regular | ~(variance <= (VAGUE * size) ** 2).all(axis=1))

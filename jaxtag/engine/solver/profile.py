@@ -1,31 +1,53 @@
 """Profile likelihoods of any reported quantity, for many data sets at once.
 
-A stiff spring pulls the quantity toward a target while the log-likelihood is maximised. The point
-reached is exactly on the profile, and the spring's force is the profile's slope there. So derived
-values need no reparameterisation, and Newton's method finds the limits.
+The profile at a value is the maximum of the log-likelihood with the quantity held there. Here the
+constraint is a quadratic penalty, updated by the method of multipliers (Nocedal and Wright 2006,
+chapter 17), so a derived value needs no reparameterisation. The penalised maximum falls a little
+short of its target, but it lies exactly on the profile, and the Lagrange multiplier is the
+profile's slope there. With that slope, Newton's method on the square root of the deviance finds a
+confidence limit in a few rounds. Bisection takes over when a step leaves the bracket.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Array
 
-from jaxtag.engine.backend.kernels import Spring
 from jaxtag.engine.batch import Batch
 from jaxtag.engine.layout import spans
-from jaxtag.engine.problem import Floats, Ints
+from jaxtag.engine.problem import Arrays, Floats, Ints, Mask
 from jaxtag.engine.solver.delta import linearised
-from jaxtag.engine.solver.maximise import climb
+from jaxtag.engine.solver.maximise import maximise
 from jaxtag.engine.solver.multistart import other_start
+from jaxtag.engine.solver.objective import Objective, Term
 from jaxtag.engine.solver.status import Flag, Solution
 from jaxtag.engine.threads import in_threads, pieces
 
-# The spring's energy, doubled, when stretched by the whole distance from the estimate.
-STIFFNESS = 400.0
+# Twice the penalty at the estimate, as a multiple of the deviance sought. At 400, a point falls
+# short of its target by about a quarter of a percent, and the Hessian stays well conditioned.
+WEIGHT = 400.0
+# The solver's tolerance. The penalty adds rounding error, so it is looser than a fit's.
 TOLERANCE = 1e-11
+# Points tried for one limit, before it counts as not found.
 ROUNDS = 60
 # A limit that is this many first steps away is taken to be infinite.
 ENDLESS = 1e7
+
+
+@dataclass(frozen=True)
+class QuadraticPenalty(Term):
+    """-weight / 2 * (quantity - target)^2, for one of the quantities in `names`."""
+
+    names: tuple[str, ...]
+    settings = 3  # the quantity's position, the target and the weight
+
+    def value(self, x: Array, data: Arrays, setting: Array) -> Array:
+        position, target, weight = setting
+        values = self.layout.values(x, data, self.names)
+        chosen = jnp.where(np.arange(len(values)) == position, values, 0.0).sum()
+        return -0.5 * weight * (chosen - target) ** 2
 
 
 class Point(NamedTuple):
@@ -35,7 +57,7 @@ class Point(NamedTuple):
 
 
 def _catalogue(batch: Batch) -> tuple[Ints, list[tuple[tuple[str, ...], Ints]]]:
-    """The quantity to pull for each quantity, and the sets of them that share a kernel.
+    """The quantity to constrain for each quantity, and the sets of them that share a kernel.
 
     Derived values stay apart from parameters, and those that may be infinite apart from both, so
     that a derivative that is not finite spoils no other profile.
@@ -43,22 +65,22 @@ def _catalogue(batch: Batch) -> tuple[Ints, list[tuple[tuple[str, ...], Ints]]]:
     layout, problem = batch.layout, batch.problems[0]
     every = np.arange(len(batch.ranges[0]))
     where = spans(layout.quantities)
-    pulled = every.copy()
+    constrained = every.copy()
     for derived in problem.derived:
         if derived.via:
             own = where[derived.name]
-            pulled[own] = np.resize(every[where[derived.via]], own.stop - own.start)
-    users = [formula.name for formula in layout.formulas]
+            constrained[own] = np.resize(every[where[derived.via]], own.stop - own.start)
+    users = [expression.name for expression in layout.expressions]
     sets = [
-        tuple(wire.name for wire in layout.wiring),
+        tuple(entry.name for entry in layout.maps),
         tuple(d.name for d in problem.derived if not d.via and d.name not in users),
         *((d.name,) for d in problem.derived if d.via or d.name in users),
     ]
-    return pulled, [(s, np.concatenate([every[where[n]] for n in s])) for s in sets if s]
+    return constrained, [(s, np.concatenate([every[where[n]] for n in s])) for s in sets if s]
 
 
-def _pull(
-    batch: Batch, best: Floats, start: Floats, quantity: Ints, rest: Floats, stiffness: Floats
+def _point(
+    batch: Batch, best: Floats, start: Floats, quantity: Ints, target: Floats, weight: Floats
 ) -> Point:
     """One point on the profile of `quantity` for each data set, whose maximum is `best`."""
     n = len(batch)
@@ -71,13 +93,13 @@ def _pull(
             few = batch.take(rows)
             first = other_start(few, attempt) if attempt else start[rows]
             position = np.searchsorted(members, quantity[rows])
-            setting = np.array([position, rest[rows], stiffness[rows]])
-            spring = Spring(batch.layout, names), setting
-            found = climb(few, first.T, tolerance=TOLERANCE, spring=spring)
+            setting = np.array([position, target[rows], weight[rows]])
+            objective = Objective(few, [(QuadraticPenalty(batch.layout, names), setting)])
+            found = maximise(objective, first.T, tolerance=TOLERANCE)
             x, done = found.x.T, found.converged
             values = linearised(few, x)[0]
-            stretch = values[np.arange(len(rows)), quantity[rows]] - rest[rows]
-            loglik = found.loglik + 0.5 * stiffness[rows] * stretch**2
+            gap = values[np.arange(len(rows)), quantity[rows]] - target[rows]
+            loglik = found.value + 0.5 * weight[rows] * gap**2
             good = rows[done]
             point.x[good], point.values[good] = x[done], values[done]
             point.deviance[good] = 2 * (best[good] - loglik[done])
@@ -102,27 +124,27 @@ def _limit(batch: Batch, solution: Solution, quantity: Ints, side: Floats, rise:
     result = np.where((room == 0)[:, None], solution.values, np.nan)
     # The limit lies between the distances `inner` and `outer` from the estimate.
     inner, outer = np.zeros(len(batch)), np.full(len(batch), np.inf)
-    aim, force = np.minimum(np.sqrt(rise) * step, 0.8 * room), np.zeros(len(batch))
+    aim, multiplier = np.minimum(np.sqrt(rise) * step, 0.8 * room), np.zeros(len(batch))
     start = solution.x.copy()
     rows = np.flatnonzero(room > 0)
     for _ in range(ROUNDS):
         if not rows.size:
             break
-        # Close to a bound the profile may bend ever more sharply, and needs a stiffer spring.
+        # Close to a bound the profile may bend ever more sharply, and needs a heavier penalty.
         left = np.maximum(room[rows] - inner[rows], 1e-9 * aim[rows])
         gap = np.where(aim[rows] < room[rows], room[rows] - aim[rows], left)
         span = np.clip(4 * gap, 1e-9 * aim[rows], aim[rows])
-        stiffness = STIFFNESS * np.maximum(rise[rows], 1) / span**2
-        rest = aim[rows] + force[rows] / stiffness
-        target = estimate[rows] + side[rows] * rest
+        weight = WEIGHT * np.maximum(rise[rows], 1) / span**2
+        shifted = aim[rows] + multiplier[rows] / weight
+        target = estimate[rows] + side[rows] * shifted
         best = solution.loglik[rows]
-        point = _pull(batch.take(rows), best, start[rows], quantity[rows], target, stiffness)
+        point = _point(batch.take(rows), best, start[rows], quantity[rows], target, weight)
         reached = side[rows] * (point.values[np.arange(len(rows)), quantity[rows]] - estimate[rows])
-        slope = stiffness * (rest - reached)
+        slope = weight * (shifted - reached)
         root, wanted = np.sqrt(np.maximum(point.deviance, 0.0)), np.sqrt(rise[rows])
         failed, short = np.isnan(root), root < wanted
 
-        # A bound is in the way if a harder pull gets no further.
+        # A bound is in the way if a more distant target gets no further.
         stuck = short & (reached <= inner[rows] + 1e-9 * span) & (aim[rows] > reached + 1e-4 * span)
         stuck |= short & (reached >= room[rows] * (1 - 1e-8))
         endless = short & (reached > ENDLESS * step[rows])
@@ -140,26 +162,26 @@ def _limit(batch: Batch, solution: Solution, quantity: Ints, side: Floats, rise:
         within = (newton > inner[rows]) & (newton < outer[rows])
         middle = np.where(np.isinf(outer[rows]), 2 * aim[rows], (inner[rows] + outer[rows]) / 2)
         aim[rows] = np.where(within, newton, middle)
-        force[rows] = np.where(failed, 0.0, np.minimum(slope, 0.25 * stiffness * span))
+        multiplier[rows] = np.where(failed, 0.0, np.minimum(slope, 0.25 * weight * span))
         rows = rows[~found]
     return result
 
 
 def limits(
-    batch: Batch, solution: Solution, wanted: NDArray[np.bool_], rise: Floats, threads: int | None
+    batch: Batch, solution: Solution, wanted: Mask, rise: Floats, threads: int | None
 ) -> tuple[Floats, Floats]:
     """Lower and upper profile limits, NaN where none was wanted or could be found.
 
     `wanted` marks quantities by data set, and `rise` is each data set's critical deviance.
     """
-    pulled_for = _catalogue(batch)[0]
+    constrained_for = _catalogue(batch)[0]
     has_profile = np.isin(solution.flags, (Flag.none, Flag.boundary)) & ~np.isnan(solution.values)
     sets, quantities = np.nonzero(wanted & has_profile)
     lower, upper = np.full((2, *wanted.shape), np.nan)
     if not sets.size:
         return lower, upper
-    jobs, job_of = np.unique([sets, pulled_for[quantities]], axis=1, return_inverse=True)
-    row, pulled = np.tile(jobs, 2)
+    jobs, job_of = np.unique([sets, constrained_for[quantities]], axis=1, return_inverse=True)
+    row, constrained = np.tile(jobs, 2)
     side = np.repeat([-1.0, 1.0], jobs.shape[1])
     ends = np.full((2, len(sets)), np.nan)
 
@@ -167,7 +189,7 @@ def limits(
         with np.errstate(all="ignore"):
             rows = row[cut]
             found = _limit(
-                batch.take(rows), solution.take(rows), pulled[cut], side[cut], rise[rows]
+                batch.take(rows), solution.take(rows), constrained[cut], side[cut], rise[rows]
             )
         for end, job in zip(ends, (job_of, job_of + jobs.shape[1]), strict=True):
             mine = (job >= cut.start) & (job < cut.stop)
@@ -180,7 +202,7 @@ def limits(
     return lower, upper
 
 
-def deviance_at(batch: Batch, solution: Solution, quantity: int, value: Any) -> Floats:
+def deviance_at(batch: Batch, solution: Solution, quantity: int, value: float | Floats) -> Floats:
     """Twice the fall in the log-likelihood when `quantity` is held at `value`.
 
     Infinite where the bounds rule the value out, and NaN where the fit or the search failed.
@@ -190,24 +212,24 @@ def deviance_at(batch: Batch, solution: Solution, quantity: int, value: Any) -> 
     estimate, step = _first_step(solution, which)
     with np.errstate(all="ignore"):
         span = np.maximum(np.minimum(np.abs(value - estimate), 3 * step), 1e-3 * step)
-    stiffness, force = STIFFNESS / span**2, np.zeros(n)
+    weight, multiplier = WEIGHT / span**2, np.zeros(n)
     start, result = solution.x.copy(), np.full(n, np.nan)
     rows = np.flatnonzero(np.isfinite(estimate))
     for turn in range(12):
         if not rows.size:
             break
-        rest = value[rows] + force[rows] / stiffness[rows]
+        target = value[rows] + multiplier[rows] / weight[rows]
         best = solution.loglik[rows]
-        point = _pull(batch.take(rows), best, start[rows], which[rows], rest, stiffness[rows])
+        point = _point(batch.take(rows), best, start[rows], which[rows], target, weight[rows])
         gap = value[rows] - point.values[:, quantity]
-        force[rows] += stiffness[rows] * gap
-        # The force is the profile's slope, which carries the deviance over the last small gap.
-        correction = 2 * force[rows] * gap
+        multiplier[rows] += weight[rows] * gap
+        # The multiplier is the profile's slope, which carries the deviance over the last small gap.
+        correction = 2 * multiplier[rows] * gap
         close = np.abs(correction) < 1e-5 * (1 + point.deviance)
         result[rows[close]] = np.maximum(point.deviance + correction, 0.0)[close]
         going = ~close & ~np.isnan(point.deviance)
         result[rows[going]] = np.inf
         start[rows] = point.x
-        stiffness[rows] *= 4 if turn else 1
+        weight[rows] *= 4 if turn else 1
         rows = rows[going]
     return result

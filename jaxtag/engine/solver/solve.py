@@ -1,38 +1,36 @@
-"""Fit a batch: run the solver, and try doubtful fits and failures again."""
+"""Fit a batch: run the solver, and restart failures and possible local maxima."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from jaxtag.engine.backend.kernels import Linearise, Predict
 from jaxtag.engine.backend.tiles import compile_together, run
 from jaxtag.engine.batch import Batch
-from jaxtag.engine.problem import Floats
+from jaxtag.engine.problem import Floats, Ints, Mask
 from jaxtag.engine.solver import bfgs
-from jaxtag.engine.solver.delta import Fitted, with_errors
-from jaxtag.engine.solver.maximise import climb, kernels_for
-from jaxtag.engine.solver.multistart import MIXES, is_doubtful, other_start, rival_starts
-from jaxtag.engine.solver.status import Solution, Status, blank_failures, judge, put_rows
+from jaxtag.engine.solver.maximise import Maximum, kernels_for, maximise
+from jaxtag.engine.solver.multistart import MIXES, needs_restarts, other_start, restarts
+from jaxtag.engine.solver.objective import Objective
+from jaxtag.engine.solver.status import Solution, Status, blank_failures, classify, put_rows
 from jaxtag.engine.threads import in_threads, pieces
 
 # Random starts for a fit that has failed from all the regular ones.
 RETRIES = 4
 
 
-def _newton(batch: Batch, start: Floats) -> Fitted:
-    return with_errors(batch, climb(batch, start.T))
+def _newton(batch: Batch, start: Floats) -> Maximum:
+    return maximise(Objective(batch), start.T)
 
 
-def _bfgs(batch: Batch, start: Floats) -> Fitted:
+def _bfgs(batch: Batch, start: Floats) -> Maximum:
     x, iterations = run(bfgs.Search(batch.layout), batch, start.T)
     # One evaluation and no step: the point is BFGS's own, held to the same checks.
-    checked = climb(batch, x.T, tolerance=bfgs.TOLERANCE, max_iterations=1)
-    return with_errors(batch, checked._replace(iterations=iterations))
+    checked = maximise(Objective(batch), x.T, tolerance=bfgs.TOLERANCE, max_iterations=1)
+    return checked._replace(iterations=iterations)
 
 
-Solver = Callable[[Batch, Floats], Fitted]
+Solver = Callable[[Batch, Floats], Maximum]
 SOLVERS: dict[str, Solver] = {"newton": _newton, "bfgs": _bfgs}
 
 
@@ -41,7 +39,7 @@ def _random_starts(batch: Batch, _: Floats) -> list[Floats]:
 
 
 def _try_again(
-    batch: Batch, best: Solution, chosen: Any, starts: Callable[..., list[Floats]], solver: Solver
+    batch: Batch, best: Solution, chosen: Mask, starts: Callable[..., list[Floats]], solver: Solver
 ) -> None:
     """Refit the chosen from other starts, as one batch, and keep the highest maximum in `best`."""
     rows = np.flatnonzero(chosen)
@@ -49,19 +47,18 @@ def _try_again(
         return
     few = batch.take(rows)
     points = starts(few, best.x[rows])
-    fitted = solver(few.take(np.tile(np.arange(len(rows)), len(points))), np.concatenate(points))
-    for turn in np.arange(len(fitted.x)).reshape(len(points), -1):
-        # A failure that climbed higher shows that the best so far is only a local maximum.
-        gain = np.where(np.isfinite(fitted.loglik[turn]), fitted.loglik[turn], -1e300)
+    maximum = solver(few.take(np.tile(np.arange(len(rows)), len(points))), np.concatenate(points))
+    for turn in np.arange(len(maximum.value)).reshape(len(points), -1):
+        # A failure with a higher likelihood shows that the best so far is only a local maximum.
+        gain = np.where(np.isfinite(maximum.value[turn]), maximum.value[turn], -1e300)
         gain = gain - best.loglik[rows]
-        rescued = fitted.converged[turn] & ~best.answered[rows] & (gain > -1e-6)
-        won = rescued | (gain > np.where(fitted.converged[turn], 1e-7, 1e-6))
+        rescued = maximum.converged[turn] & ~best.answered[rows] & (gain > -1e-6)
+        won = rescued | (gain > np.where(maximum.converged[turn], 1e-7, 1e-6))
         if won.any():
-            winners = Fitted(*(field[turn[won]] for field in fitted))
-            put_rows(best, rows[won], judge(few.take(won), winners))
+            put_rows(best, rows[won], classify(few.take(won), maximum.take(turn[won])))
 
 
-def _is_empty(batch: Batch) -> NDArray[np.bool_]:
+def _is_empty(batch: Batch) -> Mask:
     informative = batch.counts > 0 if batch.problems[0].needs_counts else batch.counts >= 0
     return np.asarray(~informative.any(axis=1))
 
@@ -89,22 +86,22 @@ def solve(batch: Batch, *, solver: str = "newton", threads: int | None = None) -
     @np.errstate(all="ignore")
     def fit(cut: slice) -> None:
         piece = batch.take(cut)
-        fitted = method(piece, np.broadcast_to(np.nan, (len(piece), layout.size)))
-        doubtful = layout.equations.multimodal and is_doubtful(piece, fitted)
-        found, empty = judge(piece, fitted), _is_empty(piece)
-        again[cut] = (doubtful | ~found.answered) & ~empty
+        maximum = method(piece, np.broadcast_to(np.nan, (len(piece), layout.size)))
+        restart = layout.equations.multimodal and needs_restarts(piece, maximum)
+        found, empty = classify(piece, maximum), _is_empty(piece)
+        again[cut] = (restart | ~found.answered) & ~empty
         found.status[empty] = Status.no_data
         put_rows(whole, cut, found)
 
     @np.errstate(all="ignore")
-    def refit(rows: Any) -> None:
+    def refit(rows: Ints) -> None:
         piece, best = batch.take(rows), whole.take(rows)
-        _try_again(piece, best, np.ones(len(rows), bool), rival_starts, method)
+        _try_again(piece, best, np.ones(len(rows), bool), restarts, method)
         _try_again(piece, best, ~best.answered, _random_starts, method)
         put_rows(whole, rows, best)
 
     in_threads(fit, pieces(batch, threads), threads)
-    # Other starts climb slowly, so they are pooled over the whole batch.
+    # Restarts take many iterations, so they are pooled over the whole batch.
     if (rows := np.flatnonzero(again)).size:
         cuts = pieces(batch, threads, len(rows), copies=MIXES)
         in_threads(refit, [rows[cut] for cut in cuts], threads)

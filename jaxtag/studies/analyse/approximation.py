@@ -14,33 +14,31 @@ from jaxtag.studies.analyse.plan import Plan
 
 Record = dict[str, Any]
 # An estimate this small beside its standard error is 0 but for rounding, and has no CV.
-NIL = 1e-6
+NEGLIGIBLE = 1e-6
 
 
 def approximate(plan: Plan) -> Iterator[Record]:
     """A record for each measured value, and then for each test, model by model."""
-    source = plan.job.source
-    counts = source.means[None]
-    for fitting in plan.job.models:
-        fits = fitting.analysis.fit(counts)
+    generator = plan.job.generator
+    for model in plan.job.models:
+        fits = model.analysis.fit(generator.means[None])
         values, flags = fits.field("values"), fits.field("flags")[:, 0]
         plain = fits.field("se")
         # Expected counts show no overdispersion, though an estimate of c-hat would find it.
-        c_hat = fitting.analysis.c_hat
-        scale = source.dispersion if isinstance(c_hat, str) else c_hat or 1.0
-        fits = fits.scaled_by(scale)
-        se = fits.se()
-        spread, size = plain[:, 0] * np.sqrt(source.dispersion), np.abs(values[:, 0])
+        c_hat = model.analysis.settings.c_hat
+        scale = generator.dispersion if isinstance(c_hat, str) else c_hat or 1.0
+        fits = fits._replace(fitted=[fitted.with_settings(c_hat=scale) for fitted in fits.fitted])
+        spread, size = plain[:, 0] * np.sqrt(generator.dispersion), np.abs(values[:, 0])
         with np.errstate(all="ignore"):
             columns = {
-                "truth": fitting.truths,
+                "truth": model.truths,
                 "estimate": values[:, 0],
                 "se": spread,
-                "cv": np.where(size > NIL * spread, spread / size, np.nan),
+                "cv": np.where(size > NEGLIGIBLE * spread, spread / size, np.nan),
             }
-        for row, keys in enumerate(fitting.row_keys()):
+        for row, keys in enumerate(model.row_keys()):
             flag = Flag(flags[row]).name if flags[row] else ""
             yield keys | {name: column[row] for name, column in columns.items()} | {"flag": flag}
-        for keys, test in zip(fitting.test_keys(), fitting.tests, strict=True):
-            power = test.power(fits, values, se, counts, np.sqrt(source.dispersion / scale))
+        for keys, test in zip(model.test_keys(), model.tests, strict=True):
+            power = test.power(fits, np.sqrt(generator.dispersion / scale))
             yield keys | {"power": power, "flag": ""}

@@ -12,7 +12,7 @@ from jaxtag.studies.generate.design_table import count_columns
 
 def _new_releases(plan: Plan, columns: ReleaseColumns) -> Mask:
     """A row for each release that the design adds to those observed."""
-    table, observed = plan.truth.programme.table, plan.truth.programme.observed
+    table, observed = plan.truth.design.table, plan.truth.design.observed
     new = ~np.isin(table.rows, [row for row, _ in observed])
     if not columns.outcomes:
         return new
@@ -26,7 +26,7 @@ def _new_releases(plan: Plan, columns: ReleaseColumns) -> Mask:
 
 def amounts(plan: Plan) -> dict[str, float]:
     """The tags that the design adds to those observed, and the returns that it expects to draw."""
-    table, source = plan.truth.programme.table, plan.job.source
+    table, generator = plan.truth.design.table, plan.job.generator
     columns = release_columns_of(plan.truth.model, table)
     high = np.zeros(len(table), dtype=bool)
     for name in (name for name in columns.high_reward_markers if name in table):
@@ -42,10 +42,10 @@ def amounts(plan: Plan) -> dict[str, float]:
         found["tags"] = sum(problem.released or 0.0 for problem in plan.truth.problems)
 
     high_rows = set(table.rows[high].tolist())
-    for (option, row, column, _), at in source.columns.items():
-        if not option and at not in source.held:
+    for (option, row, column, _), at in generator.columns.items():
+        if not option and at not in generator.held:
             rewarded = column in columns.high_reward_counts or row in high_rows
-            found["high_reward_returns" if rewarded else "returns"] += source.means[at]
+            found["high_reward_returns" if rewarded else "returns"] += generator.means[at]
     return found
 
 

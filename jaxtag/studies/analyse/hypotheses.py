@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxtag.engine.problem import Floats
-from jaxtag.engine.solver.status import Status
+from jaxtag.engine.problem import Floats, Mask
 from jaxtag.errors import InputError
+from jaxtag.inference.likelihood_ratio import ratio_test
 from jaxtag.models.options import choice, number, parse_all, text
 from jaxtag.studies.analyse.analysis import Analysis, Fits
 from jaxtag.studies.spec.settings import checked, section
@@ -71,41 +71,26 @@ class ValueTest:
     hypothesis: Hypothesis
     row: int
 
-    def z(self, fits: Fits, values: Floats, se: Floats) -> Floats:
+    def z(self, fits: Fits) -> Floats:
         """The signed root of the test's statistic, or NaN where there is none."""
-        null, value = self.hypothesis.null, values[self.row]
-        low, high = fits.analysis.ranges[self.row, :2]
-        with np.errstate(all="ignore"):
-            if self.hypothesis.method == "likelihood-ratio":
-                return np.sign(value - null) * np.sqrt(fits.deviance_at(self.row, null))
-            if not (np.isfinite(low) and low < null < high):
-                return np.asarray((value - null) / se[self.row])
-            # On the scale of the Wald interval, so that the two agree.
-            rest, null_rest = (1 - value, 1 - null) if np.isfinite(high) else (1.0, 1.0)
-            return np.asarray(np.log(value / rest * null_rest / null) * value * rest / se[self.row])
+        fitted, sets, column = fits.place(self.row)
+        return fitted.z(sets, column, self.hypothesis.null, self.hypothesis.method)
 
-    def outcomes(self, fits: Fits, values: Floats, se: Floats, _: Floats) -> tuple[Any, Any]:
+    def outcomes(self, fits: Fits) -> tuple[Mask, Mask]:
         """Whether each replicate rejects the null, and whether it could be tested."""
-        z = self.z(fits, values, se)
+        z = self.z(fits)
         toward = {"both": np.abs(z), "less": -z, "greater": z}[self.hypothesis.side]
         return toward > self.hypothesis.critical, ~np.isnan(z)
 
-    def power(self, fits: Fits, values: Floats, se: Floats, _: Floats, spread: float) -> float:
+    def power(self, fits: Fits, spread: float) -> float:
         """From the fit to the expected counts. `spread` is the statistic's standard deviation."""
         from scipy.special import ndtr
 
-        z, critical = self.z(fits, values, se)[0], self.hypothesis.critical
+        z, critical = self.z(fits)[0], self.hypothesis.critical
         less, greater = ndtr((-critical - z) / spread), ndtr((z - critical) / spread)
         return float(
             {"both": less + greater, "less": less, "greater": greater}[self.hypothesis.side]
         )
-
-
-def _totals(fits: Fits) -> tuple[Floats, Floats]:
-    """The log-likelihood and the number of parameters, over the data sets that have data."""
-    empty = fits.by_data_set(lambda solved: solved.solution.status) == Status.no_data
-    loglik = np.where(empty, 0.0, fits.by_data_set(lambda solved: solved.solution.loglik))
-    return loglik.sum(axis=0), fits.by_data_set(lambda solved: solved.solution.k).sum(axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,24 +100,25 @@ class ModelTest:
     hypothesis: Hypothesis
     null: Analysis
 
-    def statistic(self, fits: Fits, counts: Floats) -> tuple[Floats, Floats, Floats]:
+    def statistic(self, fits: Fits) -> tuple[Floats, Floats, Floats]:
         """The likelihood-ratio statistic, its degrees of freedom and its critical value."""
         from scipy.special import chdtri
 
-        (full, k), (simple, null_k) = _totals(fits), _totals(self.null.fit(counts, fits.threads))
-        scale = fits.by_data_set(lambda solved: solved.scale).mean(axis=0)
-        df = np.where(k > null_k, k - null_k, np.nan)
+        settings, full = fits.fitted[0].settings, fits.totals()
+        simple = self.null.fit(fits.counts, settings.threads).totals()
+        statistic, df = ratio_test(simple, full, full.c_hat(settings.c_hat))
+        df = np.where(df > 0, df, np.nan)
         distinct, which = np.unique(df, return_inverse=True)
-        return 2 * (full - simple) / scale, df, chdtri(distinct, self.hypothesis.alpha)[which]
+        return statistic, df, chdtri(distinct, self.hypothesis.alpha)[which]
 
-    def outcomes(self, fits: Fits, values: Floats, se: Floats, counts: Floats) -> tuple[Any, Any]:
-        statistic, _, critical = self.statistic(fits, counts)
+    def outcomes(self, fits: Fits) -> tuple[Mask, Mask]:
+        statistic, _, critical = self.statistic(fits)
         return statistic > critical, ~np.isnan(statistic + critical)
 
-    def power(self, fits: Fits, values: Floats, se: Floats, counts: Floats, spread: float) -> float:
+    def power(self, fits: Fits, spread: float) -> float:
         from scipy.special import chndtr
 
-        statistic, df, critical = (array[0] for array in self.statistic(fits, counts))
+        statistic, df, critical = (array[0] for array in self.statistic(fits))
         return float(1 - chndtr(critical / spread**2, df, np.maximum(statistic, 0) / spread**2))
 
 

@@ -1,4 +1,4 @@
-"""Check a scenario, and make its plan."""
+"""Check a scenario, and make its plan: a data generator, and the models to fit with their tests."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxtag.engine.goodness import REPRODUCED, discrepancy
-from jaxtag.engine.problem import Floats, Problem
+from jaxtag.engine.goodness import REPRODUCED
+from jaxtag.engine.problem import RANGES, Floats, Problem
 from jaxtag.errors import SHOWN_ERRORS, InputError, suggest
 from jaxtag.inference.expressions import with_derived
 from jaxtag.inference.labels import rows_of, shown
+from jaxtag.inference.settings import Settings
 from jaxtag.models.base import Model
 from jaxtag.studies.analyse.analysis import Analysis, analysis_of
 from jaxtag.studies.analyse.hypotheses import Hypothesis, ModelTest, Test, ValueTest, hypothesis
 from jaxtag.studies.generate.design_table import as_read_by, problems_for
-from jaxtag.studies.generate.generator import Source, source_of, with_usable
+from jaxtag.studies.generate.generator import DataGenerator, generator_of, with_usable
 from jaxtag.studies.generate.truth import FitCache, Truth, truth_of
 from jaxtag.studies.progress import progress_bar
 from jaxtag.studies.spec.scenarios import Scenario
@@ -52,23 +53,22 @@ class EstimationModel:
 class Job:
     """All that a worker needs to compute any piece of a scenario."""
 
-    source: Source
+    generator: DataGenerator
     models: Sequence[EstimationModel]
     intervals: str
-    level: float
     centres: Floats  # points near the estimates, about which pieces take their sums
 
     @property
     def truths(self) -> Floats:
-        return np.concatenate([fitting.truths for fitting in self.models])
+        return np.concatenate([model.truths for model in self.models])
 
     @property
     def row_keys(self) -> list[dict[str, Any]]:
-        return [keys for fitting in self.models for keys in fitting.row_keys()]
+        return [keys for model in self.models for keys in model.row_keys()]
 
     @property
     def test_keys(self) -> list[dict[str, Any]]:
-        return [keys for fitting in self.models for keys in fitting.test_keys()]
+        return [keys for model in self.models for keys in model.test_keys()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,8 +89,8 @@ MANY = 200
 RESERVED = "scenario model test parameter measure value mcse replicates replicate count".split()
 
 
-def _posed(model: Model, truth: Truth, scenario: Scenario) -> list[Problem]:
-    table = as_read_by(model, truth.programme.table, truth.model)
+def _problems(model: Model, truth: Truth, scenario: Scenario) -> list[Problem]:
+    table = as_read_by(model, truth.design.table, truth.model)
     return problems_for(model, table, scenario["by"])
 
 
@@ -102,20 +102,22 @@ def _usual(problem: Problem, scenario: Scenario) -> list[str]:
     return [q.name for q in problem.quantities if every or getattr(q, "via", True)]
 
 
-def _reproduces(analysis: Analysis, source: Source) -> Floats | None:
+def _reproduces(analysis: Analysis, generator: DataGenerator) -> Floats | None:
     """The analysis's values, if it can fit the expected counts exactly."""
-    fits = analysis.fit(source.means[None])
-    for batch, solution, _ in fits.solved:
-        if not (solution.answered & (discrepancy(batch, solution.x).deviance < REPRODUCED)).all():
+    fits = analysis.fit(generator.means[None])
+    for fitted in fits.fitted:
+        if not (fitted.solution.answered & (fitted.discrepancy.deviance < REPRODUCED)).all():
             return None
     return np.asarray(fits.field("values")[:, 0])
 
 
-def _truths(analysis: Analysis, source: Source) -> Floats:
-    truths = np.array([source.known.value(row) for row in analysis.rows], dtype=float)
+def _truths(analysis: Analysis, generator: DataGenerator) -> Floats:
+    truths = np.array([generator.known.value(row) for row in analysis.rows], dtype=float)
     # A value that the truth does not name, such as Brownie's f, may still follow from it.
-    unnamed = np.array([row.name not in source.known.entries for row in analysis.rows], dtype=bool)
-    if unnamed.any() and (implied := _reproduces(analysis, source)) is not None:
+    unnamed = np.array(
+        [row.name not in generator.known.entries for row in analysis.rows], dtype=bool
+    )
+    if unnamed.any() and (implied := _reproduces(analysis, generator)) is not None:
         truths[unnamed] = implied[unnamed]
     return truths
 
@@ -126,10 +128,14 @@ def _cells_used(analysis: Analysis) -> list[int]:
 
 
 def _simpler(
-    given: Hypothesis, analysis: Analysis, truth: Truth, scenario: Scenario, source: Source
+    given: Hypothesis,
+    analysis: Analysis,
+    truth: Truth,
+    scenario: Scenario,
+    generator: DataGenerator,
 ) -> Analysis:
     model = scenario.model({"kind": analysis.model, **given.null})
-    null = analysis_of("", model, _posed(model, truth, scenario), source, (), None)
+    null = analysis_of("", model, _problems(model, truth, scenario), generator, (), Settings())
     if _cells_used(null) != _cells_used(analysis):
         raise InputError(f"The null of tests.{given.name} must use the same counts as the model.")
     return null
@@ -140,28 +146,28 @@ def _free(analysis: Analysis) -> int:
     return sum(int((batch.field(".lower") < batch.field(".upper")).sum()) for batch in batches)
 
 
-def _fitting(
+def _estimation_model(
     analysis: Analysis,
     hypotheses: Sequence[Hypothesis],
     truth: Truth,
     scenario: Scenario,
-    source: Source,
+    generator: DataGenerator,
 ) -> EstimationModel:
-    truths = _truths(analysis, source)
+    truths = _truths(analysis, generator)
     tests: list[Test] = []
     holds = []
     for given in hypotheses:
         if given.parameter:
             for at, row in enumerate(analysis.rows):
                 if row.is_called(given.parameter):
-                    given.check_null(*analysis.ranges[at, :2])
+                    given.check_null(*RANGES[row.quantity.scale])
                     tests.append(ValueTest(given, at))
                     holds.append(isclose(truths[at], given.null, rel_tol=1e-9, abs_tol=1e-12))
         elif len(scenario["models"]) < 2 or all(hasattr(analysis.model, n) for n in given.null):
-            null = _simpler(given, analysis, truth, scenario, source)
+            null = _simpler(given, analysis, truth, scenario, generator)
             if _free(null) < _free(analysis):
                 tests.append(ModelTest(given, null))
-                holds.append(_reproduces(null, source) is not None)
+                holds.append(_reproduces(null, generator) is not None)
     return EstimationModel(analysis, truths, tests, holds)
 
 
@@ -172,14 +178,14 @@ def _unmet(
     hypotheses: Sequence[Hypothesis],
 ) -> Iterator[str]:
     """What the study asks for, and none of its models can give."""
-    rows = [row for fitting in models for row in fitting.analysis.rows]
+    rows = [row for model in models for row in model.analysis.rows]
     asked = list(scenario["parameters"]) if isinstance(scenario["parameters"], tuple) else []
     asked += [given.parameter for given in hypotheses if given.parameter]
     for text in (t for t in asked if not any(r.is_called(t) for r in rows)):
         every = (r for p in problems for q in p.quantities if shown(q).any() for r in rows_of(p, q))
         known = dict.fromkeys(r.label if "[" in text else r.name for r in every if not r.is_fixed)
         yield f"No model of the study estimates {text!r}. {suggest(text, known)}"
-    tested = {test.hypothesis.name for fitting in models for test in fitting.tests}
+    tested = {test.hypothesis.name for model in models for test in model.tests}
     for given in (h for h in hypotheses if not h.parameter and h.name not in tested):
         yield f"The null of tests.{given.name} must have fewer parameters than the model."
     if not rows and not asked:
@@ -201,8 +207,18 @@ def derived_values(scenario: Scenario) -> dict[str, Any]:
 
 def _centres(models: Sequence[EstimationModel]) -> Floats:
     """The truths, rounded so that machines nearly always agree. A folder keeps its own."""
-    truths = (truth for fitting in models for truth in fitting.truths)
+    truths = (truth for model in models for truth in model.truths)
     return np.array([float(f"{truth:.4g}") if abs(truth) < 1e30 else 0.0 for truth in truths])
+
+
+def _settings(model: Model, scenario: Scenario) -> Settings:
+    """What `fit` would be given."""
+    return Settings(
+        intervals=scenario["intervals"].replace("none", "wald"),
+        level=scenario["level"],
+        c_hat=scenario["c_hat"] or model.default_c_hat,
+        c_hat_block=model.c_hat_block,
+    )
 
 
 def plan_of(scenario: Scenario, fits: FitCache) -> Plan:
@@ -210,25 +226,27 @@ def plan_of(scenario: Scenario, fits: FitCache) -> Plan:
     derive = derived_values(scenario)
     candidates = {name: scenario.model(spec) for name, spec in scenario.specs().items()}
     truth = truth_of(scenario, fits)
-    posed = {
-        name: [with_usable(problem, derive) for problem in _posed(model, truth, scenario)]
+    built = {
+        name: [with_usable(problem, derive) for problem in _problems(model, truth, scenario)]
         for name, model in candidates.items()
     }
-    problems = [problem for own in posed.values() for problem in own]
+    problems = [problem for own in built.values() for problem in own]
     bound = {formula.name for problem in problems for formula in problem.formulas}
     with_derived(problems[0], {name: derive[name] for name in derive if name not in bound})
 
-    source = source_of(truth, derive, scenario["seed"])
+    generator = generator_of(truth, derive, scenario["seed"])
     models = []
     for name, model in candidates.items():
-        wanted = [text for problem in posed[name] for text in _usual(problem, scenario)]
+        wanted = [text for problem in built[name] for text in _usual(problem, scenario)]
         wanted += [*derive, *(given.parameter for given in hypotheses if given.parameter)]
-        c_hat = model.default_c_hat if scenario["c_hat"] is None else scenario["c_hat"]
-        analysis = analysis_of(name, model, posed[name], source, [*dict.fromkeys(wanted)], c_hat)
-        models.append(_fitting(analysis, hypotheses, truth, scenario, source))
+        settings = _settings(model, scenario)
+        analysis = analysis_of(
+            name, model, built[name], generator, [*dict.fromkeys(wanted)], settings
+        )
+        models.append(_estimation_model(analysis, hypotheses, truth, scenario, generator))
     if unmet := list(_unmet(scenario, models, problems, hypotheses)):
         raise InputError(unmet)
-    job = Job(source, models, scenario["intervals"], scenario["level"], _centres(models))
+    job = Job(generator, models, scenario["intervals"], _centres(models))
     return Plan(scenario, truth, job)
 
 
@@ -257,8 +275,8 @@ def plans_of(
             try:
                 plans[position] = plan = plan_of(scenarios[position], fits)
             except InputError as error:
-                for problem in error.problems:
-                    wrong.setdefault(problem, []).append(scenarios[position])
+                for message in error.problems:
+                    wrong.setdefault(message, []).append(scenarios[position])
                 continue
             if (values := len(plan.job.truths) * len(scenarios)) > MAX_VALUES:
                 raise InputError(
@@ -268,7 +286,7 @@ def plans_of(
             advance(1)
     if wrong:
         raise InputError(
-            problem if len(where) == tried else f"Scenario {where[0].label}: {problem}"
-            for problem, where in wrong.items()
+            message if len(where) == tried else f"Scenario {where[0].label}: {message}"
+            for message, where in wrong.items()
         )
     return [plans[position] for position in sorted(plans)]

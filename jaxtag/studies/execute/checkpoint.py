@@ -30,13 +30,13 @@ DECISIVE = ("seed", "parameters", "derive", "tests", "intervals", "level", "c_ha
 def fingerprint(plan: Plan) -> str:
     """The same for the same scenario, whatever its label and wherever its files lie."""
     truth, scenario = plan.truth, plan.scenario
-    analyses = [fitting.analysis for fitting in plan.job.models]
+    analyses = [model.analysis for model in plan.job.models]
     problems = [truth.problems[0], *(a.shares[0].batch.problems[0] for a in analyses)]
     return digest(
         {
             "models": [[analysis.name, analysis.model] for analysis in analyses],
             "equations": [type(p.equations) for p in problems if not is_ours(p.equations)],
-            "design": [truth.programme.table, sorted(truth.programme.observed)],
+            "design": [truth.design.table, sorted(truth.design.observed)],
             "truth": [truth.model, truth.values, truth.origin, truth.dispersion],
             **{name: scenario[name] for name in DECISIVE},
         }
@@ -94,7 +94,7 @@ def refuse_another_study(path: Path, plans: Sequence[Plan] = ()) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Folder:
+class Checkpoint:
     path: Path
     plans: Sequence[Plan]  # with the folder's own centres
     fingerprints: Sequence[str]
@@ -103,7 +103,7 @@ class Folder:
     release: str | None  # the one that began it, or None if it has no sound manifest yet
 
     @classmethod
-    def open(cls, path: Path, plans: Sequence[Plan], sizes: Sequence[int]) -> "Folder":
+    def open(cls, path: Path, plans: Sequence[Plan], sizes: Sequence[int]) -> "Checkpoint":
         """A new folder, or one of the same study. Nothing is written until `start`."""
         if path.exists() and not path.is_dir():
             raise InputError(f"out names a folder, and {path} is a file.")
@@ -147,9 +147,9 @@ class Folder:
         at = piece.scenario
         return f"{self.fingerprints[at]} {self.contents[at]} {piece.start} {piece.stop}"
 
-    def write(self, piece: Piece, tally: PartialSums) -> None:
+    def write(self, piece: Piece, sums: PartialSums) -> None:
         content = io.BytesIO()
-        np.savez(content, identity=self._identity(piece), arrays=sorted(tally), **tally)
+        np.savez(content, identity=self._identity(piece), arrays=sorted(sums), **sums)
         self.file(piece).parent.mkdir(parents=True, exist_ok=True)
         write_atomically(self.file(piece), content.getvalue())
 

@@ -1,7 +1,9 @@
-"""Performance measures and their Monte Carlo errors, from the tallies of a scenario's pieces.
+"""Performance measures and their Monte Carlo errors, from the partial sums of a scenario's pieces.
 
-The errors of measures of spread come from the delta method on the sample's own moments, since
-estimates near a bound are far from normal.
+The measures, and the errors of means and proportions, are those of Morris, White and Crowther
+(2019, Statistics in Medicine 38:2074, table 6). Their errors for measures of spread assume normal
+estimates, which those near a bound are not. So these come from the delta method on the sample's
+own first four moments.
 """
 
 from collections.abc import Sequence
@@ -10,14 +12,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtag.engine.problem import Floats
+from jaxtag.engine.problem import Floats, Ints
 from jaxtag.studies.analyse.plan import Plan
 from jaxtag.studies.execute.pieces import PER_REPLICATE, SUMS, PartialSums
-from jaxtag.studies.execute.quantile_sketch import Distribution
+from jaxtag.studies.execute.quantile_sketch import QuantileSketch
 
+# The even bins of a histogram.
 BINS = 40
 # The histogram's even bins leave out this share at each end, which gets one bin of its own.
 TAIL = 0.002
+# A quantile's error comes from the order statistics this many binomial errors to either side.
 Z = 1.96
 
 Measure = tuple[Any, Any, Any]  # the value, its Monte Carlo error, and the replicates used
@@ -27,10 +31,10 @@ class Summary(NamedTuple):
     """A finished scenario."""
 
     measures: dict[str, Measure]  # each an array with an entry for each row
-    tests: Any  # by test: the rejections, and the replicates that could be tested
-    statuses: Any  # by model and status
+    tests: Ints  # by test: the rejections, and the replicates that could be tested
+    statuses: Ints  # by model and status
     edges: Floats  # of each row's histogram
-    heights: Any
+    heights: Ints
     estimates: PartialSums  # by row and replicate, if they were asked for
 
 
@@ -120,31 +124,33 @@ class Collector:
     plan: Plan
     keeps_estimates: bool
     replicates: int = 0
-    tallies: dict[int, PartialSums] = field(default_factory=dict)
+    sums: dict[int, PartialSums] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.distribution = Distribution(self.plan.job.centres)
+        self.sketch = QuantileSketch(self.plan.job.centres)
 
-    def add(self, start: int, stop: int, tally: PartialSums) -> None:
-        if "bins" in tally:
-            self.distribution.add_bins(tally["bins"], tally["counts"])
+    def add(self, start: int, stop: int, sums: PartialSums) -> None:
+        if "bins" in sums:
+            self.sketch.add_bins(sums["bins"], sums["counts"])
         else:
-            self.distribution.exact.append(tally["estimate"])
-        names = ("sums", "ends", "statuses", "tests", *PER_REPLICATE * self.keeps_estimates)
-        self.tallies[start] = {name: tally[name] for name in names if name in tally}
+            self.sketch.exact.append(sums["estimate"])
+        names = ["sums", "ends", "statuses", "tests"]
+        if self.keeps_estimates:
+            names += PER_REPLICATE
+        self.sums[start] = {name: sums[name] for name in names if name in sums}
         self.replicates += stop - start
 
     def _all(self, name: str) -> Sequence[Any]:
-        return [self.tallies[start][name] for start in sorted(self.tallies)]
+        return [self.sums[start][name] for start in sorted(self.sums)]
 
     def summary(self) -> Summary:
         job, shares = self.plan.job, np.array([0.5, *self.plan.scenario["quantiles"]])
         with np.errstate(all="ignore"):
             ends, sums = _joined_ends(np.array(self._all("ends"))), np.sum(self._all("sums"), 0)
-            moments = _from_sums(sums, self.distribution.centres, job.truths)
+            moments = _from_sums(sums, self.sketch.centres, job.truths)
             described = [
                 (_quantiles(*curve, shares), *_histogram(*curve))
-                for curve in self.distribution.curves(ends)
+                for curve in self.sketch.curves(ends)
             ]
         quantiles, edges, heights = map(np.array, zip(*described, strict=True))
         n, none = sums[0], np.full(len(edges), np.nan)
@@ -154,7 +160,7 @@ class Collector:
         measures |= {"min": (ends[0], none, n), "max": (ends[1], none, n)} | moments
         if job.intervals == "none":
             del measures["coverage"], measures["interval_width"]
-        kept = (name for name in PER_REPLICATE if name in self.tallies[0])
+        kept = (name for name in PER_REPLICATE if name in self.sums[0])
         return Summary(
             measures,  # type: ignore[arg-type]
             np.sum(self._all("tests"), axis=0),

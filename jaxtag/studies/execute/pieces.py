@@ -4,15 +4,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtag.engine.problem import Floats
+from jaxtag.engine.problem import Floats, Ints, Mask
 from jaxtag.engine.solver.status import Status
 from jaxtag.studies.analyse.hypotheses import ModelTest
 from jaxtag.studies.analyse.plan import Job
 from jaxtag.studies.execute.quantile_sketch import binned
 
+#: Named arrays, as a piece's file stores them.
 PartialSums = dict[str, Any]
 
-#: The rows of a tally's `sums`. d is an estimate less its centre, v a squared standard error and
+#: The rows of the array "sums". d is an estimate less its centre, v a squared standard error and
 #: w an interval's width. n, n_v and n_w count the replicates that have each.
 SUMS = "n d d2 d3 d4 n_v v v2 d_if_v d2_if_v vd vd2 n_w w w2 covered".split()
 PER_REPLICATE = ("estimate", "se", "lower", "upper", "flag", "status")
@@ -33,14 +34,15 @@ class Piece(NamedTuple):
 
 def piece_size(job: Job) -> int:
     """It depends on the scenario alone: never on the clock, the machine or the replicates."""
-    work, numbers = 0.0, len(job.source.means)
-    for fitting in job.models:
+    work, numbers = 0.0, len(job.generator.means)
+    for model in job.models:
         searches = sum(
             1 if isinstance(test, ModelTest) else 4 * (test.hypothesis.method != "wald")
-            for test in fitting.tests
+            for test in model.tests
         )
-        searches += 10 * len(fitting.truths) * (job.intervals == "profile")
-        shares = fitting.analysis.shares
+        if job.intervals == "profile":
+            searches += 10 * len(model.truths)
+        shares = model.analysis.shares
         repeats = 1 + searches / sum(len(share.cells) for share in shares)
         for share in shares:
             size, (designs, cells) = share.batch.layout.size, share.cells.shape
@@ -49,7 +51,7 @@ def piece_size(job: Job) -> int:
     return next((n for n in SIZES if n * work <= WORK and n * numbers <= NUMBERS), 1)
 
 
-def _present(values: Floats) -> tuple[Any, Any]:
+def _present(values: Floats) -> tuple[Mask | None, Ints]:
     """The mask of the missing values, or None, and each row's count. They become 0 in place."""
     missing = np.isnan(values)
     if not missing.any():
@@ -58,7 +60,7 @@ def _present(values: Floats) -> tuple[Any, Any]:
     return missing, values.shape[1] - np.count_nonzero(missing, axis=1)
 
 
-def _sums(d: Floats, se: Floats, limits: Any, truths: Floats) -> Floats:
+def _sums(d: Floats, se: Floats, limits: tuple[Floats, Floats] | None, truths: Floats) -> Floats:
     def total(values: Floats) -> Floats:
         return np.asarray(values.sum(axis=1))
 
@@ -88,35 +90,33 @@ def compute(
     job: Job, start: int, stop: int, estimates: bool, threads: int | None = 1
 ) -> PartialSums:
     """Draw, fit and sum the replicates from `start` up to `stop`."""
-    counts = job.source.draw(start, stop)
+    counts = job.generator.draw(start, stop)
     kept: dict[str, list[Any]] = {name: [] for name in PER_REPLICATE}
     statuses, tests = [], []
-    for fitting in job.models:
-        fits = fitting.analysis.fit(counts, threads)
-        values, se = fits.field("values"), fits.se()
-        found = {"estimate": values, "se": se}
-        if job.intervals == "wald":
-            found["lower"], found["upper"] = fits.wald(values, se, job.level)
-        elif job.intervals == "profile":
-            found["lower"], found["upper"] = fits.profile(job.level)
+    for model in job.models:
+        fits = model.analysis.fit(counts, threads)
+        found = {"estimate": fits.field("values"), "se": fits.by_row(lambda fitted: fitted.se)}
+        if job.intervals != "none":
+            found["lower"] = fits.by_row(lambda fitted: fitted.limits[0])
+            found["upper"] = fits.by_row(lambda fitted: fitted.limits[1])
         if estimates:
             found |= {"flag": fits.field("flags"), "status": fits.field("status")}
         for name, array in found.items():
             kept[name].append(array)
-        status = fits.by_data_set(lambda solved: solved.solution.status)
-        statuses.append(np.bincount(status.ravel(), minlength=len(Status)))
-        tests += [np.sum(test.outcomes(fits, values, se, counts), 1) for test in fitting.tests]
+        status = np.concatenate([fitted.solution.status for fitted in fits.fitted])
+        statuses.append(np.bincount(status, minlength=len(Status)))
+        tests += [np.sum(test.outcomes(fits), 1) for test in model.tests]
 
     rows = {n: a[0] if len(a) == 1 else np.concatenate(a) for n, a in kept.items() if a}
     values, centres = rows["estimate"], job.centres
     limits = (rows["lower"], rows["upper"]) if "lower" in rows else None
     with np.errstate(all="ignore"):
-        sums = _sums(values - centres[:, None], rows["se"], limits, job.truths)
-    tally: PartialSums = {"centres": centres, "sums": sums, "ends": _ends(values)}
-    tally["statuses"] = np.array(statuses)
-    tally["tests"] = np.array(tests, dtype=np.int64).reshape(-1, 2)
+        moments = _sums(values - centres[:, None], rows["se"], limits, job.truths)
+    sums: PartialSums = {"centres": centres, "sums": moments, "ends": _ends(values)}
+    sums["statuses"] = np.array(statuses)
+    sums["tests"] = np.array(tests, dtype=np.int64).reshape(-1, 2)
     if start < min(EXACT_REPLICATES, EXACT_VALUES // len(values)):
-        tally["estimate"] = values
+        sums["estimate"] = values
     else:
-        tally["bins"], tally["counts"] = binned(values, centres)
-    return tally | rows if estimates else tally
+        sums["bins"], sums["counts"] = binned(values, centres)
+    return sums | rows if estimates else sums

@@ -1,23 +1,28 @@
-"""The spread of estimates in bounded memory: the values themselves at first, and then fine bins.
+"""A quantile sketch: the distribution of estimates in bounded memory.
 
-A bin holds the values whose distance from the centre has the same sign, exponent and first seven
-binary digits. Counts in fixed bins add up to the same whatever the order of the pieces.
+The first values are kept as they are. Beyond those they are counted in logarithmic bins, as in
+DDSketch (Masson, Rim and Lee 2019, Proc. VLDB Endowment 12:2195). A value's bin is the first
+`BITS` bits of its distance from the centre as a 32-bit float: the sign, the exponent and seven
+binary digits. A bin is therefore under 1% of that distance wide. Counts in fixed bins add up to
+the same whatever the order of the pieces.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from jaxtag.engine.problem import Floats
+from jaxtag.engine.problem import Floats, Ints
+
+Codes = NDArray[np.int32]
 
 BITS = 16
 SIGN = 1 << BITS - 1
 LAST = (1 << BITS) - 1
 
 
-def binned(values: Floats, centres: Floats) -> tuple[Any, Any]:
+def binned(values: Floats, centres: Floats) -> tuple[Codes, Codes]:
     """The ascending codes of the bins that are in use, with the row above the bin, and counts."""
     with np.errstate(over="ignore"):
         bits = (values - centres[:, None]).astype(np.float32).view(np.int32) >> BITS
@@ -28,21 +33,21 @@ def binned(values: Floats, centres: Floats) -> tuple[Any, Any]:
     return codes, counts.astype(np.int32)
 
 
-def _edge(codes: Any) -> Floats:
+def _edge(codes: Codes) -> Floats:
     """The distance from the centre at which each bin starts."""
     steps = np.minimum(np.abs(codes - SIGN), 0x7F80).astype(np.int32)
     return np.asarray(np.sign(codes - SIGN) * (steps << BITS).view(np.float32), dtype=float)
 
 
 @dataclass
-class Distribution:
+class QuantileSketch:
     centres: Floats
     exact: list[Floats] = field(default_factory=list)
-    codes: Any = field(default_factory=lambda: np.zeros(0, np.int32))
-    counts: Any = field(default_factory=lambda: np.zeros(0, np.int64))
+    codes: Codes = field(default_factory=lambda: np.zeros(0, np.int32))
+    counts: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     is_binned: bool = False
 
-    def add_bins(self, codes: Any, counts: Any) -> None:
+    def add_bins(self, codes: Codes, counts: Codes) -> None:
         self.is_binned = True
         at = np.searchsorted(self.codes, codes)
         if (new := np.append(self.codes, -1)[at] != codes).any():

@@ -52,10 +52,10 @@ def on_threads(
 
         def submit(piece: Piece) -> "Future[PartialSums]":
             job = jobs[piece.scenario]
-            for analysis in (fitting.analysis for fitting in job.models):
+            for analysis in (model.analysis for model in job.models):
                 # One fit here compiles on all the threads. In the pool, all but one would wait.
                 if not (layouts := {share.batch.layout for share in analysis.shares}) <= compiled:
-                    analysis.fit(job.source.draw(piece.start, piece.start + 1), threads)
+                    analysis.fit(job.generator.draw(piece.start, piece.start + 1), threads)
                     compiled.update(layouts)
             return pool.submit(compute, job, piece.start, piece.stop, estimates, each)
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxtag.engine.problem import Problem
 from jaxtag.errors import InputError, suggest
+from jaxtag.inference.own_models import check_equations
 from jaxtag.models.base import Model, build_problems, options_of, release_columns_of
 from jaxtag.models.designs import whole_tags
 from jaxtag.models.facts import USUAL_RELEASES
@@ -40,6 +41,7 @@ def problems_for(model: Model, table: Table, by: Sequence[str]) -> list[Problem]
     """The model's problems, but for those whose counts are sums of other problems' counts."""
     tables = {"", *options_of(model)}
     problems = build_problems(model, table, by)
+    check_equations(problems[0])
     if (cells := sum(b.values.size for p in problems for b in p.counts.values())) > MAX_CELLS:
         raise InputError(f"One replicate has {cells:,} cells, and the limit is {MAX_CELLS:,}.")
     return [p for p in problems if all(block.table in tables for block in p.counts.values())]

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxtag.engine.batch import group
-from jaxtag.engine.goodness import Block, expected_counts
+from jaxtag.engine.families import Block
+from jaxtag.engine.goodness import expected_counts
 from jaxtag.engine.problem import Floats, Problem
 from jaxtag.engine.sampling import Sampler, samplers
 from jaxtag.errors import InputError
@@ -23,17 +24,6 @@ RUN_CELLS = 2_000_000
 MAX_MEAN = 1e12
 
 
-def _conditioned(block: Block, held: Floats) -> Block:
-    """The distribution of a block's other cells, given the counts in `held` that are not NaN."""
-    held = held.reshape(1, *block.means.shape[1:])
-    means = np.where(np.isnan(held), block.means, 0.0)
-    if block.trials is None:
-        return block._replace(means=means)
-    left = block.trials - np.nansum(held, axis=2)
-    expected_left = np.maximum(block.trials - (block.means - means).sum(axis=2), 1e-300)
-    return block._replace(means=means * (left / expected_left)[..., None], trials=left)
-
-
 @dataclass(frozen=True, eq=False)
 class HoldingSampler(Sampler):
     """Keeps the observed counts, and draws the rest given those."""
@@ -42,7 +32,10 @@ class HoldingSampler(Sampler):
 
     def conditioned(self, given: Sequence[Block]) -> list[Block]:
         parts = np.split(self.held, np.cumsum([block.means[0].size for block in given])[:-1])
-        return [_conditioned(block, part) for block, part in zip(given, parts, strict=True)]
+        return [
+            block.given(part.reshape(1, *block.means.shape[1:]))
+            for block, part in zip(given, parts, strict=True)
+        ]
 
     def _once(self, given: Sequence[Block], *rest: Any) -> Floats:  # type: ignore[override]
         drawn = Sampler._once(self.conditioned(given), *rest)
@@ -56,7 +49,7 @@ def _blocks(sampler: Sampler) -> Sequence[Block]:
 
 def _later_stages(sampler: Sampler) -> int:
     """How many times the expected counts depend on the counts before them."""
-    blocks = sampler.batch.problems[sampler.batch.design_of[0]].counts.values()
+    blocks = sampler.batch.problems[sampler.batch.problem_of[0]].counts.values()
     return len({0}.union(*(np.ravel(b.stage).tolist() for b in blocks if b.stage is not None))) - 1
 
 
@@ -65,7 +58,7 @@ def _means(sampler: Sampler) -> Floats:
     means = np.concatenate([block.means.ravel() for block in _blocks(sampler)])
     for _ in range(_later_stages(sampler)):
         so_far = np.where(np.isnan(held), means, held)[None] + 0 * batch.counts
-        means = expected_counts(batch.with_counts(so_far, batch.design_of), sampler.x)[0]
+        means = expected_counts(batch.with_counts(so_far, batch.problem_of), sampler.x)[0]
     return np.where(np.isnan(held), means, held) + 0 * batch.counts[0]
 
 
@@ -77,7 +70,7 @@ def _is_possible(block: Block) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class DataGenerator:
     """A replicate is one row: the cells of every data set, then a NaN for cells that are absent."""
 
     samplers: Sequence[Sampler]
@@ -118,12 +111,12 @@ def with_usable(problem: Problem, derive: Mapping[str, Any]) -> Problem:
     return problem
 
 
-def source_of(truth: Truth, derive: Mapping[str, Any], seed: int) -> Source:
+def generator_of(truth: Truth, derive: Mapping[str, Any], seed: int) -> DataGenerator:
     known, found = Known(), {}
     for batch, positions in group([with_usable(problem, derive) for problem in truth.problems]):
         known.add(batch, values_of(batch))
-        for design, sampler in enumerate(samplers(batch, batch.field(".start"))):
-            found[positions[design]] = sampler, list(cells_of(batch, design))
+        for problem, sampler in enumerate(samplers(batch, batch.field(".start"))):
+            found[positions[problem]] = sampler, list(cells_of(batch, problem))
 
     ordered: list[Sampler] = []
     columns: dict[Address, int] = {}
@@ -140,7 +133,7 @@ def source_of(truth: Truth, derive: Mapping[str, Any], seed: int) -> Source:
                 "to the entries of [models]."
             )
         columns |= {address: offset + column for column, address in cells}
-        kept = [c for c, at in cells if not at[0] and at[1:3] in truth.programme.observed]
+        kept = [c for c, at in cells if not at[0] and at[1:3] in truth.design.observed]
         if kept:
             counts = np.full(sampler.batch.counts.shape[1], np.nan)
             counts[kept] = sampler.batch.counts[0, kept]
@@ -154,4 +147,6 @@ def source_of(truth: Truth, derive: Mapping[str, Any], seed: int) -> Source:
     means[means < 0] = 0.0
     is_plain = truth.dispersion == 1 and not any(map(_later_stages, ordered))
     inverted = cells_to_invert([b for s in ordered for b in _blocks(s)]) if is_plain else None
-    return Source(ordered, columns, frozenset(held), means, known, truth.dispersion, seed, inverted)
+    return DataGenerator(
+        ordered, columns, frozenset(held), means, known, truth.dispersion, seed, inverted
+    )

@@ -1,17 +1,23 @@
-"""Draw a small design's counts by inversion, several times faster than NumPy's multinomial.
+"""Inverse-CDF sampling of a small design's counts, several times faster than NumPy's multinomial.
 
-Each cell takes one random integer, and looks it up in the distribution function of its count, given
-the counts before it in its cohort. So any replicate can be reached without drawing the earlier
-ones, and neighbouring scenarios get like draws, which smooths curves across them.
+A multinomial is drawn as a chain of binomials, each given the counts before it in its cohort
+(Devroye 1986, Non-Uniform Random Variate Generation, chapters III and XI). Each cell takes one
+random integer, and looks it up in the table of its distribution function. A guide table (Chen and
+Asau 1974, AIIE Transactions 6:163) replaces most of those searches by one index. Tables cover 8
+standard deviations and 10 counts to either side of the mean.
+
+With one number a cell, any replicate can be reached without drawing the earlier ones. Neighbouring
+scenarios also get similar draws (common random numbers), which smooths curves across them.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from jaxtag.engine.goodness import Block
-from jaxtag.engine.problem import Floats
+from jaxtag.engine.families import Block
+from jaxtag.engine.problem import Floats, Ints
 
 # Past these the tables cost more than they save, or lose precision.
 MAX_CELLS = 200
@@ -50,7 +56,7 @@ def cells_to_invert(blocks: Sequence[Block]) -> list[Cell] | None:
     return cells
 
 
-def _thresholds(cell: Cell, left: Any) -> tuple[int, Any]:
+def _thresholds(cell: Cell, left: Ints) -> tuple[int, Ints]:
     """The least count, and for each number of animals `left` the distribution function from it."""
     reach = 8 * cell.mean**0.5 + 10
     least = max(int(cell.mean - reach), 0)
@@ -64,7 +70,7 @@ def _thresholds(cell: Cell, left: Any) -> tuple[int, Any]:
     return least, (totals / totals[:, -1:] * 2.0**BITS).astype(np.int64)
 
 
-def _look_up(thresholds: Any, keys: Any) -> Any:
+def _look_up(thresholds: Ints, keys: Ints) -> NDArray[np.integer]:
     """How many of its row's thresholds each key has reached. A key has its row above its bits."""
     rows, width = thresholds.shape
     flat = (thresholds + (np.arange(rows) << BITS)[:, None]).ravel()

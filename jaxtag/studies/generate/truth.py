@@ -1,4 +1,4 @@
-"""Fix each parameter of some problems at the true value that a study gives it."""
+"""The generating model: a study's truth, as problems with every parameter at its true value."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -91,8 +91,8 @@ def _invert(problems: Sequence[Problem], levels: Levels, wanted: Mapping[Any, fl
         found = {}
         for batch, positions in group(_fixed(problems, levels)):
             values = values_of(batch)
-            for design, column, row in placed_rows(batch):
-                found[positions[design], row.name, row.place] = values[design, column]
+            for problem, column, row in placed_rows(batch):
+                found[positions[problem], row.name, row.place] = values[problem, column]
         reached = np.array([found[key[:3]] for key in wanted])
         return np.where(targets > 0, np.log(reached / targets), reached - targets)
 
@@ -113,8 +113,8 @@ def _invert(problems: Sequence[Problem], levels: Levels, wanted: Mapping[Any, fl
 
 def _from_fit(problems: Sequence[Problem], levels: Levels, origin: Fit) -> None:
     known = Known()
-    for part in origin._parts:
-        known.add(part.batch, part.solution.values)
+    for fitted in origin._fitted:
+        known.add(fitted.batch, fitted.solution.values)
     for problem, own in zip(problems, levels, strict=True):
         for row in (r for p in problem.parameters for r in rows_of(problem, p) if not r.is_fixed):
             # The fit of a single experiment serves a design that labels its own differently.
@@ -138,7 +138,7 @@ def _unknown(problems: Sequence[Problem], levels: Levels, fitted: bool) -> Itera
             yield f"truth.{name} is missing: the model needs a true value for {listed(lacking)}."
 
 
-def pinned_at(
+def at_true_values(
     model: Model, problems: Sequence[Problem], given: Mapping[str, Any], origin: Fit | None
 ) -> list[Problem]:
     levels = [
@@ -184,7 +184,7 @@ FitCache = dict[str, Fit]
 @dataclass(frozen=True, eq=False)
 class Truth:
     model: Model
-    programme: DesignTable
+    design: DesignTable
     problems: Sequence[Problem]
     dispersion: float
     values: Mapping[str, Any]  # as the study gave them, beside the model's options
@@ -208,7 +208,7 @@ def _origin(model: Model, scenario: Scenario, fits: FitCache) -> Fit | None:
     return fits[key]
 
 
-def _blamed(message: str, names: set[str]) -> str:
+def _as_truth(message: str, names: set[str]) -> str:
     """A model's message about an option, when it was the truth that gave that option."""
     if message.partition(" ")[0] not in names:
         return message
@@ -228,31 +228,31 @@ def truth_of(scenario: Scenario, fits: FitCache) -> Truth:
     spec = over(spec, {"kind": given["kind"]} if "kind" in given else {})
     stated = {key: value for key, value in given.items() if key not in OWN_KEYS}
     options = stated.keys() & options_of(scenario.kind(spec)).keys()
-    posed: dict[frozenset[str], tuple[Model, DesignTable, list[Problem]]] = {}
+    known: dict[frozenset[str], tuple[Model, DesignTable, list[Problem]]] = {}
 
-    def pose(names: set[str]) -> tuple[Model, DesignTable, list[Problem]]:
-        if (key := frozenset(names)) not in posed:
+    def built(names: set[str]) -> tuple[Model, DesignTable, list[Problem]]:
+        if (key := frozenset(names)) not in known:
             try:
                 model = scenario.model(spec | {n: v for n, v in stated.items() if n in names})
                 planned = design_table_of(model, scenario, source)
-                posed[key] = model, planned, problems_for(model, planned.table, by)
+                known[key] = model, planned, problems_for(model, planned.table, by)
             except InputError as error:
-                raise InputError(_blamed(line, names) for line in error.problems) from None
-        return posed[key]
+                raise InputError(_as_truth(line, names) for line in error.problems) from None
+        return known[key]
 
     def attempt(names: set[str]) -> Truth:
-        model, planned, problems = pose(names)
+        model, planned, problems = built(names)
         origin = _origin(model, scenario, fits)
         values = {key: value for key, value in stated.items() if key not in names}
-        pinned = pinned_at(model, problems, values, origin)
-        return Truth(model, planned, pinned, dispersion, values, origin)
+        fixed = at_true_values(model, problems, values, origin)
+        return Truth(model, planned, fixed, dispersion, values, origin)
 
     # Values keep the model's own structure where they can, so that both have the same rows.
     numeric, by_row = {name for name in options if _is_numeric(stated[name])}, set()
     try:
-        problems = pose(options - numeric)[2]
+        problems = built(options - numeric)[2]
     except InputError as error:
-        # The model may need one of those numbers, but they cannot mend a design.
+        # The model may need one of those numbers, but none corrects a faulty design.
         if error.problems[0].startswith("design."):
             raise
     else:

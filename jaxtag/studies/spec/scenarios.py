@@ -156,13 +156,13 @@ def expand(
     """Each named scenario at each point of the grid. The last varied setting changes fastest."""
     grid = _grid(vary, len(named))
     own = list(dict.fromkeys(name for entry in named for name in entry if name != "name"))
-    problems = [*_misnamed([*own, *vary], base), *_overruled([*own, *vary], base)]
-    problems += [f"{name!r} is in both [vary] and a scenario." for name in own if name in vary]
+    errors = [*_misnamed([*own, *vary], base), *_overruled([*own, *vary], base)]
+    errors += [f"{name!r} is in both [vary] and a scenario." for name in own if name in vary]
     labels = [entry.get("name") for entry in named]
     if not all(isinstance(name, str) and name for name in labels) or len({*labels}) < len(labels):
-        problems.append('Each of [[scenarios]] needs a name of its own, as in name = "low F".')
-    if problems:
-        raise InputError(problems)
+        errors.append('Each of [[scenarios]] needs a name of its own, as in name = "low F".')
+    if errors:
+        raise InputError(errors)
 
     scenarios = []
     for entry, (position, point) in product(named or [{}], enumerate(grid, 1)):

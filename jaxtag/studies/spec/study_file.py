@@ -64,8 +64,8 @@ def _text(path: Path) -> str:
         ) from None
 
 
-def _mend(text: str, error: str) -> str:
-    """The line that TOML refused, and the likely mend."""
+def _hint(text: str, error: str) -> str:
+    """The line that TOML refused, and a hint."""
     if not (at := re.search(r"at line (\d+)", error)):
         return "Look for a quote or a bracket that is not closed."
     line = text.split("\n")[int(at[1]) - 1].strip()[:200]
@@ -93,13 +93,13 @@ def read_study(file: str | os.PathLike[str]) -> tuple[Path, dict[str, Any]]:
     try:
         settings = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}. {_mend(text, str(error))}") from None
+        raise InputError(f"{path} is not valid TOML: {error}. {_hint(text, str(error))}") from None
     version = parse_all({"format": (number(1, whole=True), settings.pop("format", FORMAT))})
     if version["format"] > FORMAT:
         raise InputError(
             f"{path} has format {version['format']}, and this release reads up to {FORMAT}. "
             "Upgrade jaxtag."
         )
-    if misplaced := [f"{path}: {problem}" for problem in _misplaced(settings)]:
+    if misplaced := [f"{path}: {error}" for error in _misplaced(settings)]:
         raise InputError(misplaced)
     return path, settings

@@ -1,0 +1,76 @@
+"""The objective that the solver maximises: the log-likelihood plus any further terms.
+
+A term is a function of the parameters, such as the penalty that traces a profile. Each term is
+compiled apart from the log-likelihood, so that adding one never compiles the model again. The
+terms' values, gradients and Hessians are added to the log-likelihood's.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxtag.engine.backend.compiler import compiled, precise
+from jaxtag.engine.backend.kernels import Box, Derivatives, Evaluate, ModelKernel, Prepare, flat
+from jaxtag.engine.backend.tiles import batch_tiles, chunks, to_tile
+from jaxtag.engine.batch import Batch
+from jaxtag.engine.layout import width
+from jaxtag.engine.problem import Arrays, Floats
+
+
+@dataclass(frozen=True)
+class Term(ModelKernel):
+    """A further term of the objective. A subclass writes `value`, and autodiff does the rest."""
+
+    #: How many numbers set the term for one data set. They are data, and compile nothing.
+    settings: ClassVar[int]
+
+    @property
+    def rows(self) -> tuple[int, ...]:
+        return width(self.layout.inputs), width(self.layout.counts), self.settings, self.layout.size
+
+    def value(self, x: Array, data: Arrays, setting: Array) -> Array:
+        raise NotImplementedError
+
+    def one(self, inputs: Array, counts: Array, setting: Array, x: Array) -> Array:
+        data = self.layout.data(inputs, counts)
+        return flat(*Derivatives.of(lambda x: self.value(x, data, setting), x))
+
+
+class Objective(NamedTuple):
+    """The batch's log-likelihood, and further terms with their settings by data set (last axis)."""
+
+    batch: Batch
+    terms: Sequence[tuple[Term, Floats]] = ()
+
+    def tiles(self, given: Floats) -> Iterator[tuple[slice, Any, Any, list[Any]]]:
+        """For each tile: its span, its start, its `Box`, and the constants of `derivatives`."""
+        layout, settings = self.batch.layout, (setting for _, setting in self.terms)
+        prepare = compiled(Prepare(layout))
+        for span, (inputs, counts, start, *own) in batch_tiles(self.batch, given, *settings):
+            used = chunks(span.stop - span.start, layout.tiling)
+            known, start, box = prepare(used, inputs, counts, start)
+            yield span, start, box, [known, inputs, counts, *own] if own else [known]
+
+    def derivatives(self, used: int, x: Any, constants: Sequence[Any]) -> Any:
+        """The packed `Derivatives` of a tile whose first `used` lanes are in use."""
+        layout, count = self.batch.layout, chunks(used, self.batch.layout.tiling)
+        total = compiled(Evaluate(layout))(count, constants[0], x)
+        for (term, _), setting in zip(self.terms, constants[3:], strict=True):
+            own = compiled(term)(count, *constants[1:3], setting, x)
+            total = to_tile(np.asarray(total)[:, :used] + np.asarray(own)[:, :used], layout.tiling)
+        return total
+
+    def at(self, x: Floats) -> tuple[Derivatives, Box]:
+        """The derivatives at `x`, and the bounds. Here data sets are on the first axis."""
+        parts = []
+        with precise():
+            for span, point, box, constants in self.tiles(x.T):
+                used = span.stop - span.start
+                packed = np.asarray(self.derivatives(used, point, constants))[:, :used]
+                own = Derivatives.unpack(packed, x.shape[1]), Box.unpack(np.asarray(box)[:, :used])
+                parts.append(jax.tree.map(lambda array: np.moveaxis(array, -1, 0), own))
+        return jax.tree.map(lambda *same: np.concatenate(same), *parts)
