@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "1.0.0"
+from jaxtag.version import __version__ as __version__
 
 # Names load on first use, so that `jaxtag --help` imports neither JAX nor pandas.
 if TYPE_CHECKING:

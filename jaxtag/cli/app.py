@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-import jaxtag
+from jaxtag import version
 from jaxtag.errors import InputError, suggest
 
 COMMANDS = {
@@ -39,7 +39,7 @@ def _dispatch(arguments: Sequence[str]) -> None:
         listed = "\n".join(f"  {name:<10}{about}" for name, about in COMMANDS.items())
         print(HELP.format(commands=listed), end="")
     elif arguments[0] == "--version":
-        print(jaxtag.__version__)
+        print(version.__version__)
     elif arguments[0] in COMMANDS:
         from importlib import import_module
 

@@ -68,16 +68,17 @@ def compare(
     reading: ReadOptions = ReadOptions(),
     output: Output = Output(),
 ) -> None:
-    import jaxtag as jt
+    from jaxtag.inference import comparison
+    from jaxtag.inference.fit import fit
 
     if len(set(model)) < 2:
         raise InputError("Give --model twice or more, with different options.")
     shared = reading.with_tables(kind, options)
     models = {text: _model(kind, shared, text, reading) for text in model}
     table = reading.read(file)
-    fits = {name: jt.fit(each, table, **fitting.arguments()) for name, each in models.items()}
+    fits = {name: fit(each, table, **fitting.arguments()) for name, each in models.items()}
     named = [str(value) for own in (options, *map(_own_options, model)) for value in own.values()]
-    output.deliver(jt.compare(fits), "models", [file, *named])
+    output.deliver(comparison.compare(fits), "models", [file, *named])
 
 
 add_kinds(app, compare, _example)

@@ -24,7 +24,7 @@ TEST_COLUMNS = ["statistic", "df", "p_value", "note"]
 
 def distinct_keys(fitted: Sequence[FittedBatch], keys: Sequence[str]) -> pd.DataFrame:
     """A row for each combination of `keys`, in the order of the data sets."""
-    rows = gather([each.by_data_set({"_": 0}) for each in fitted], "_")[list(keys)]
+    rows = gather([each.by_data_set({"_": each.solution.k}) for each in fitted], "_")[list(keys)]
     return rows[~group_numbers(rows, keys).duplicated()].reset_index(drop=True)
 
 

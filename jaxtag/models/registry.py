@@ -1,8 +1,8 @@
 """The models by the name that the command line and study files use."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING
 
-import jaxtag
 from jaxtag.errors import InputError, suggest
 
 if TYPE_CHECKING:
@@ -29,4 +29,4 @@ def unknown_kind(kind: object) -> InputError:
 def model_class(kind: str) -> "type[Model]":
     if not isinstance(kind, str) or kind not in KINDS:
         raise unknown_kind(kind)
-    return getattr(jaxtag, KINDS[kind])  # type: ignore[no-any-return]
+    return getattr(import_module("jaxtag"), KINDS[kind])  # type: ignore[no-any-return]

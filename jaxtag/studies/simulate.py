@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, overload
 
-import jaxtag
+from jaxtag import version
 from jaxtag.engine.threads import cores
 from jaxtag.errors import InputError, abridged
 from jaxtag.inference.settings import THREADS
@@ -97,7 +97,7 @@ def _check_size(plans: Sequence[Plan], sizes: Sequence[int], replicates: int, ru
 
 
 def _notes(checkpoint: Checkpoint, pieces: Sequence[Piece], replicates: int) -> Iterator[str]:
-    if checkpoint.release not in (None, jaxtag.__version__):
+    if checkpoint.release not in (None, version.__version__):
         yield (
             f"{checkpoint.path} was begun by jaxtag {checkpoint.release}, and its finished pieces "
             "are used as they are. For results from this release alone, choose a new folder."

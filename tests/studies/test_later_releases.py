@@ -60,7 +60,7 @@ def test_pieces_about_other_centres_are_never_added_up(begun, tmp_path, monkeypa
 
 def test_another_release_is_named(begun, tmp_path, monkeypatch, capsys):
     release = json.loads((tmp_path / "manifest.json").read_text())["jaxtag"]
-    monkeypatch.setattr(jt, "__version__", "99.0")
+    monkeypatch.setattr("jaxtag.version.__version__", "99.0")
     forbid_work(monkeypatch)
     jt.simulate(begun[0], out=tmp_path)
     assert f"begun by jaxtag {release}" in capsys.readouterr().err

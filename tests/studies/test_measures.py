@@ -4,10 +4,12 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import jaxtag as jt
+from jaxtag.studies.analyse.plan import plans_of
 from jaxtag.studies.execute import pieces
 from jaxtag.studies.execute.quantile_sketch import QuantileSketch, binned
 
@@ -197,3 +199,29 @@ def test_the_papers_simulation_gives_the_recomputed_quantiles(fraction, M, repor
         for name, target in zip(("q025", "median", "q975"), targets, strict=True):
             found = pick(measures, parameter=parameter, measure=name)
             assert abs(found["value"] - target) < 3 * np.sqrt(2) * found["mcse"] + 0.0005
+
+
+def test_a_test_over_several_data_sets_pools_c_hat_by_degrees_of_freedom():
+    """The stocks' degrees of freedom differ, so a plain mean would differ."""
+    design = pd.concat(
+        jt.Rates().design_table(released=[400] * years).assign(stock=stock)
+        for stock, years in (("short", 3), ("long", 6))
+    )
+    study = jt.Study(
+        model=jt.Rates(reporting=0.5),
+        design=design,
+        truth={"F": 0.3, "M": 0.2, "dispersion": 3},
+        tests={"constant": {"null": {"F": "constant"}, "alpha": 0.5}},
+        by="stock",
+        c_hat="pearson",
+        intervals="wald",
+    )
+    job = plans_of(study._expand())[0].job
+    fits = job.models[0].analysis.fit(job.generator.draw(0, 1))
+    full = study.replay(1).statistics
+    null = jt.fit(jt.Rates(F="constant", reporting=0.5), study.table(1), by="stock").statistics
+    pearson = study.replay(1).goodness
+    c_hat = pearson["chi_square"].sum() / pearson["df"].sum()
+    assert c_hat > 1 and abs(c_hat / full["c_hat"].mean() - 1) > 0.05
+    expected = 2 * (full["loglik"].sum() - null["loglik"].sum()) / c_hat
+    assert job.models[0].tests[0].statistic(fits)[0] == pytest.approx(expected)

@@ -14,10 +14,9 @@ import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
-
-import jaxtag
 
 MAX_BYTES = 256 * 2**20
 SUFFIX = ".kernel"
@@ -54,7 +53,7 @@ def _environment() -> bytes:
     except (OSError, StopIteration):
         facts += [platform.node(), platform.processor()]
     digest = hashlib.sha256(repr(facts).encode())
-    package = Path(jaxtag.__file__).parent
+    package = Path(str(files("jaxtag")))
     for room in ("engine", "models", "inference"):
         for source in sorted((package / room).rglob("*.py")):
             digest.update(source.read_bytes())

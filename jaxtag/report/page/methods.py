@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
-import jaxtag
 from jaxtag.inference.comparison import Comparison
 from jaxtag.inference.fit import Fit
 from jaxtag.models.base import Model, options_of
@@ -19,6 +18,7 @@ from jaxtag.studies.design import Design
 from jaxtag.studies.result import Simulation, seeds
 from jaxtag.studies.study import Study
 from jaxtag.tables.table import Table
+from jaxtag.version import __version__
 
 Result = Fit | Comparison | Simulation | Design
 LIBRARIES = ("jax", "jaxlib", "numpy", "pandas", "scipy", "matplotlib")
@@ -148,6 +148,6 @@ def _seed(result: Result) -> str:
 
 def versions(result: Result) -> pd.DataFrame:
     return _table(
-        {"seed": _seed(result), "jaxtag": jaxtag.__version__, "Python": platform.python_version()}
+        {"seed": _seed(result), "jaxtag": __version__, "Python": platform.python_version()}
         | {name: version(name) for name in LIBRARIES}
     )

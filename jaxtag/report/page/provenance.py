@@ -2,7 +2,7 @@
 
 import inspect
 
-import jaxtag
+from jaxtag.engine.problem import is_ours
 from jaxtag.inference.comparison import Comparison
 from jaxtag.inference.fit import Fit
 from jaxtag.inference.fit import fit as fit_function
@@ -24,9 +24,7 @@ def call(result: Result) -> str:
         options = [
             f"{n}={v!r}" for n, v in given if n in defaults and v and v != defaults[n].default
         ]
-        model = ("jt." if type(result.model).__name__ in jaxtag.__all__ else "") + repr(
-            result.model
-        )
+        model = ("jt." if is_ours(result.model) else "") + repr(result.model)
         for table in tables_of(result.model).values():
             model = model.replace(repr(table), repr(table.source.removesuffix(SIMULATED)))
         data = "draws" if result._is_of_draws else "table"

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-import jaxtag
+from jaxtag import version
 from jaxtag.engine.problem import Floats, is_ours
 from jaxtag.errors import InputError
 from jaxtag.studies.analyse.plan import Plan
@@ -135,7 +135,7 @@ class Checkpoint:
             | {"centres": plan.job.centres.tolist()}
             for plan, own, size in zip(self.plans, self.fingerprints, self.sizes, strict=True)
         ]
-        manifest = {"format": FORMAT, "jaxtag": jaxtag.__version__, "scenarios": scenarios}
+        manifest = {"format": FORMAT, "jaxtag": version.__version__, "scenarios": scenarios}
         self.path.mkdir(parents=True, exist_ok=True)
         write_atomically(self.path / MANIFEST, json.dumps(manifest, indent=1) + "\n")
 
