@@ -36,7 +36,7 @@ def hessian(function: Callable[[Floats], float], x: Floats, centre: float) -> Fl
     return second / np.outer(sizes, sizes)
 
 
-def climb(likelihood: Likelihood, start: Floats, ftol: float) -> tuple[Floats, float]:
+def maximise(likelihood: Likelihood, start: Floats, ftol: float) -> tuple[Floats, float]:
     with np.errstate(all="ignore"):
         found = minimize(
             lambda x: -likelihood.loglik(x),
@@ -50,7 +50,7 @@ def climb(likelihood: Likelihood, start: Floats, ftol: float) -> tuple[Floats, f
 
 def fit(likelihood: Likelihood) -> Estimate:
     """The tolerance is the loosest that gives estimates to about a thousandth of an error."""
-    x, loglik = climb(likelihood, likelihood.start, 1e-11)
+    x, loglik = maximise(likelihood, likelihood.start, 1e-11)
     with np.errstate(all="ignore"):
         try:
             se = np.sqrt(np.diag(np.linalg.inv(-hessian(likelihood.loglik, x, loglik))))
@@ -64,4 +64,4 @@ def best_of(likelihood: Likelihood, starts: int, stream: np.random.Generator) ->
     lower, upper = np.array(likelihood.bounds, dtype=float).T
     scatter = np.exp(stream.normal(size=(starts, len(lower))) * (np.arange(starts) > 0)[:, None])
     points = np.clip(likelihood.start * scatter, lower, upper)
-    return float(np.nanmax([climb(likelihood, point, 1e-15)[1] for point in points]))
+    return float(np.nanmax([maximise(likelihood, point, 1e-15)[1] for point in points]))

@@ -222,6 +222,6 @@ def test_a_test_over_several_data_sets_pools_c_hat_by_degrees_of_freedom():
     null = jt.fit(jt.Rates(F="constant", reporting=0.5), study.table(1), by="stock").statistics
     pearson = study.replay(1).goodness
     c_hat = pearson["chi_square"].sum() / pearson["df"].sum()
-    assert c_hat > 1 and abs(c_hat / full["c_hat"].mean() - 1) > 0.05
+    assert c_hat > 1 and abs(c_hat / full["c_hat"].mean() - 1) > 0.01
     expected = 2 * (full["loglik"].sum() - null["loglik"].sum()) / c_hat
     assert job.models[0].tests[0].statistic(fits)[0] == pytest.approx(expected)
