@@ -54,8 +54,8 @@ def _environment() -> bytes:
         facts += [platform.node(), platform.processor()]
     digest = hashlib.sha256(repr(facts).encode())
     package = Path(str(files("jaxtag")))
-    for room in ("engine", "models", "inference"):
-        for source in sorted((package / room).rglob("*.py")):
+    for layer in ("engine", "models", "inference"):
+        for source in sorted((package / layer).rglob("*.py")):
             digest.update(source.read_bytes())
     return digest.digest()
 
