@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -74,6 +74,26 @@ class Equations:
         raise NotImplementedError
 
 
+class ModelMatrix(NamedTuple):
+    """A formula's columns. A parameter's levels are linear in them, on its link scale."""
+
+    names: NDArray[Any]
+    matrix: Floats  # level by term
+    aliased: Mask  # the terms that are combinations of earlier ones, and so have no coefficient
+
+    @property
+    def projection(self) -> Floats:
+        """Term by level: it takes the levels' linear predictor to the coefficients."""
+        kept = self.matrix[:, ~self.aliased]
+        sizes = np.abs(kept).max(axis=0)
+        inverse = np.linalg.pinv(kept / sizes)
+        # A coefficient must not depend, by rounding, on a level that may be infinite.
+        inverse[np.abs(inverse) < 1e-11 * np.abs(inverse).max(axis=1, keepdims=True)] = 0.0
+        projection = np.zeros(self.matrix.T.shape)
+        projection[~self.aliased] = inverse / sizes[:, None]
+        return projection
+
+
 @dataclass(frozen=True, eq=False)
 class Parameter:
     """A named parameter, with one level for each row that it gets in `estimates`.
@@ -99,6 +119,8 @@ class Parameter:
         A design matrix of full column rank: the levels are linear in it on `scale`.
     report : bool
         False hides a nuisance parameter.
+    terms : ModelMatrix, optional
+        The formula that gave `basis` or `shared`, whose coefficients are then reported.
     """
 
     name: str
@@ -111,6 +133,7 @@ class Parameter:
     shared: NDArray[np.int64] | None = field(default=None, kw_only=True)
     basis: NDArray[np.float64] | None = field(default=None, kw_only=True)
     report: bool = field(default=True, kw_only=True)
+    terms: ModelMatrix | None = field(default=None, kw_only=True)
 
     @property
     def shape(self) -> tuple[int]:

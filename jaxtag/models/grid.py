@@ -94,7 +94,7 @@ class Grid:
         elif spec.startswith("blocks:"):
             form["shared"] = self._blocks(name, spec, values[self.time])
         elif spec.startswith("~"):
-            form = self._formula(spec, values, len(cells))
+            form = self._formula(name, spec, values, len(cells))
         elif names:
             self._refuse_bare_slope(name, spec)
             form["shared"] = combine([values[spec]], len(cells))[1]
@@ -135,17 +135,39 @@ class Grid:
             )
         return combine([np.searchsorted(starts, times, side="right")], len(times))[1]
 
-    def _formula(self, spec: str, values: Mapping[str, Any], levels: int) -> dict[str, Any]:
+    def _bands(self, name: str, spec: str, term: formulas.Term, values: NDArray[Any]) -> Floats:
+        """The first value of each entry's band. Values below the first start form a band too."""
+        span = self.variables[term.name].values
+        if span.dtype.kind not in "iuf":
+            raise InputError(
+                f"{name} = {spec!r} makes blocks of {term.name}, which is not numbers."
+            )
+        least, most = np.nanmin(span), np.nanmax(span)
+        if outside := [start for start in term.starts if not least <= start <= most]:
+            raise InputError(
+                f"{name} = {spec!r} starts a block at {outside[0]:g}, outside the data's "
+                f"{least:g} to {most:g}. Give the first {term.name} of each block."
+            )
+        return np.array([least, *term.starts])[np.searchsorted(term.starts, values, side="right")]
+
+    def _formula(
+        self, name: str, spec: str, values: Mapping[str, Any], levels: int
+    ) -> dict[str, Any]:
         parsed = formulas.parse(spec)
-        columns = {}
-        for term in parsed.terms:
-            categorical = term.as_factor or self.variables[term.name].categorical
-            column = values[term.name]
-            columns[term] = column.astype(str).astype(object) if categorical else column * 1.0
-        basis = formulas.design_matrix(parsed, columns, levels)
+        columns = {
+            term: self._bands(name, spec, term, values[term.name])
+            if term.starts
+            else values[term.name]
+            for term in parsed.terms
+        }
+        factors = [t for t in parsed.terms if t.as_factor or self.variables[t.name].categorical]
+        terms = formulas.design_matrix(parsed, columns, factors, levels)
+        if terms.aliased.all():
+            raise InputError(f"{name} = {spec!r} leaves nothing to estimate: give it an intercept.")
+        basis = formulas.orthogonal_basis(terms.matrix)
         firsts, shared = combine(list(np.round(basis, 9).T), levels)
         if len(firsts) > basis.shape[1]:
-            return {"basis": basis}
+            return {"basis": basis, "terms": terms}
         # The formula is saturated: each distinct row has a free value. Estimating those directly,
         # without the link, lets one land on a bound.
-        return {"shared": np.argsort(np.argsort(firsts))[shared]}
+        return {"shared": np.argsort(np.argsort(firsts))[shared], "terms": terms}
