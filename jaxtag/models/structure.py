@@ -9,7 +9,16 @@ from itertools import pairwise
 from typing import Any
 
 from jaxtag.models import formulas
-from jaxtag.models.options import Parser, is_gap, items, number, numbers, respelling
+from jaxtag.models.options import (
+    Parser,
+    is_gap,
+    is_named,
+    items,
+    named,
+    number,
+    numbers,
+    respelling,
+)
 
 Structure = float | str | Sequence[float | None]
 
@@ -58,6 +67,12 @@ def structure(low: float, high: float) -> Parser:
         return value
 
     return parse
+
+
+def structure_or_named(low: float, high: float) -> Parser:
+    """A structure, or known values by name as in ``north=0.6,south=0.7``."""
+    by_name, by_structure = named(number(low, high)), structure(low, high)
+    return lambda value: by_name(value) if is_named(value) else by_structure(value)
 
 
 def variables_in(spec: Structure | None, time: str = "year") -> tuple[str, ...]:

@@ -26,6 +26,11 @@ def statistic(fit, column):
     return fit.statistics[column].item()
 
 
+def means(simulation):
+    """The mean estimate of each of a study's parameters."""
+    return simulation.measures.query("measure == 'mean'")["value"].to_numpy()
+
+
 def matrix(table):
     """The numbers released, and the returns by cohort and year."""
     years = [name for name in table if str(name).isdigit()]

@@ -16,7 +16,24 @@ STEPS = 4
 TINY = 1e-12
 
 
+class RoughTagLossEquations(TagLossEquations):
+    """For unlike tags, or a rate that changes. The solver checks a vague fit from other starts."""
+
+    def start(self, p: Arrays, data: Arrays) -> Arrays:
+        """The overall loss, with a third of it at once and the rest by shedding."""
+        returned = data["returned"].sum()
+        if "two_tags" in data:
+            one = returned - jnp.nansum(data["two_tags"])
+        else:
+            one = jnp.nansum(data["one_tag"])
+        loss = -jnp.log1p(-(one + 0.5) / (2 * returned - one + 1))
+        rate = 2 / 3 * loss * returned / (jnp.sum(data["returned"] * data["time"]) + TINY)
+        return {"retention": jnp.exp(-loss / 3), "shedding": rate, "early_shedding": 2 * rate}
+
+
 class FastTagLossEquations(TagLossEquations):
+    """For like tags that are shed at a steady rate."""
+
     def start(self, p: Arrays, data: Arrays) -> Arrays:
         """Newton steps on the line -log Q = a + b t, from each edge and from between them.
 
