@@ -90,6 +90,15 @@ def cod() -> Iterator[Result]:
     ):
         yield Result(f"F of {row.experiment}, with a estimated", F, printed=row.F, within=0.005)
 
+    types = jt.fit(jt.SingleRelease(relative_theta="estimate", shedding="estimate"), table)
+    why = "The paper's value comes from a separate analysis, which it does not describe."
+    for name, value, se in (("relative_theta", 1.49, 0.09), ("shedding", 0.09, 0.02)):
+        label = f"{name}, plastic against internal tags"
+        yield Result(label, of(types.estimates, name)[0], printed=value, within=0.005, why=why)
+        yield Result(
+            "its SE", of(types.estimates, name, "se")[0], printed=se, within=0.005, why=why
+        )
+
     lower = of(jt.fit(jt.SingleRelease(M=0.1), table).estimates, "F")[finite]
     change = np.median(lower - of(fit.estimates, "F")[finite])
     why = "The text has the sign reversed: returns fix F + M, so a lower M must raise F."

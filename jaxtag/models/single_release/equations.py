@@ -11,8 +11,12 @@ shed at the rate phi, and a fishery at each mid-year takes the share u = 1 - exp
 a, the paper's alpha, is the share of a year's returns that precede the date of tagging, and h the
 share of the fishing that does.
 
+Tag types differ in theta, by a constant ratio, and in phi. The paper takes both from a separate
+analysis. They may instead be estimated here, since the types in one experiment share its u.
+
 p, each (experiment,), or (1,) for a theta that they all share
     u, theta, M (fixed), and a if it is estimated
+    relative_theta, shedding    (experiment, tag)    if they are estimated
 
 data
     tagged           (experiment, tag)          N times the tag type's relative theta
@@ -20,6 +24,7 @@ data
     a                (experiment,)
     returns          (experiment, tag, year)    from year 0, with NaN where unobserved
     before, dated    (experiment, tag)          to estimate a: before ~ Binomial(dated, a)
+    compared         (experiment, tag)          1 for the types whose values are estimated
 """
 
 from dataclasses import dataclass
@@ -45,6 +50,18 @@ def first_year_exploitation(u: PerExperiment, a: PerExperiment) -> PerExperiment
     return jnp.where(a < 1, u * (1 - h), 0.0)
 
 
+def with_tag_types(p: Arrays, data: Arrays) -> Arrays:
+    """The data, with the estimates for the compared tag types in place of known values."""
+    data = dict(data)
+    if "relative_theta" in p:
+        # A place without tags has no counts. Giving it one tag keeps the log's derivatives finite.
+        tagged = jnp.where(data["tagged"] > 0, data["tagged"], 1.0)
+        data["tagged"] = tagged * jnp.where(data["compared"] > 0, p["relative_theta"], 1.0)
+    if "shedding" in p:
+        data["shedding"] = jnp.where(data["compared"] > 0, p["shedding"], data["shedding"])
+    return data
+
+
 def log_available(M: PerExperiment, data: Arrays) -> PerCell:
     """The log of the tags that would reach each mid-year fishery if none were caught."""
     year = np.arange(data["returns"].shape[-1])
@@ -64,6 +81,7 @@ class SingleReleaseEquations(Equations):
 
     def expected(self, p: Arrays, data: Arrays) -> dict[str, Family]:
         """Equations 2 to 4."""
+        data = with_tag_types(p, data)
         u, theta, u0 = p["u"], p["theta"], self._first_year(p, data)
         caught, escaped = [u0], 1 - u0
         for _ in range(data["returns"].shape[-1] - 1):
@@ -89,6 +107,7 @@ class LogLinearEquations(Equations):
     multimodal = False
 
     def expected(self, p: Arrays, data: Arrays) -> dict[str, Family]:
+        data = with_tag_types(p, data)
         since_first = np.maximum(np.arange(data["returns"].shape[-1]) - 1, 0)
         loss = (p["F"] + p["M"])[:, None] + data["shedding"]
         first = p["f"][:, None] * data["tagged"] * jnp.exp(-data["shedding"] * (data["t"] + 0.5))

@@ -2,7 +2,8 @@
 
 With a known, the returns enter the log-likelihood through three totals an experiment: those of year
 0 (`first`), those of later years (`later`), and the full seasons that the later ones escaped
-(`escapes`). The tags `available` in each year depend only on M and shedding, which are fixed.
+(`escapes`). The tags `available` in each year depend only on M and on the tag types' values,
+so those must be known.
 """
 
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from jaxtag.models.single_release.equations import PerExperiment, log_available
 
 class FastSingleReleaseEquations(equations.SingleReleaseEquations):
     def summarise(self, p: Arrays, data: Arrays) -> Arrays | None:
-        if self.estimates_a:
+        if self.estimates_a or "compared" in data:
             return None
         returns, logs = observed(data["returns"], data["returns"]), log_available(p["M"], data)
         by_year = returns.sum(axis=1)
@@ -40,6 +41,7 @@ class FastSingleReleaseEquations(equations.SingleReleaseEquations):
 
     def start(self, p: Arrays, data: Arrays) -> Arrays:
         """u from the decline of returns per available tag, and theta from their total."""
+        data = equations.with_tag_types(p, data)
         returns = observed(data["returns"], data["returns"]).sum(axis=1)
         available = observed(data["returns"], jnp.exp(log_available(p["M"], data))).sum(axis=1)
         this, following = returns[:, 1:-1], returns[:, 2:]

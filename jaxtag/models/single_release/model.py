@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -12,11 +12,22 @@ from numpy.typing import NDArray
 from jaxtag.engine.problem import Counts, Derived, Floats, Ints, Parameter, Problem
 from jaxtag.errors import InputError
 from jaxtag.models.base import Model
-from jaxtag.models.designs import read_design
+from jaxtag.models.designs import design_rows
 from jaxtag.models.facts import COMMON_LABELS, ReleaseColumns
-from jaxtag.models.options import LEAST, MAX_RATE, choice, number, option, switch, text
+from jaxtag.models.options import (
+    LEAST,
+    MAX_RATE,
+    choice,
+    items,
+    number,
+    numbers,
+    option,
+    switch,
+    text,
+)
 from jaxtag.models.rows import column_grid
-from jaxtag.models.single_release.schema import SCHEMA, about_gaps, release_years
+from jaxtag.models.single_release import tag_types
+from jaxtag.models.single_release.schema import SCHEMA, about_gaps, release_years, schema_without
 from jaxtag.models.structure import Structure, structure, variables_in
 from jaxtag.tables.table import Table, factorise
 
@@ -24,6 +35,13 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MAX_YEARS = 100
+
+
+def _labels(value: Any) -> tuple[str, ...]:
+    names = tuple(str(name) for name in items(value))
+    if not 0 < len(set(names) - {""}) == len(names):
+        raise ValueError("must name one tag type, or several different ones")
+    return names
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -41,6 +59,7 @@ class SingleRelease(Model):
     parameter_labels = COMMON_LABELS | {
         "a": ("Returns before the date", "share"),
         "theta": ("Recoverable tags", "share"),
+        "relative_theta": ("", "ratio"),
     }
     release_columns = ReleaseColumns()
 
@@ -63,13 +82,38 @@ class SingleRelease(Model):
     log_linear: bool = option(
         switch, "Fit the paper's log-linear Poisson check, which leaves out year 0.", False
     )
+    relative_theta: str = option(
+        choice("data", "estimate"),
+        "Each tag type's theta over the reference type's: data (the column, or else 1), or "
+        "estimate (from the experiments that used several types).",
+        "data",
+    )
+    shedding: str = option(
+        choice("data", "estimate"),
+        "Each tag type's shedding: data (the column, or else 0), or estimate (for all but the "
+        "reference type).",
+        "data",
+    )
+    reference_tag: Any = option(
+        _labels,
+        "The tag type that the others are estimated against: one for each set of types that were "
+        "used together. Default: the first in alphabetical order.",
+    )
+
+    @property
+    def _estimated(self) -> list[str]:
+        return [name for name in tag_types.PARAMETERS if getattr(self, name) == "estimate"]
 
     def conflicts(self) -> Iterator[str]:
         if self.log_linear and (self.theta != "experiment" or self.a != "data"):
             yield "log_linear has neither theta nor a: leave those options out."
+        if self.reference_tag is not None and not self._estimated:
+            yield 'reference_tag applies only if relative_theta or shedding is "estimate".'
 
     def table(self, data: Any) -> Table:
-        table = super().table(data)
+        from jaxtag.tables.checking import check
+
+        table = check(data, schema_without(self._estimated) if self._estimated else self.schema)
         needs_dates = self.a == "estimate" or (self.a == "data" and "a" not in table)
         if needs_dates and not self.log_linear:
             if missing := [name for name in ("before", "after") if name not in table]:
@@ -82,15 +126,31 @@ class SingleRelease(Model):
             if name in table and name != "experiment":
                 table.refuse(table.disagreements(["experiment"], name, "experiment"))
         notes = [*table.notes, *about_gaps(table, first=int(self.log_linear))]
+        if self._estimated:
+            tag_types.refuse_unpaired(table, self._estimated, self.reference_tag or ())
+        if self.relative_theta == "estimate" and self.theta != "experiment":
+            notes += tag_types.about_shared_theta(table, self.reference_tag or ())
         return replace(table, notes=tuple(dict.fromkeys(notes)))
 
     def split_by(self, table: Table) -> Sequence[str]:
-        """Experiments that share no theta are separate fits."""
+        """Where tag types are estimated, `problems` splits the table."""
+        return [] if self._estimated else self._apart(table)
+
+    def _apart(self, table: Table) -> list[str]:
+        """The columns that separate experiments which share no theta."""
         if not isinstance(self.theta, str):
             return ["experiment"] if isinstance(self.theta, float) else []
         column = self.theta.removeprefix("~").strip()
         is_label = column in table and (column == self.theta or table[column].dtype == object)
         return [column] if is_label else []
+
+    def problems(self, rows: Table) -> Iterable[Problem]:
+        """Experiments are fitted together if they share a theta, or an estimated tag type."""
+        if not self._estimated:
+            return [self.problem(rows)]
+        rows = tag_types.with_references(rows, self._estimated, self.reference_tag or ())
+        fits = tag_types.fits(rows, self._apart(rows))
+        return [replace(self.problem(own), keys={"experiments": name}) for name, own in fits]
 
     def problem(self, rows: Table) -> Problem:
         from jaxtag.models.single_release import fast
@@ -99,11 +159,8 @@ class SingleRelease(Model):
         present, each = slots >= 0, np.arange(len(experiments))
         returns = _returns(self, rows, slots)
         years = np.arange(returns.shape[2])
-        data = {
-            "t": _year_left(rows["date"])[slots],
-            "shedding": rows["shedding"][slots],
-            "tagged": (rows["released"] * rows["relative_theta"])[slots] * present,
-        }
+        of_tags, data = tag_types.values(rows, slots, self._estimated)
+        data = {"t": _year_left(rows["date"])[slots]} | data
         keys = {"experiment": experiments}
         tags = rows["tag"][slots] if "tag" in rows else np.arange(slots.shape[1])[None] + 1
         cell_keys = {"experiment": experiments[:, None], "tag": tags}
@@ -126,7 +183,7 @@ class SingleRelease(Model):
         if self.log_linear:
             returns[..., 0] = np.nan
             F = Parameter("F", scale="plain", start=0.5, keys=keys, bounds=(-MAX_RATE, MAX_RATE))
-            parameters = [F, Parameter("f", start=0.1, keys=keys), M]
+            parameters = [F, Parameter("f", start=0.1, keys=keys), *of_tags, M]
             derived = [Derived("Z", scale="plain", keys=keys)]
             return Problem(
                 fast.FastLogLinearEquations(), parameters=parameters, derived=derived, **common
@@ -153,7 +210,7 @@ class SingleRelease(Model):
                 note += ' No later return came after the tagging date; a="estimate" keeps year 0.'
         return Problem(
             fast.FastSingleReleaseEquations(self.a == "estimate"),
-            parameters=[*parameters, M],
+            parameters=[*parameters, *of_tags, M],
             derived=[Derived("F", keys=keys, via="u")],
             note=note,
             **common,
@@ -162,20 +219,29 @@ class SingleRelease(Model):
     def advice(self, unidentified: Sequence[str]) -> str:
         if self.log_linear:
             return "The log-linear check needs returns from two years after the year of tagging."
+        if any(name.partition("[")[0] in self._estimated for name in unidentified):
+            return "Each tag type needs returns in several years, beside those of another type."
         return "More years of returns would help, or a theta that is fixed or shared."
 
     def design_table(self, **design: Any) -> pd.DataFrame:
+        """Lists have an entry for each tag type, and every experiment is alike."""
         import pandas as pd
 
-        settings = read_design(
+        types = design_rows(
             design,
-            released=(number(1, 1e9, whole=True), ...),
+            released=(numbers(number(1, 1e9, whole=True)), ...),
             date=(lambda value: text(str(value)), "2001-01-01"),
             a=(number(0, 1), 0.0),
-            shedding=(number(0, MAX_RATE), 0.0),
+            shedding=(numbers(number(0, MAX_RATE)), 0.0),
+            relative_theta=(numbers(number(LEAST, 1 / LEAST)), None),
+            tag=(_labels, None),
+            experiments=(number(1, 1000, whole=True), 1),
         )
+        if len(types) > 1 and len(set(types.get("tag", ()))) != len(types):
+            raise InputError(f"design.tag must name each of the {len(types)} tag types.")
+        names = [str(number + 1) for number in range(types.pop("experiments")[0])]
         returns = {f"y{year}": 0 for year in range(self.years + 1)}
-        return pd.DataFrame([{"experiment": "1", **settings, **returns}])
+        return pd.DataFrame({"experiment": names}).merge(types, how="cross").assign(**returns)
 
 
 def _rows_by_tag_type(rows: Table) -> tuple[NDArray[Any], Ints]:
@@ -225,7 +291,7 @@ def _returns(model: SingleRelease, rows: Table, slots: Ints) -> Floats:
 
 
 def _theta(model: SingleRelease, rows: Table, slots: Ints) -> Parameter:
-    if model.theta == "experiment":
+    if model.theta == "experiment" and not model._estimated:
         return Parameter("theta", scale="logit", start=0.4, index=np.zeros(1, dtype=np.int64))
     own = {name: rows[name] for name in rows.columns if name not in rows.series.values()}
     columns = {"year": release_years(rows)} | own

@@ -1,6 +1,7 @@
 """The single-release table: a row for each experiment and tag type."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -57,3 +58,9 @@ SCHEMA = Schema(
     series=Series("y", "y0, y1, y2"),
     checks=[_faults],
 )
+
+
+def schema_without(estimated: Collection[str]) -> Schema:
+    """The schema for a fit that estimates these columns, which may then have blanks."""
+    columns = [replace(c, blank=True) if c.name in estimated else c for c in SCHEMA.columns]
+    return replace(SCHEMA, columns=columns)
