@@ -166,8 +166,9 @@ class Derived:
     where : bool array
         The elements to report.
     via : str, optional
-        A parameter of which each element is a monotone function, element by element (or of its
-        only level). Profiles go through it, which lets the value be infinite at a bound.
+        A parameter of which each element is a monotone function, level by level along the last
+        axis (or of its only level). Profiles go through it, which lets the value be infinite at a
+        bound.
     """
 
     name: str

@@ -132,7 +132,7 @@ def test_the_bundled_tables_are_what_their_script_writes():
 
 
 def test_the_fit_agrees_with_scipy(fit, plain):
-    roots, loglik = optimise.climb(plain, plain.start, 1e-15)
+    roots, loglik = optimise.maximise(plain, plain.start, 1e-15)
     found = free(fit)
     assert fit.statistics["loglik"][0] == pytest.approx(loglik, abs=1e-5)
     assert found["estimate"].to_numpy() == pytest.approx(roots**2, abs=2e-5)
@@ -154,7 +154,7 @@ def held_at(plain, position, value):
     bounds = list(plain.bounds)
     bounds[position] = (np.sqrt(value),) * 2
     start = np.clip(plain.start, *np.transpose(bounds))
-    return optimise.climb(plain._replace(bounds=bounds), start, 1e-14)[1]
+    return optimise.maximise(plain._replace(bounds=bounds), start, 1e-14)[1]
 
 
 @pytest.mark.parametrize(("position", "side"), [(0, "upper"), (7, "upper"), (12, "lower")])
@@ -217,7 +217,7 @@ def test_a_batch_of_draws_reaches_scipys_maxima_in_few_steps(fit):
     assert statistics["iterations"].median() <= 7
     for replicate in (1, 2, 3):
         plain = reference.likelihood(draws.table(replicate), jt.example("migration-moves"))
-        best = optimise.climb(plain, plain.start, 1e-14)[1]
+        best = optimise.maximise(plain, plain.start, 1e-14)[1]
         assert statistics["loglik"][replicate - 1] == pytest.approx(best, abs=1e-4)
 
 
@@ -236,13 +236,13 @@ def test_the_fast_likelihood_equals_the_plain_one(written_out):
     if not written_out:
         layout = replace(layout, equations=replace(layout.equations, paths=None))
 
-    def both(x, design, counts):
-        data = layout.data(design, counts)
+    def both(x, inputs, counts):
+        data = layout.data(inputs, counts)
         return layout.loglik(x, data, layout.summarise(data)), layout.loglik(x, data, None)
 
     with precise():
         x = np.random.default_rng(0).uniform(0.05, 0.6, layout.size)
-        fast, slow = jax.jit(both)(x, arrays.design, arrays.counts)
+        fast, slow = jax.jit(both)(x, arrays.inputs, arrays.counts)
         assert float(fast) == pytest.approx(float(slow), rel=1e-12)
 
 

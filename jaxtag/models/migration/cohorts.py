@@ -91,7 +91,7 @@ def _open(closed: Table | None, regions: list[str], years: Ints, seasons: int) -
     return is_open.reshape(-1, len(regions))
 
 
-def _positions(names: NDArray[Any], regions: list[str]) -> Ints:
+def positions(names: NDArray[Any], regions: list[str]) -> Ints:
     """Each name's position among the regions, or -1."""
     import pandas as pd
 
@@ -111,18 +111,19 @@ def arrange(
     last = _last_period(rows, first_year, seasons)
     years = np.arange(first_year, first_year + last // seasons + 1)
     inside = (rows["year"] >= rows["release_year"]) & (rows["year"] <= years[-1])
-    inside &= (_positions(rows["region"], regions) >= 0) & ~(rows["season"] > seasons)
+    inside &= (positions(rows["region"], regions) >= 0) & ~(rows["season"] > seasons)
     rows = rows.take(inside & (rows["released"] > 0))
 
     firsts, cohort = combine([rows[name] for name in RELEASE[:3]], len(rows))
-    origin, year, season = (rows[name][firsts] for name in RELEASE[:3])
-    found = routes(moves, movement or {}, (origin, season), regions, seasons)
+    releases = {name: rows[name][firsts] for name in RELEASE[:3]}
+    origin, year, season = releases.values()
+    found = routes(moves, movement or {}, releases, regions, years, seasons)
     # The equations want the cohorts of each route side by side.
     order = np.argsort(found.of_cohort, kind="stable")
     found = Routes(found.of_cohort[order], found.names, found.fixed, found.rate)
     release = ((year - first_year) * seasons + season - 1).astype(np.int64)
     tagged = np.zeros((len(years) * seasons, len(order), len(regions)), dtype=bool)
-    tagged[release[order], np.arange(len(order)), _positions(origin[order], regions)] = True
+    tagged[release[order], np.arange(len(order)), positions(origin[order], regions)] = True
     reach = found.reach(tagged)
     reach[last + 1 :] = False
     return Cohorts(
@@ -136,7 +137,7 @@ def arrange(
         reach=reach,
         open=_open(closed, regions, years, seasons),
         cohort=np.argsort(order)[cohort],
-        region=_positions(rows["region"], regions),
+        region=positions(rows["region"], regions),
         year=(rows["year"] - first_year).astype(np.int64),
     )
 

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxtag.engine.problem import Arrays, Ints
-from jaxtag.errors import InputError, suggest
+from jaxtag.errors import InputError, abridged, suggest
 from jaxtag.models.migration.schema import OUTCOME, RELEASE, own_columns
 from jaxtag.tables.table import Fault, Table, combine, factorise
 
@@ -54,6 +54,22 @@ def _misspelt(table: Table, moves: Table | None, closed: Table | None) -> Iterat
             yield (
                 f"{other.describe(fault)} {suggest(other[name][row], seen)} A region with no "
                 "returns needs a row with 0 there."
+            )
+
+
+def stray_years(table: Table, moves: Table | None) -> Iterator[str]:
+    """A warning for the moves whose years the study does not cover."""
+    if moves is None:
+        return
+    first = table["release_year"].min()
+    last = np.nanmax([*table["year"], *table["release_year"]])
+    covered = {"year": np.arange(first, last + 1), "release_year": table["release_year"]}
+    for name, years in covered.items():
+        if len(stray := np.setdiff1d(moves[name][~np.isnan(moves[name])], years)):
+            listed = abridged([f"{year:.0f}" for year in stray], 5)
+            yield (
+                f"{moves.source}: rows with {name} {listed} are not used, as {table.source} has "
+                f"no such {name}."
             )
 
 

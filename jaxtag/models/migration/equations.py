@@ -10,9 +10,11 @@ return in region j and period t is the product of two parts:
     reportable_jt = released exp(-M time) retained reporting_jt
 
 x is the probability of being in each region and not yet caught, and starts at 1 in the region of
-release. A is the season's matrix of moves, from by to. With Q = exp(-early_shedding early -
+release. A is the period's matrix of moves, from by to. With Q = exp(-early_shedding early -
 shedding (time - early)), `retained` is Q for a single or high-reward tag, Q^2 for both of two tags
 and 2 Q (1 - Q) for one of two (section 3.1). The share `undated` of returns is known only by year.
+
+The paper's aim (section 1) is the stock that each fishery meets, N_jt = catch_jt / u_jt.
 
 p
     u, reporting, high_reward_reporting    (region, period), with size 1 where they do not vary
@@ -28,9 +30,12 @@ data
     tagged               (period, cohort, region)           1 at each cohort's release
     fished               (region, period)                   1 where tagged fish meet a fishery
     may_be_undated       (cohort, year)                     0 where only one season is possible
-    fixed_moves          (season, route, from, to)          A with the estimated rates at 0
-    estimated_moves      (rate, season, route, from, to)    the change in A for a unit of each rate
+    fixed_moves          (cycle, route, from, to)           A with the estimated rates at 0
+    estimated_moves      (rate, cycle, route, from, to)     the change in A for a unit of each rate
     room, claims, most   the limits on the rates: see `parameters.movement_parameter`
+    catch, weight        (..., level of u)                  if given: see `catches.py`
+
+The moves repeat in a cycle, which is one year's seasons or else all the periods.
 """
 
 from dataclasses import dataclass
@@ -41,6 +46,7 @@ from jaxtyping import Array, Float
 
 from jaxtag.engine.families import Family, Poisson, observed
 from jaxtag.engine.problem import Arrays, Equations
+from jaxtag.models.migration.schema import STOCKS
 
 PerCell = Float[Array, "cohort slot region period"]
 PerPlace = Float[Array, "period cohort region"]
@@ -86,10 +92,10 @@ class MigrationEquations(Equations):
         """The last axis, period, as year by season."""
         return cells.reshape(*cells.shape[:-1], -1, self.seasons)
 
-    def _per_cohort(self, routes: Float[Array, "season route from to"]) -> Array:
-        seasons, _, *regions = routes.shape
+    def _per_cohort(self, routes: Float[Array, "cycle route from to"]) -> Array:
+        cycle, _, *regions = routes.shape
         blocks = [
-            jnp.broadcast_to(routes[:, i : i + 1], (seasons, count, *regions))
+            jnp.broadcast_to(routes[:, i : i + 1], (cycle, count, *regions))
             for i, count in enumerate(self.cohorts_by_route)
         ]
         return jnp.concatenate(blocks, axis=1)
@@ -100,7 +106,7 @@ class MigrationEquations(Equations):
         if "estimated_moves" in data:
             q = movement(p, data)[:, None, None, None, None]
             matrices = matrices + jnp.sum(q * data["estimated_moves"], axis=0)
-        matrices = jnp.tile(self._per_cohort(matrices), (len(u) // self.seasons, 1, 1, 1))
+        matrices = jnp.tile(self._per_cohort(matrices), (len(u) // len(matrices), 1, 1, 1))
 
         def period(arrived: Array, now: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             tagged, u, matrix = now
@@ -127,4 +133,8 @@ class MigrationEquations(Equations):
         }
 
     def derived(self, p: Arrays, data: Arrays) -> Arrays:
-        return {"movement": movement(p, data)} if "movement_share" in p else {}
+        values = {"movement": movement(p, data)} if "movement_share" in p else {}
+        for stock, landed in STOCKS.items():
+            if landed in data:
+                values[stock] = data[landed] / jnp.where(data[landed] > 0, data["levels"]["u"], 1.0)
+        return values

@@ -17,11 +17,13 @@ from jaxtag.models.base import Model
 from jaxtag.models.facts import COMMON_LABELS, ReleaseColumns
 from jaxtag.models.migration import parameters as params
 from jaxtag.models.migration import schema as tables
+from jaxtag.models.migration.catches import stocks
 from jaxtag.models.migration.cohorts import Cohorts, arrange, left_out, lost_a_tag, obstacles
-from jaxtag.models.migration.completion import complete, count_seasons
+from jaxtag.models.migration.completion import complete, count_seasons, stray_years
 from jaxtag.models.migration.moves import unknown_rates
 from jaxtag.models.options import LEAST, MAX_RATE, choice, named, number, numbers, option
-from jaxtag.models.structure import Structure, structure
+from jaxtag.models.structure import Structure, structure, structure_or_named
+from jaxtag.models.tag_loss.model import EARLY_DURATION, parse_early_duration
 from jaxtag.tables.table import Fault, Table, combine
 
 if TYPE_CHECKING:
@@ -29,20 +31,6 @@ if TYPE_CHECKING:
 
 RATE = choice("constant", otherwise=number(0, MAX_RATE))
 Regional = Structure | Mapping[str, float]
-#: The paper's 15 weeks, of the 26 in its half year.
-EARLY_DURATION = 15 / 52
-
-
-def _by_region(low: float) -> options.Parser:
-    """A share with a structure, or with a value for each region."""
-    by_name, by_structure = named(number(low, 1)), structure(low, 1)
-    return lambda value: by_name(value) if options.is_named(value) else by_structure(value)
-
-
-def _early_duration(value: Any) -> float:
-    if (years := float(number(0)(value))) > 2:
-        raise ValueError(f"is in years, and at most 2. For {years:g} weeks, write {years / 52:.3g}")
-    return years
 
 
 def _seasons(value: Any) -> int | tuple[float, ...]:
@@ -76,6 +64,8 @@ class Migration(Model):
         "movement": ("", "share of fish"),
         "undated": ("", "share of returns"),
         "early_shedding": ("", "per year"),
+        "N": ("Stock", "fish"),
+        "biomass": ("", "units of the weights"),
         **dict.fromkeys(["double_reporting", "high_reward_reporting"], ("", "share")),
     }
     release_columns = ReleaseColumns(outcomes=tables.OUTCOME, high_reward_markers=("tag",))
@@ -85,14 +75,15 @@ class Migration(Model):
 
     moves: Any = option(
         options.table(tables.MOVES, "the table of moves"),
-        "A table of the allowed moves: from, to, and optionally season, release_region, "
-        "release_season and movement (a number, a name to share, or blank to estimate).",
+        "A table of the allowed moves: from, to, and optionally year, season, release_region, "
+        "release_year, release_season and movement (a number, a name to share, or blank to "
+        "estimate).",
     )
     movement: Any = option(
         named(number(0, 1)), "Known values for named moves, as in north=0.07,south=0.5."
     )
     u: Regional | None = option(
-        _by_region(0),
+        structure_or_named(0, 1),
         "Exploitation: a structure such as region or ~ region + year, or known values as in "
         "north=0.1,south=0.2. Default: one for each region and period.",
     )
@@ -115,24 +106,30 @@ class Migration(Model):
         RATE, "Short-term loss of each tag, per year. Default: the same parameter as shedding."
     )
     early_duration: float | None = option(
-        _early_duration, "How long short-term loss lasts, in years. Default: 0.288, or 15 weeks."
+        parse_early_duration,
+        "How long short-term loss lasts, in years. Default: 0.288, or 15 weeks.",
     )
     reporting: Regional | None = option(
-        _by_region(LEAST),
+        structure_or_named(LEAST, 1),
         "Reporting of a fish with one tag: a number, one for each region as in "
         "north=0.6,south=0.7, a list with one for each year, or a structure. Default: constant, "
         "which needs high-reward tags.",
     )
     double_reporting: Regional | None = option(
-        _by_region(LEAST),
+        structure_or_named(LEAST, 1),
         "Reporting of a fish with two tags. Default: the same parameter as reporting.",
     )
     high_reward_reporting: Regional = option(
-        _by_region(LEAST), "Reporting of high-reward tags.", 1.0
+        structure_or_named(LEAST, 1), "Reporting of high-reward tags.", 1.0
     )
     undated: Structure | None = option(
         structure(0, 0.999),
         "The share of returns whose season is unknown. Default: constant if there are any.",
+    )
+    catch: Any = option(
+        options.table(tables.CATCH, "the catch table"),
+        "A table of region, year, season, and catch in numbers of fish or its weight. It gives "
+        "the stock N, or the biomass, that each fishery met.",
     )
 
     @property
@@ -151,6 +148,7 @@ class Migration(Model):
     def table(self, data: Any) -> Table:
         table = complete(super().table(data), self.moves, self.closed, self._stated_seasons)
         notes = (*table.notes, *tables.idle_columns(table, self.moves, self.closed))
+        notes += tuple(stray_years(table, self.moves))
         return replace(table, notes=tuple(dict.fromkeys(notes)))
 
     def problem(self, rows: Table) -> Problem:
@@ -190,6 +188,10 @@ class Migration(Model):
             parameters.append(movement)
             data |= arrays
             rates = rates if movement.index is None else rates[movement.index]
+        if self.catch is not None:
+            sizes, landed = stocks(self.catch, cohorts, parameters[0], fished)
+            derived += sizes
+            data |= landed
         specs = {name: getattr(self, name) for name in params.TAG_OPTIONS}
         about_tags = params.tag_parameters(specs, rows, grid, fished)
         parameters += about_tags

@@ -16,15 +16,23 @@ from jaxtag.tables.table import Fault, Table, factorise
 ROUNDING = 1e-9
 
 
+def _period(season: float, year: float) -> str:
+    """Such as "season 2 of 1998", less whatever is blank."""
+    parts = {f"season {season:g}": season, f"{year:g}": year}
+    return " of ".join(text for text, value in parts.items() if not np.isnan(value))
+
+
 def _label(moves: Table, row: int) -> str:
     """The name of a move's rate: the user's, or else a description of the move."""
     if is_rate_name(moves["movement"][row]):
         return str(moves["movement"][row])
-    season, origin, tagged = (moves[n][row] for n in ("season", "release_region", "release_season"))
-    release = (f" in {origin}" if origin else "") + (f" in season {tagged:g}" if tagged > 0 else "")
-    after = f" after season {season:g}" if season > 0 else ""
-    move = f"{moves['from'][row]} to {moves['to'][row]}{after}"
-    return f"{move} if released{release}" if release else move
+    move = f"{moves['from'][row]} to {moves['to'][row]}"
+    if period := _period(moves["season"][row], moves["year"][row]):
+        move += f" after {period}"
+    tagged = _period(moves["release_season"][row], moves["release_year"][row])
+    if release := [part for part in (moves["release_region"][row], tagged) if part]:
+        move += f" if released in {' in '.join(release)}"
+    return move
 
 
 def rate_names(moves: Table | None) -> list[str]:
@@ -44,11 +52,14 @@ def unknown_rates(moves: Table | None, given: Mapping[str, float]) -> Iterator[s
 
 @dataclass(frozen=True, eq=False)
 class Routes:
-    """The moves of some cohorts. Cohorts that may make the same moves share a route."""
+    """The moves of some cohorts. Cohorts that may make the same moves share a route.
+
+    The moves repeat in a cycle of periods. That is one year, unless some move names its year.
+    """
 
     of_cohort: Ints
     names: NDArray[Any]  # of the rates that the table leaves open, ascending
-    fixed: Floats  # season by route by from by to, with the fish that stay on the diagonal
+    fixed: Floats  # period of the cycle by route by from by to. The diagonal has those that stay.
     rate: Ints  # the same shape: the position in `names`, or -1
 
     def reach(self, tagged: Mask) -> Mask:
@@ -74,17 +85,27 @@ class Routes:
         return rates[rates >= 0]
 
 
-def _matrix_rows(moves: Table, applies: Mask, regions: list[str], seasons: int) -> Ints:
-    """Season by from by to: the row of `moves` that allows the move, or -1."""
-    rows = np.full((seasons, len(regions), len(regions)), -1)
-    for row in np.flatnonzero(applies):
-        season = moves["season"][row]
-        when = slice(None) if np.isnan(season) else slice(int(season) - 1, int(season))
-        own = rows[when, regions.index(moves["from"][row]), regions.index(moves["to"][row])]
-        if own.max() >= 0:
-            reason = f"is a move that row {moves.lines[own.max()]} already gives the same fish"
+def _matching(moves: Table, labels: Mapping[str, NDArray[Any]]) -> Mask:
+    """Whether each move (columns) applies to each set of labels (rows). A blank matches all."""
+    matches = []
+    for name, values in labels.items():
+        blank = moves[name] == "" if moves[name].dtype == object else np.isnan(moves[name])
+        matches.append(blank | (moves[name] == values[:, None]))
+    return np.asarray(np.all(matches, axis=0))
+
+
+def _matrix_rows(moves: Table, applies: Mask, regions: list[str]) -> Ints:
+    """Period by from by to: the row of `moves` that allows the move, or -1.
+
+    `applies` is period by move.
+    """
+    rows = np.full((len(applies), len(regions), len(regions)), -1)
+    for row in np.flatnonzero(applies.any(axis=0)):
+        cells = applies[:, row], regions.index(moves["from"][row]), regions.index(moves["to"][row])
+        if (earlier := rows[cells].max()) >= 0:
+            reason = f"is a move that row {moves.lines[earlier]} already gives the same fish"
             moves.refuse([Fault(row, "to", reason)])
-        own[:] = row
+        rows[cells] = row
     return rows
 
 
@@ -106,22 +127,22 @@ def _excesses(moves: Table, rows: Ints, known: Floats) -> Iterator[str]:
 def routes(
     moves: Table | None,
     given: Mapping[str, float],
-    releases: tuple[NDArray[Any], NDArray[Any]],
+    releases: Mapping[str, NDArray[Any]],
     regions: list[str],
+    years: Ints,
     seasons: int,
 ) -> Routes:
-    """The routes of cohorts with these regions and seasons of release."""
+    """The routes of cohorts with these regions, years and seasons of release."""
     stay = np.eye(len(regions))
     if moves is None:
         fixed = np.tile(stay, (seasons, 1, 1, 1))
-        return Routes(
-            np.zeros(len(releases[0]), int), np.array([]), fixed, np.full(fixed.shape, -1)
-        )
-    region, season = moves["release_region"][None], moves["release_season"][None]
-    applies = (region == "") | (region == releases[0][:, None])
-    applies &= np.isnan(season) | (season == releases[1][:, None])
-    patterns, of_cohort = np.unique(applies, axis=0, return_inverse=True)
-    rows = np.stack([_matrix_rows(moves, own, regions, seasons) for own in patterns], axis=1)
+        same = np.zeros(len(releases["release_year"]), int)
+        return Routes(same, np.array([]), fixed, np.full(fixed.shape, -1))
+    cycle = years[:1] if np.isnan(moves["year"]).all() else years
+    year, season = np.meshgrid(cycle, np.arange(1, seasons + 1), indexing="ij")
+    when = _matching(moves, {"year": year.ravel(), "season": season.ravel()})
+    patterns, of_cohort = np.unique(_matching(moves, releases), axis=0, return_inverse=True)
+    rows = np.stack([_matrix_rows(moves, when & own, regions) for own in patterns], axis=1)
 
     typed = np.array([fixed_rate(text) for text in moves["movement"]], dtype=float)
     labels = np.array(rate_names(moves), dtype=object)

@@ -74,7 +74,7 @@ def paths(cohorts: Cohorts, rates: Ints) -> Paths | None:
     position = {int(rate): i for i, rate in enumerate(rates)}
     steps = []
     for period, cohort, region in _places(cohorts.reach[: cohorts.last]):
-        row = (period % seasons, routes.of_cohort[cohort], region)
+        row = (period % len(routes.rate), routes.of_cohort[cohort], region)
         moves = tuple(
             Move(to, position.get(rate, -1), fixed)
             for to, (rate, fixed) in enumerate(

@@ -1,4 +1,4 @@
-"""The migration model's three tables: returns, allowed moves, and closed fisheries."""
+"""The migration model's tables: returns, allowed moves, closed fisheries and catches."""
 
 import re
 from collections.abc import Iterator
@@ -17,6 +17,8 @@ TAGS = ("single", "double", "high")
 RELEASE = ("release_region", "release_year", "release_season", "tag")
 #: These tell a release's returns apart.
 OUTCOME = ("region", "year", "season", "tags_returned")
+#: Each measure of a stock, and the column of the catch table that gives it.
+STOCKS = {"N": "catch", "biomass": "weight"}
 
 
 def own_columns(table: Table) -> list[str]:
@@ -109,6 +111,11 @@ def _season(name: str, default: float, *, blank: bool = True) -> Column:
     return Column(name, "count", default=default, blank=blank, low=1, high=MAX_SEASONS)
 
 
+def _any_year(name: str) -> Column:
+    """A year, or a blank for every year."""
+    return Column(name, "count", default=np.nan, blank=True, high=9999)
+
+
 SCHEMA = Schema(
     [
         Column("experiment", "text", required=False),
@@ -137,6 +144,8 @@ MOVES = Schema(
         Column("from", "text"),
         Column("to", "text"),
         Column("movement", "text", default="", blank=True, synonyms=("rate",)),
+        _any_year("year"),
+        _any_year("release_year"),
     ],
     checks=[_move_faults],
 )
@@ -144,8 +153,18 @@ MOVES = Schema(
 CLOSED = Schema(
     [
         Column("region", "text"),
-        Column("year", "count", default=np.nan, blank=True, high=9999),
+        _any_year("year"),
         _season("season", np.nan),
+    ]
+)
+
+CATCH = Schema(
+    [
+        Column("region", "text"),
+        Column("year", "year", low=0, high=9999),
+        _season("season", np.nan),
+        Column("catch", required=False, blank=True, low=0, synonyms=("catch_numbers", "harvest")),
+        Column("weight", required=False, blank=True, low=0, synonyms=("landed_weight",)),
     ]
 )
 
