@@ -75,7 +75,7 @@ def compare(
         raise InputError("Give --model twice or more, with different options.")
     shared = reading.with_tables(kind, options)
     models = {text: _model(kind, shared, text, reading) for text in model}
-    table = reading.read(file)
+    table = reading.read(kind, file)
     fits = {name: fit(each, table, **fitting.arguments()) for name, each in models.items()}
     named = [str(value) for own in (options, *map(_own_options, model)) for value in own.values()]
     output.deliver(comparison.compare(fits), "models", [file, *named])

@@ -82,7 +82,7 @@ def fit(
     varied = pairs(vary, "--vary", "M=0.1,0.2")
     result = inference.fit(
         build(kind, reading.with_tables(kind, options)),
-        reading.read(file),
+        reading.read(kind, file),
         vary={name.replace("-", "_"): _values(text) for name, text in varied.items()},
         intervals=intervals,
         **fitting.arguments(),

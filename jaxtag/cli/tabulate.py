@@ -1,7 +1,7 @@
 """`jaxtag tabulate KIND RELEASES RECAPTURES`."""
 
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -109,6 +109,7 @@ def tabulate(
     landing_columns: Headers = None,
     file_options: FileOptions = FileOptions(),
 ) -> None:
+    from jaxtag.tables.reader import read
     from jaxtag.tables.writing import to_csv, to_json
     from jaxtag.tabulation import tabulating
 
@@ -121,19 +122,19 @@ def tabulate(
     tables: dict[str, Any] = {}
     for name, (file, mapped, flag) in files.items():
         if file is not None:
-            tables[name] = file_options.open(file, columns=headers(mapped, flag))
+            tables[name] = read(file, columns=headers(mapped, flag), **file_options.spelling())
+    flags = {tables[name].attrs["source"]: files[name][2] for name in tables}
+
+    def with_flag(message: str) -> str:
+        """The reader's hints say --columns, but here each table has a flag of its own."""
+        own = (flag for source, flag in flags.items() if message.startswith(source))
+        return message.replace("--columns", next(own, "--columns"))
+
     try:
-        result = tabulating.tabulate(kind, **vars(counting) | tables)
+        result = tabulating.tabulate(kind, **vars(counting) | tables, **file_options.coding())
     except InputError as error:
-        # The reader's hints say --columns, but here each table has a flag of its own.
-        flags = {tables[name].attrs["source"]: files[name][2] for name in tables}
-        raise InputError(
-            message.replace(
-                "--columns",
-                next((f for s, f in flags.items() if message.startswith(s)), "--columns"),
-            )
-            for message in error.problems
-        ) from None
+        raise InputError(map(with_flag, error.problems)) from None
+    result = replace(result, _notes=tuple(map(with_flag, result._notes)))
 
     if out is not None:
         _write(result, out, [file for file, _, _ in files.values() if file])
@@ -142,5 +143,6 @@ def tabulate(
     else:
         sys.stdout.write(to_csv(result.table) if format == "csv" else to_json(result.frames()))
     accounts = [] if format == "table" else result.warnings()
-    for line in [*accounts, *_remarks(result, out is not None or format == "json")]:
+    columns = [] if format == "table" else result._columns
+    for line in [*accounts, *_remarks(result, out is not None or format == "json"), *columns]:
         print(f"jaxtag: {line}", file=sys.stderr)

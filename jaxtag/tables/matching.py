@@ -6,20 +6,32 @@ synonym that is a guess gets a note, and two headers for one column are an error
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from difflib import get_close_matches
 from typing import NamedTuple
 
-from jaxtag.errors import abridged, suggest
+from jaxtag.errors import abridged
 from jaxtag.tables.schema import Column, Schema, Series
-from jaxtag.tables.values.headers import SYNONYMS, bare, find, is_unnamed, key, series_number
+from jaxtag.tables.values.headers import (
+    SYNONYMS,
+    as_written,
+    bare,
+    find,
+    is_unnamed,
+    key,
+    series_number,
+)
 
 #: These stand for a column only when no plainer header does.
-VAGUE = frozenset("year cohort annee ar date dato tag fish_id n count number size".split())
+VAGUE = frozenset(
+    "year month day cohort annee ar date dato tag fish_id n count number size".split()
+)
 HOW_TO_MAP = (
     "If it has another header, give --columns {0}=HEADER "
     '(in Python, jt.read(..., columns={{"{0}": "HEADER"}})).'
 )
+#: Whether the cells under a header could be those of a column.
+Suits = Callable[[Column, str], bool]
 _TAG_NUMBER = re.compile(r"(tag|band|ring|fish)_?(id|no|nr|num|number|code)")
 
 
@@ -47,6 +59,23 @@ def _by_synonym(column: Column, headers: Sequence[str]) -> list[str]:
     return [header for header in found if key(header) not in VAGUE] or found
 
 
+def candidates(column: Column, headers: Sequence[str]) -> list[str]:
+    """The headers that could be the column, by its name or else by a synonym."""
+    return find(column.name, headers) or _by_synonym(column, headers)
+
+
+def rivalry(source: str, found: Sequence[str], name: str) -> str:
+    """The error for several headers that could each be one column."""
+    first, second = found[:2]
+    twice = ""
+    if as_written(first) == as_written(second):
+        twice = f"the header {as_written(first)!r} stands twice, so "
+    return (
+        f"{source}: {twice}the columns {first!r} and {second!r} could each be {name!r}. "
+        f"Choose with --columns {name}=HEADER, or rename one."
+    )
+
+
 def _is_guess(header: str, column: Column) -> bool:
     """Whether taking the header for the column is a guess that the user should hear of."""
     optional = column.default is not None or not column.required
@@ -59,10 +88,7 @@ def _match_columns(headers: Sequence[str], schema: Schema, source: str, match: M
             free = [header for header in headers if header not in match.names]
             found = find(column.name, free) if by_name else _by_synonym(column, free)
             if len(found) > 1:
-                match.errors.append(
-                    f"{source}: the columns {found[0]!r} and {found[1]!r} could each be "
-                    f"{column.name!r}. Choose with --columns {column.name}=HEADER, or rename one."
-                )
+                match.errors.append(rivalry(source, found, column.name))
             elif found and not by_name and _is_guess(found[0], column):
                 match.notes.append(f"{source}: the column {found[0]!r} is read as {column.name!r}.")
             match.names.update(dict.fromkeys(found[:1], column.name))
@@ -75,6 +101,8 @@ def _match_series(headers: Sequence[str], series: Series, source: str, match: Ma
     for header in free:
         if (number := series_number(header, series.prefix)) in found:
             same = f"the columns {found[number]!r} and {header!r} are for the same year"
+            if as_written(header) == as_written(found[number]):
+                same = f"the header {as_written(header)!r} stands twice"
             match.errors.append(f"{source}: {same}.")
         elif number is not None:
             found[number] = header
@@ -94,12 +122,20 @@ def _match_series(headers: Sequence[str], series: Series, source: str, match: Ma
     return [header for header in free if found and re.match(r"(total|sum)[st]?(_|$)", key(header))]
 
 
+def _possible(column: Column, suitable: Sequence[str]) -> str:
+    """List the candidates. A likeness of names proves little: Capture Date may be the release's."""
+    if len(suitable) == 1 and get_close_matches(key(suitable[0]), [column.name], cutoff=0.8):
+        return f"Did you mean {suitable[0]!r}? "
+    listed = abridged([repr(header) for header in suitable], 12)
+    return f"The columns that could hold it are {listed}. " if suitable else ""
+
+
 def _missing_columns(
-    free: Sequence[str], schema: Schema, source: str, match: Match
+    free: Sequence[str], schema: Schema, source: str, match: Match, suits: Suits
 ) -> Iterator[str]:
     for column in (c for c in schema.columns if c.name not in match.names.values()):
         if column.required and column.default is None:
-            near = suggest(column.name, free) + " " if free else ""
+            near = _possible(column, [header for header in free if suits(column, header)])
             yield f"{source} has no column {column.name!r}. {near}{HOW_TO_MAP.format(column.name)}"
             continue
         for header in free:
@@ -114,14 +150,24 @@ def _missing_columns(
         yield f"{source} has no columns of returns, with headers such as {schema.series.example}."
 
 
-def match_headers(headers: Sequence[str], schema: Schema, source: str) -> Match:
-    """Declared columns take their declared names, and the user's own keep theirs."""
+def match_headers(
+    headers: Sequence[str],
+    schema: Schema,
+    source: str,
+    *,
+    own: Collection[str] = (),
+    suits: Suits = lambda column, header: True,
+) -> Match:
+    """Declared columns take their declared names, and the user's own keep theirs.
+
+    The headers in `own` stand for no declared column.
+    """
     match = Match({}, {}, [], [])
-    _match_columns(headers, schema, source, match)
+    _match_columns([header for header in headers if header not in own], schema, source, match)
     totals = _match_series(headers, schema.series, source, match) if schema.series else []
     free = [header for header in headers if header not in match.names and header not in totals]
-    match.errors.extend(_missing_columns(free, schema, source, match))
-    takes_fish = any(column.name == "tag_number" for column in schema.columns)
+    match.errors.extend(_missing_columns(free, schema, source, match, suits))
+    takes_fish = any(column.name in ("tag_number", "batch") for column in schema.columns)
     if match.errors and not takes_fish and any(_TAG_NUMBER.fullmatch(key(h)) for h in free):
         match.errors.append(
             f"If {source} has one row a fish, first build the model's table from it with "

@@ -8,18 +8,20 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.errors import InputError, suggest
+from jaxtag.tables.codes import Codes
 from jaxtag.tables.examples import SIMULATED, catalogue, locate
 from jaxtag.tables.formats.decoding import as_text
 from jaxtag.tables.formats.delimited import read_delimited
 from jaxtag.tables.formats.histories import holds_histories, read_histories
 from jaxtag.tables.formats.inp import is_inp, read_inp
-from jaxtag.tables.formats.layout import find_table
+from jaxtag.tables.formats.layout import Grid, find_table
 from jaxtag.tables.formats.parquet import read_parquet
+from jaxtag.tables.schema import Schema
 from jaxtag.tables.sources import fetch, refuse_size
 from jaxtag.tables.values.cells import Cells, spell
 from jaxtag.tables.values.column_types import typed_columns
 from jaxtag.tables.values.dates import ORDERS
-from jaxtag.tables.values.headers import find, key
+from jaxtag.tables.values.headers import find, key, told_apart
 from jaxtag.tables.values.numerals import Marks
 from jaxtag.tables.values.totals import totals_rows
 
@@ -75,33 +77,38 @@ def _renamed(headers: Sequence[str], columns: Mapping[str, str], source: str) ->
     return [new.get(h, f"own_{h}" if h in new.values() else h) for h in headers]
 
 
-def _from_frame(
-    frame: pd.DataFrame, columns: Mapping[str, str], first_year: int, notes: list[str]
-) -> pd.DataFrame:
+def _from_frame(frame: pd.DataFrame, columns: Mapping[str, str], notes: list[str]) -> pd.DataFrame:
     """The frame with lines for its index, and without its empty rows and its totals."""
     source, index = frame.attrs.get("source", "the table"), frame.index
     was_read = index.name == "line" and index.dtype.kind == "i"
     refuse_size(source, *frame.shape)
     if any(name not in (None, "line") and name not in frame for name in index.names):
         frame = frame.reset_index(allow_duplicates=True)
-    headers = [" ".join(spell(header).split()) for header in frame.columns]
-    if repeated := [header for header in headers if headers.count(header) > 1]:
-        raise InputError(f"{source}: the header {repeated[0]!r} stands twice. Rename one.")
+    headers = told_apart([" ".join(spell(header).split()) for header in frame.columns])
     frame = frame.set_axis(_renamed(headers, columns, source), axis="columns")
     if not was_read:
         frame.index = pd.RangeIndex(1, len(frame) + 1, name="line")
-    if frame.empty or (was_read and not find("ch", list(frame))):
+    if frame.empty or was_read:
         return frame
-    cells = {name: Cells.of(values) for name, values in frame.items()}
-    kept = np.any([(each.words != "")[each.codes] for each in cells.values()], axis=0)
-    own, lines = [each.take(kept) for each in cells.values()], frame.index.to_numpy()
+    cells = [Cells.of(values) for _, values in frame.items()]
+    kept = np.any([(each.words != "")[each.codes] for each in cells], axis=0)
+    own, lines = [each.take(kept) for each in cells], frame.index.to_numpy()
     if index.dtype.kind == "O":  # as after frame.loc["Total"] = frame.sum()
         own.insert(0, Cells.of(index.to_numpy()).take(kept))
     kept[kept] = ~totals_rows(own, lines[kept], source, notes)
-    if holds_histories(cells):
-        cells = {name: each.take(kept) for name, each in cells.items()}
-        return read_histories(cells, lines[kept], source, first_year, notes)
     return frame if kept.all() else frame[kept]
+
+
+def _from_grid(
+    grid: Grid, columns: Mapping[str, str], marks: Marks, dates: str | None, notes: list[str]
+) -> tuple[pd.DataFrame, Marks]:
+    cells, lines = find_table(grid, {key(spell(h)) for h in columns.values()}, notes)
+    cells = dict(zip(_renamed(list(cells), columns, grid.name), cells.values(), strict=True))
+    if (totals := totals_rows(list(cells.values()), lines, grid.name, notes)).any():
+        cells, lines = {n: each.take(~totals) for n, each in cells.items()}, lines[~totals]
+    marks = marks._replace(usual=grid.usual_mark)
+    typed, marks = typed_columns(cells, marks, dates, grid.name, notes)
+    return pd.DataFrame(typed, pd.Index(lines, name="line"), copy=False), marks
 
 
 def with_name(data: Any, name: str) -> Any:
@@ -122,6 +129,10 @@ def read(
     encoding: str | None = None,
     groups: int | Sequence[str] | None = None,
     first_year: int | None = None,
+    recode: Mapping[str, Mapping[Any, Any]] | None = None,
+    where: Mapping[str, Any] | None = None,
+    ignore: str | Sequence[str] | None = None,
+    missing: str | Sequence[Any] | None = None,
 ) -> pd.DataFrame:
     """Read a table as its keeper saved it.
 
@@ -144,6 +155,15 @@ def read(
         The number of groups in an .inp file, or their names.
     first_year : int, optional
         The year of the first occasion in an .inp file or in histories. By default 1.
+    recode : dict, optional
+        Your codes for each column, as in ``{"fate": {"K": "harvested"}}``. Here and in the next
+        two, a column goes by its header or by jaxtag's name for it.
+    where : dict, optional
+        Keep the rows with these values, as in ``{"condition": ["dead"]}``.
+    ignore : list of str, optional
+        Columns not to read.
+    missing : list of str, optional
+        Further words for a missing value.
 
     Returns
     -------
@@ -156,6 +176,36 @@ def read(
     InputError
         If the file cannot be read, or could be read in two ways.
     """
+    codes = Codes(recode, where, ignore, missing)
+    frame = read_coded(
+        source,
+        codes,
+        sheet=sheet,
+        columns=columns,
+        dates=dates,
+        decimal=decimal,
+        encoding=encoding,
+        groups=groups,
+        first_year=first_year,
+    )
+    frame.attrs["notes"] += codes.leftovers()
+    return frame
+
+
+def read_coded(
+    source: Any,
+    codes: Codes,
+    schema: Schema | None = None,
+    *,
+    sheet: str | int | None = None,
+    columns: Mapping[str, str] | None = None,
+    dates: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    groups: int | Sequence[str] | None = None,
+    first_year: int | None = None,
+) -> pd.DataFrame:
+    """`read`, with codes that other tables may share. `schema` tells jaxtag's names for columns."""
     decimal = {".": "point", ",": "comma"}.get(str(decimal), decimal)
     if errors := _option_errors(dates, decimal, first_year, columns):
         raise InputError(errors)
@@ -173,9 +223,7 @@ def read(
 
     grid = None
     if file is None:
-        frame = _from_frame(source, columns, start, notes)
-        if holds_histories([*map(spell, source.columns)]):
-            del unused["first_year"]
+        frame = _from_frame(source, columns, notes)
     elif file.content.startswith(WORKBOOK_SIGNATURES):
         from jaxtag.tables.formats.workbooks import read_sheet
 
@@ -189,26 +237,24 @@ def read(
         grid = read_delimited(content, file.name)
 
     if grid is not None:
-        name = attrs["source"] = grid.name
-        cells, lines = find_table(grid, {key(spell(h)) for h in columns.values()}, notes)
-        cells = dict(zip(_renamed(list(cells), columns, name), cells.values(), strict=True))
-        if (totals := totals_rows(list(cells.values()), lines, name, notes)).any():
-            cells, lines = {n: each.take(~totals) for n, each in cells.items()}, lines[~totals]
-        if holds_histories(cells):
-            frame = read_histories(cells, lines, name, start, notes)
-            del unused["first_year"]
-        else:
-            typed, marks = typed_columns(
-                cells, marks._replace(usual=grid.usual_mark), dates, name, notes
-            )
-            frame = pd.DataFrame(typed, pd.Index(lines, name="line"), copy=False)
+        attrs["source"] = grid.name
+        frame, marks = _from_grid(grid, columns, marks, dates, notes)
+    order = dates or attrs.get("dates", "")
+    frame.attrs = attrs | {"notes": notes, "marks": [*marks], "dates": order}
+    frame, selections = codes.apply(frame, schema)
+    if selections:
+        frame = frame[np.all(list(selections.values()), axis=0)]
+    attrs = frame.attrs
+    if len(frame) and holds_histories(list(frame)):
+        cells = {name: Cells.of(values) for name, values in frame.items()}
+        frame = read_histories(cells, frame.index.to_numpy(), attrs["source"], start, notes)
+        del unused["first_year"]
     if given := [option for option, value in unused.items() if value is not None]:
         raise InputError(
             f"{option} is for {APPLIES_TO[option]}, and does not apply to {attrs['source']}."
             for option in given
         )
-    order = dates or attrs.get("dates", "")
-    frame.attrs = attrs | {"notes": [*dict.fromkeys(notes)], "marks": [*marks], "dates": order}
+    frame.attrs = attrs | {"notes": [*dict.fromkeys(notes)]}
     return frame
 
 

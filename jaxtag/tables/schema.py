@@ -18,7 +18,8 @@ class Column:
     Parameters
     ----------
     name : str
-    kind : {"text", "count", "number", "year", "date"}
+    kind : {"text", "count", "number", "year", "date", "date range"}
+        A date range is a date whose day or month may be unknown: its first and last possible days.
     required : bool
         Whether the table must have the column.
     default : float or str, optional
@@ -34,7 +35,7 @@ class Column:
     """
 
     name: str
-    kind: Literal["text", "count", "number", "year", "date"] = "number"
+    kind: Literal["text", "count", "number", "year", "date", "date range"] = "number"
     required: bool = field(default=True, kw_only=True)
     default: float | str | None = field(default=None, kw_only=True)
     blank: bool = field(default=False, kw_only=True)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from jaxtag.engine.problem import Counts
 from jaxtag.errors import InputError
+from jaxtag.tables.faults import BadCell, describe
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -91,6 +92,8 @@ class Table:
     series: dict[int, str] = field(default_factory=dict)  # ascending number to column
     defaulted: frozenset[str] = frozenset()
     notes: tuple[str, ...] = ()  # what reading left out or assumed
+    #: What each of the file's headers was read as. It is empty for one that was left out.
+    uses: dict[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -143,16 +146,17 @@ class Table:
             line = self.lines[first[row]]
             yield Fault(row, name, f"differs from row {line}, which holds the same {what}")
 
-    def describe(self, fault: Fault, value: Any = None) -> str:
+    def bad_cell(self, fault: Fault, value: Any = None) -> BadCell:
         value = self[fault.column][fault.row] if value is None else value
-        shown = f"{value:.15g}" if isinstance(value, float) else str(value)[:60]
-        shown = "a blank" if shown in ("", "nan", "NaT") else repr(shown)
-        where = f"{self.source}, row {self.lines[fault.row]}, column {fault.column!r}"
-        return f"{where}: {shown} {fault.reason}."
+        shown = f"{value:.15g}" if isinstance(value, float) else str(value)
+        return BadCell(self.lines[fault.row], f"column {fault.column!r}", shown, fault.reason)
+
+    def describe(self, fault: Fault) -> str:
+        return describe(self.source, [self.bad_cell(fault)])[0]
 
     def refuse(self, faults: Iterable[Fault]) -> None:
         """Raise the error that lists `faults`, if there are any."""
-        if messages := [self.describe(fault) for fault in faults]:
+        if messages := describe(self.source, map(self.bad_cell, faults)):
             raise InputError(messages)
 
     def to_frame(self) -> pd.DataFrame:

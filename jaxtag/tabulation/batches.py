@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxtag.tables.table import combine
-from jaxtag.tabulation.records import Records, days
+from jaxtag.tabulation.records import Records
 
 #: What a way of counting gives: the model's table, and any that go with it.
 Frames = dict[str, pd.DataFrame]
@@ -21,7 +21,8 @@ class Batches:
         self.records, self.rows = records, np.flatnonzero(records.releases.counted)
         firsts, codes = combine([own[self.rows] for own in labels.values()], len(self.rows))
         #: The batch of each counted release.
-        self.codes, self.released = codes, np.bincount(codes)
+        self.codes, self.sizes = codes, records.sizes[self.rows]
+        self.released = np.bincount(codes, self.sizes).astype(np.int64)
         member = self.rows[firsts]
         self.labels = pd.DataFrame(
             {name: values[member] for name, values in labels.items()}, range(len(member))
@@ -36,13 +37,14 @@ class Batches:
 
     def total(self, values: NDArray[Any]) -> NDArray[np.float64]:
         """The sum over each batch of a value that every release has."""
-        return np.asarray(np.bincount(self.codes, values[self.rows]), dtype=float)
+        return np.asarray(np.bincount(self.codes, values[self.rows] * self.sizes), dtype=float)
 
     def median_date(self) -> NDArray[Any]:
         """The earlier of the middle two, so that it is a day on which fish were released."""
-        dates = pd.Series(days(self.records.releases.table["release_date"][self.rows]))
-        middle = dates.groupby(self.codes).quantile(0.5, interpolation="lower")
-        return np.asarray(middle.to_numpy(np.int64).astype("datetime64[D]"))
+        dates = self.records.releases.dates[self.rows]
+        order = np.lexsort((dates, self.codes))
+        middle = np.cumsum(self.released) - self.released // 2
+        return dates[order[np.searchsorted(np.cumsum(self.sizes[order]), middle)]]
 
     def returns(self, among: Any = True, cell: Any = 0, cells: int = 1) -> NDArray[np.int64]:
         """The counted recaptures of each batch (rows), in each of a number of cells (columns)."""

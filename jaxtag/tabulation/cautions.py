@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 from jaxtag.engine.problem import Floats, Mask
 from jaxtag.tabulation.batches import Batches
+from jaxtag.tabulation.dating import known_to
+from jaxtag.tabulation.ledger import Ledger
 from jaxtag.tabulation.records import Records
 from jaxtag.tabulation.settings import Settings
 
@@ -24,10 +26,15 @@ def _days_into_year(dates: NDArray[Any], settings: Settings) -> NDArray[np.int64
 
 def late_releases(records: Records, settings: Settings) -> Iterator[str]:
     """Warn of releases late in the year: the models give each cohort a whole first year."""
-    dates = records.releases.table["release_date"][records.releases.counted]
+    rows = records.releases.counted & known_to(records.releases.ranges, 31)
+    if not rows.any():
+        return
+    dates = records.releases.dates[rows]
     elapsed = _days_into_year(dates, settings)
-    if (median := np.median(elapsed)) > MAX_DAYS_LATE:
-        early = dates[np.argmax(elapsed == np.quantile(elapsed, 0.1, method="lower"))]
+    fish = np.cumsum(np.bincount(elapsed, records.sizes[rows]))
+    first_tenth, median = np.searchsorted(fish, fish[-1] * np.array([0.1, 0.5]))
+    if median > MAX_DAYS_LATE:
+        early = dates[np.argmax(elapsed == first_tenth)]
         yield (
             f"The median release is {median:.0f} days into a tagging year that starts in "
             f"{month_name[settings.year_start]}. The model takes releases to be at its start, so "
@@ -37,7 +44,8 @@ def late_releases(records: Records, settings: Settings) -> Iterator[str]:
 
 def unfinished_year(records: Records, settings: Settings, last: int) -> Iterator[str]:
     """Warn if the records stop in mid-year, which biases the last fishing rate low."""
-    dates = records.recaptures.table["recapture_date"][records.recaptures.counted]
+    recaptures = records.recaptures
+    dates = recaptures.ranges[recaptures.counted & known_to(recaptures.ranges, 31), 1]
     elapsed, final = _days_into_year(dates, settings), settings.years(dates) == last
     if final.all() or not final.any():
         return
@@ -51,6 +59,21 @@ def unfinished_year(records: Records, settings: Settings, last: int) -> Iterator
             f"later in the year than that. The table counts {last} as a whole year. If it is "
             f"not, give last_year = {last - 1}."
         )
+
+
+def inexact_dates(*ledgers: Ledger) -> Iterator[str]:
+    """For a table of times, in which the middle of its month or year stands in for a date."""
+    for ledger in ledgers:
+        if count := np.sum(ledger.counted & (ledger.ranges[:, 1] > ledger.ranges[:, 0])):
+            yield (
+                f"{count:,} of the {ledger.name} are dated only by month or year. Each is timed "
+                "at the middle of the days that it could be."
+            )
+
+
+def undated_returns(records: Records) -> Iterator[str]:
+    if count := np.sum(records.recaptures.counted & np.isnat(records.recaptures.ranges[:, 0])):
+        yield f"{count:,} recapture(s) have no date, and still count as returns."
 
 
 def several_seasons(records: Records) -> Iterator[str]:
@@ -72,7 +95,7 @@ def straddled_pulses(
     misplaced = np.zeros(len(released), dtype=bool)
     for time, counted in zip(times.T, at_liberty.T, strict=True):
         misplaced |= (released <= time[batches.codes]) != counted[batches.codes]
-    shares = np.bincount(batches.codes, misplaced) / batches.released
+    shares = np.bincount(batches.codes, misplaced * batches.sizes) / batches.released
     if shares.max() > MAX_MISPLACED:
         experiment = batches.labels["experiment"].iloc[shares.argmax()]
         yield (

@@ -16,8 +16,9 @@ from jaxtag.tables.checking import check
 from jaxtag.tables.table import combine
 from jaxtag.tables.values.cells import spell
 from jaxtag.tabulation.batches import Batches, Frames
-from jaxtag.tabulation.cautions import straddled_pulses
-from jaxtag.tabulation.records import Ledger, Records
+from jaxtag.tabulation.cautions import inexact_dates, straddled_pulses
+from jaxtag.tabulation.ledger import Ledger
+from jaxtag.tabulation.records import Records
 from jaxtag.tabulation.schema import LANDINGS
 from jaxtag.tabulation.settings import Settings, refuse_cells
 from jaxtag.tabulation.shares import experiments_of
@@ -110,13 +111,19 @@ def stock_size(records: Records, settings: Settings) -> Frames:
     times = np.divide(moment, catch, out=times, where=catch > 0).round(12)
     release_time = settings.times(batches.median_date(), first_year).round(12)
     at_liberty = release_time[:, None] <= times[stock]
-    released = settings.times(releases["release_date"][batches.rows], first_year).round(12)
+    released = settings.times(records.releases.dates[batches.rows], first_year).round(12)
     records.notes += straddled_pulses(batches, released, times[stock], at_liberty)
 
-    recaptured = records.recaptures.table["recapture_date"]
-    caught_in = np.searchsorted(starts, recaptured, side="right") - 1
+    records.notes += inexact_dates(records.releases)
+
+    def pulse_of(dates: NDArray[Any]) -> NDArray[Any]:
+        """A date before the first pulse goes with it, as a vague date that reaches it would."""
+        return np.maximum(np.searchsorted(starts, dates, side="right") - 1, 0)
+
+    earliest, latest = records.recaptures.ranges.T
+    caught_in = records.recaptures.period(pulse_of)
     unfished = catch[stock[batches.of_recapture], caught_in] == 0
-    outside = (recaptured < starts[0]) | (recaptured > end) | unfished
+    outside = (latest < starts[0]) | (earliest > end) | unfished
     records.recaptures.leave_out(outside, "outside the pulses")
     too_soon = ~at_liberty[batches.of_recapture, caught_in]
     records.recaptures.leave_out(too_soon, "pulse timed before the release")

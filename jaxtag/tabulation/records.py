@@ -1,4 +1,4 @@
-"""Releases and recaptures, joined on the tag number, and what became of each row.
+"""Releases and recaptures, joined on the tag number or the batch.
 
 A tag number belongs to its earliest release. A recapture counts if its numbers belong to one
 counted fish, it is not before that release nor after a later release of the same number, and it is
@@ -15,59 +15,17 @@ from numpy.typing import NDArray
 from jaxtag.engine.problem import Floats, Mask
 from jaxtag.errors import InputError
 from jaxtag.tables.table import Table
+from jaxtag.tabulation.dating import after, known_to
+from jaxtag.tabulation.ledger import UNDATED, Ledger
+from jaxtag.tabulation.schema import NUMBERS
 
-COUNTED = "counted"
 REPEATED = "repeated tag"
-NUMBERS = ("tag_number", "second_tag_number")
-
-
-class Ledger:
-    """Every row is counted, or is left out for the first reason that applied to it."""
-
-    def __init__(self, name: str, table: Table) -> None:
-        self.name, self.table = name, table
-        self._outcomes = [COUNTED]
-        self._codes = np.zeros(len(table), dtype=np.int16)
-
-    @property
-    def counted(self) -> NDArray[np.bool_]:
-        return np.asarray(self._codes == 0)
-
-    def leave_out(self, rows: Mask, reason: str) -> None:
-        """`rows` is a mask."""
-        if (newly := rows & self.counted).any():
-            if reason not in self._outcomes:
-                self._outcomes.append(reason)
-            self._codes[newly] = self._outcomes.index(reason)
-
-    def require(self, name: str, *, among: Mask | bool = True) -> None:
-        """Leave out the rows that are blank in a column, if the table has it."""
-        if name in self.table:
-            values = self.table[name]
-            blank = values == "" if values.dtype == object else np.isnan(values)
-            what = "date" if values.dtype.kind == "M" else name
-            self.leave_out(blank & among, f"missing {what}")
-
-    def accounts(self) -> pd.DataFrame:
-        rows = np.bincount(self._codes, minlength=len(self._outcomes))
-        return pd.DataFrame({"table": self.name, "outcome": self._outcomes, "rows": rows})
-
-    def left_out(self) -> pd.DataFrame:
-        rows = ~self.counted
-        tags = self.table["tag_number"][rows] if "tag_number" in self.table else ""
-        reasons = np.array(self._outcomes, dtype=object)[self._codes[rows]]
-        lines = self.table.lines[rows]
-        listed = {"table": self.name, "row": lines, "tag_number": tags, "reason": reasons}
-        return pd.DataFrame(listed).astype({"tag_number": "str", "reason": "str"})
+FAILED_JOINS = ("unknown tag", "unknown batch", "tags of two fish", "recapture before release")
 
 
 def days(dates: NDArray[Any]) -> NDArray[np.float64]:
     """Days since 1970, with NaN for a missing date."""
     return np.asarray((dates - np.datetime64(0, "D")) / np.timedelta64(1, "D"))
-
-
-def _dates(table: Table, name: str) -> NDArray[np.float64]:
-    return days(table[name]) if name in table else np.zeros(len(table))
 
 
 def _later_uses(keys: NDArray[Any], rows: NDArray[Any], dates: NDArray[Any]) -> NDArray[np.bool_]:
@@ -93,41 +51,109 @@ def _number_codes(tables: Sequence[Table]) -> tuple[list[NDArray[np.intp]], int]
 
 
 class Records:
-    """A fish is its first release, and at most one recapture: the first after that release."""
+    """A fish is its first release, and at most one recapture: the first after that release.
 
-    def __init__(self, releases: Table, recaptures: Table, *, first_only: bool = True) -> None:
-        self.releases = Ledger("releases", releases)
-        self.recaptures = Ledger("recaptures", recaptures)
-        self.ledgers = [self.releases, self.recaptures]
-        self.notes = [*releases.notes, *recaptures.notes]
-        (put_on, brought_back), size = _number_codes([releases, recaptures])
+    `batches` gives the release row of each recapture, where releases are counts of fish. `silent`
+    marks the recaptures that hold nothing but a tag number.
+    """
+
+    def __init__(
+        self,
+        releases: Ledger,
+        recaptures: Ledger,
+        *,
+        batches: NDArray[np.int64] | None,
+        days_stated: Floats,
+        silent: Mask,
+        first_only: bool,
+    ) -> None:
+        self.releases, self.recaptures = releases, recaptures
+        self.ledgers = [releases, recaptures]
+        self.notes = [*releases.table.notes, *recaptures.table.notes]
+        #: Warnings of a bias so large that they come first, and go with the table to its fit.
+        self.serious: list[str] = []
+        #: The number of fish in each row of the releases.
+        self.sizes = np.ones(len(releases.table), dtype=np.int64)
+        if batches is None:
+            fish, reused, brought_back = self._join_tags()
+        else:
+            fish, reused, brought_back = batches, np.inf, np.full((1, len(batches)), -1)
+            self.sizes = np.nan_to_num(releases.table["released"]).astype(np.int64)
+            self.numbers = [np.ones(len(each.table), dtype=int) for each in self.ledgers]
+            recaptures.leave_out(fish < 0, "unknown batch")
+        #: Whether each recapture has a release, and the row of that release.
+        self.found, self.fish = fish >= 0, np.maximum(fish, 0)
+        #: A code for each recapture, which those of one fish share.
+        self.animal = self._animals(by_release=batches is None)
+        self.follow_releases()
+        # A table with a row for every fish released also lists those that never came back.
+        lists_all = np.bincount(fish + 1, minlength=len(self.sizes) + 1)[1:][releases.counted].all()
+        self.no_return = silent & (first_only and lists_all)
+        recaptures.leave_out(self.no_return, UNDATED)
+        self._time(days_stated)
+        # After a second release of its number, a tag could be on either fish.
+        self.ambiguous = np.nan_to_num(days(recaptures.ranges[:, 1]), nan=1e9) > reused
+        recaptures.leave_out(self.ambiguous, REPEATED)
+        if first_only:
+            recaptured = days(recaptures.dates)
+            self.keep_first(self.animal, recaptured)
+            self._join_separate_tags(brought_back, recaptured)
+
+    def warn(self, warning: str, *, serious: bool, first: bool = False) -> None:
+        warnings = self.serious if serious else self.notes
+        warnings.insert(0 if first and serious else len(warnings), warning)
+
+    def _join_tags(self) -> tuple[NDArray[Any], Any, NDArray[Any]]:
+        """Each recapture's release row or -1, the day of its number's reuse, and its numbers."""
+        (put_on, brought_back), size = _number_codes([self.releases.table, self.recaptures.table])
         #: How many tag numbers each release, and each recapture, gives.
         self.numbers = [(codes >= 0).sum(axis=0) for codes in (put_on, brought_back)]
         self.releases.leave_out(self.numbers[0] == 0, "missing tag number")
         self.recaptures.leave_out(self.numbers[1] == 0, "missing tag number")
-        self.releases.require("release_date")
-        released = _dates(releases, "release_date")
-        recaptured = _dates(recaptures, "recapture_date")
-
-        owner, reused = self._owners(put_on, size, released)
+        selected = self.releases.counted
+        owner, reused = self._owners(
+            np.where(selected, put_on, -1), size, days(self.releases.dates)
+        )
+        for numbers in put_on:  # the tags of fish that `where` excluded are still known
+            rows = np.flatnonzero(~selected & (numbers >= 0) & (owner[numbers] < 0))
+            owner[numbers[rows]] = rows
         owners = owner[brought_back]
-        #: The release row of each recapture.
-        self.fish = owners.max(axis=0)
-        self.recaptures.leave_out(self.fish < 0, "unknown tag")
-        self._note_near_misses(self.fish < 0)
-        two_fish = (owners >= 0).all(axis=0) & (owners.min(axis=0) != self.fish)
+        fish = owners.max(axis=0)
+        self._note_near_misses((fish < 0) & self.recaptures.counted)
+        self.recaptures.leave_out(fish < 0, "unknown tag")
+        two_fish = (owners >= 0).all(axis=0) & (owners.min(axis=0) != fish)
         self.recaptures.leave_out(two_fish, "tags of two fish")
-        self.fish = np.maximum(self.fish, 0)
-        self.follow_releases()
-        self.recaptures.require("recapture_date")
-        self.days_at_liberty = recaptured - released[self.fish]
-        self._note_misplaced_dates()
-        self.recaptures.leave_out(self.days_at_liberty < 0, "recapture before release")
-        # After a second release of its number, a tag could be on either fish.
-        self.recaptures.leave_out(recaptured > reused[brought_back].min(axis=0), REPEATED)
-        if first_only:
-            self.keep_first(self.fish, recaptured)
-            self._join_separate_tags(brought_back, recaptured)
+        return fish, reused[brought_back].min(axis=0), brought_back
+
+    def _animals(self, *, by_release: bool) -> NDArray[np.int64]:
+        table = self.recaptures.table
+        codes = np.arange(len(table))
+        nameless = ~self.found if by_release else np.ones(len(table), dtype=bool)
+        if "tag_number" in table and "returns" not in table:
+            tagged = nameless & (table["tag_number"] != "")
+            codes[tagged] = len(table) + pd.factorize(table["tag_number"][tagged])[0]
+        return np.where(nameless, len(self.sizes) + codes, self.fish)
+
+    def _time(self, stated: Floats) -> None:
+        """Work out the times at liberty, and narrow each recapture's range of days."""
+        recaptures, released = self.recaptures, self.releases.ranges[self.fish]
+        timed = ~np.isnan(stated) & self.found & ~known_to(recaptures.ranges, 1)
+        ranges = np.where(timed[:, None], after(released, stated), recaptures.ranges)
+        early = ranges[:, 1] < released[:, 0]
+        exact = known_to(ranges, 1) & known_to(released, 1) & recaptures.counted
+        if 2 * np.sum(ranges[exact, 0] <= released[exact, 0]) > exact.sum() > 2:
+            self.notes.append(
+                "Most recaptures are dated on or before their release. Check that the releases "
+                "come first, and that each table's date is read from the right column."
+            )
+        recaptures.leave_out(early, "recapture before release")
+        narrowed = self.found & ~early & (ranges[:, 0] < released[:, 0])
+        ranges[narrowed, 0] = released[narrowed, 0]
+        recaptures.ranges = ranges
+        #: The least and the most days that each fish can have been at liberty.
+        self.liberty = np.maximum(days(ranges) - days(released[:, ::-1]), 0)
+        self.liberty[timed] = stated[timed, None]
+        self.days_at_liberty = self.liberty.mean(axis=1)
 
     def _owners(self, codes: np.ndarray, size: int, dates: Floats) -> tuple[np.ndarray, Floats]:
         """Each number's first release row, and the date of its reuse.
@@ -159,25 +185,17 @@ class Records:
                 "If they are the same, write them alike."
             )
 
-    def _note_misplaced_dates(self) -> None:
-        """Note dates that suggest swapped tables, or one column read as both dates."""
-        known = self.days_at_liberty[self.recaptures.counted]
-        if "recapture_date" in self.recaptures.table and 2 * np.sum(known <= 0) > len(known) > 2:
-            self.notes.append(
-                "Most recaptures are dated on or before their release. Check that the releases "
-                "come first, and that each table's date is read from the right column."
-            )
-
     def _join_separate_tags(self, codes: NDArray[Any], dates: NDArray[Any]) -> None:
         """A fish whose two tags have a row each, on one date, came back with both."""
+        if "second_tag_number" not in self.releases.table:
+            return
         first = np.full(len(self.releases.table), -1)
         first[self.fish[self.recaptures.counted]] = np.flatnonzero(self.recaptures.counted)
         twin, number = first[self.fish], codes.max(axis=0)
         own = np.zeros(len(number), dtype=bool)
-        if "second_tag_number" in self.releases.table:
-            for name in NUMBERS:
-                carried = self.releases.table[name][self.fish]
-                own |= (carried == self.recaptures.table["tag_number"]) & (carried != "")
+        for name in NUMBERS:
+            carried = self.releases.table[name][self.fish]
+            own |= (carried == self.recaptures.table["tag_number"]) & (carried != "")
         both = own & (twin >= 0) & (dates == dates[twin]) & (number != number[twin])
         self.numbers[1][twin[both]] = 2
 

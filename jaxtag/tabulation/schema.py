@@ -22,12 +22,20 @@ TAG_NUMBER = Column(
     ),
 )  # fmt: skip
 SECOND_TAG = _optional("second_tag_number", "text", "tag_2 tag_number_2 tag_id_2 second_tag")
+NUMBERS = ("tag_number", "second_tag_number")
+AT_LIBERTY = ("days_at_liberty", "months_at_liberty")
+
+#: These take the place of tag numbers where the releases are counts of fish.
+RELEASED = Column("released", "count", blank=True, synonyms=("count", "number", "number_of_fish"))
+RETURNS = _optional("returns", "count", "number number_of_fish")
+BATCH = _optional("batch", "text", "batch_id batch_no batch_code batch_number lot release_id")
 
 RELEASES = [
     _optional(
         "release_date",
-        "date",
-        "date_released date_of_release tagging_date tag_date date_tagged rel_date date dato",
+        "date range",
+        "date_released date_of_release tagging_date tag_date date_tagged rel_date banding_date "
+        "date_banded ringing_date date_ringed date dato",
     ),
     _optional("experiment", "text"),
     _optional("tag_type", "text", "tag"),
@@ -43,10 +51,12 @@ RELEASES = [
 RECAPTURES = [
     _optional(
         "recapture_date",
-        "date",
+        "date range",
         "date_recaptured date_of_recapture recovery_date date_recovered return_date recap_date "
-        "date_returned catch_date date_caught date dato",
+        "date_returned catch_date date_caught encounter_date date dato",
     ),
+    _optional("days_at_liberty", "number", "days_at_large days_out", low=0, high=36_525),
+    _optional("months_at_liberty", "number", "months_at_large months_out", low=0, high=1200),
     _optional("tags_returned", "count", "tags tags_at_recapture n_tags", low=1, high=2),
     _optional("fate", "text", choices=("harvested", "released")),
     _optional("source", "text", choices=("voluntary", "solicited")),
@@ -66,7 +76,22 @@ LANDINGS = Schema(
 )
 
 
-def schema_of(columns: Sequence[Column], needs: Sequence[str], uses: Sequence[str]) -> Schema:
-    """A schema of only the columns in use, so that faults in others raise no error."""
-    chosen = [replace(c, required=c.name in needs) for c in columns if c.name in (*needs, *uses)]
-    return Schema([TAG_NUMBER, SECOND_TAG, *chosen])
+def in_use(columns: Sequence[Column], listed: str) -> list[Column]:
+    """The columns that a kind lists. A name that ends in ? or ~ is of an optional one."""
+    uses = [name.rstrip("?~") for name in listed.split()]
+    chosen = [replace(c, required=c.name in listed.split()) for c in columns if c.name in uses]
+    return [TAG_NUMBER, SECOND_TAG, *chosen]
+
+
+def as_carried(described: Sequence[Column], own: Sequence[Column]) -> list[Column]:
+    """Columns of the releases as a recapture gives them, under no header that its `own` take."""
+    taken = {name for column in own for name in (column.name, *column.synonyms)}
+    return [
+        replace(
+            column,
+            name=f"release_{column.name.removeprefix('release_')}",
+            required=False,
+            synonyms=tuple(name for name in (column.name, *column.synonyms) if name not in taken),
+        )
+        for column in described
+    ]

@@ -6,29 +6,47 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxtag.engine.problem import Mask
+from jaxtag.errors import InputError
 from jaxtag.models.rows import DAYS_PER_YEAR
 from jaxtag.models.selectivity.classes import lower_edges
 from jaxtag.tables.table import factorise
 from jaxtag.tabulation.batches import Batches, Frames
-from jaxtag.tabulation.cautions import several_seasons
+from jaxtag.tabulation.cautions import inexact_dates, several_seasons, undated_returns
+from jaxtag.tabulation.ledger import INEXACT, UNDATED
 from jaxtag.tabulation.records import Records, days
 from jaxtag.tabulation.settings import Settings, refuse_cells
 
 #: Fish grow out of their length class, so later recaptures say little about it.
 GROWTH_WINDOW = 1.0
 
+#: A time at liberty is close enough if both of its dates are known to the month.
+MAX_DAYS_UNSURE = 62
+
+
+def _require_times(records: Records, settled: Mask | bool = False) -> None:
+    """Leave out the recaptures whose time at liberty is too vague, unless `settled`."""
+    least, most = records.liberty.T
+    records.recaptures.leave_out(np.isnan(least), UNDATED)
+    records.recaptures.leave_out((most - least > MAX_DAYS_UNSURE) & ~np.asarray(settled), INEXACT)
+
 
 def _within(records: Records, window: float | None) -> None:
     if window is not None:
-        late = records.days_at_liberty > window * DAYS_PER_YEAR
-        records.recaptures.leave_out(late, "outside the window")
+        limit, (least, most) = window * DAYS_PER_YEAR, records.liberty.T
+        _require_times(records, (most <= limit) | (least > limit))
+        records.recaptures.leave_out(records.days_at_liberty > limit, "outside the window")
 
 
-def experiments_of(records: Records, settings: Settings) -> dict[str, NDArray[Any]]:
+def experiments_of(
+    records: Records, settings: Settings, *, timed: bool = True
+) -> dict[str, NDArray[Any]]:
     """The `by` columns and the experiment. Without that column, each tagging year is one."""
+    if timed:
+        records.releases.require_date()
+    named = records.labels("experiment") or {"experiment": records.releases.period(settings.years)}
     records.settle_releases(*settings.by, "experiment")
-    years = settings.years(records.releases.table["release_date"])
-    return records.labels(*settings.by) | (records.labels("experiment") or {"experiment": years})
+    return records.labels(*settings.by) | named
 
 
 def selectivity(records: Records, settings: Settings) -> Frames:
@@ -61,10 +79,10 @@ def selectivity(records: Records, settings: Settings) -> Frames:
     return frames
 
 
-def _rewards(records: Records, settings: Settings) -> tuple[Batches, pd.DataFrame]:
+def _rewards(records: Records, settings: Settings, *, timed: bool) -> tuple[Batches, pd.DataFrame]:
     """The experiments, and their table."""
     records.settle_releases("reward")
-    batches = Batches(records, experiments_of(records, settings))
+    batches = Batches(records, experiments_of(records, settings, timed=timed))
     _within(records, settings.window)
     releases = records.releases.table
     high = releases["reward"] == "high" if "reward" in releases else np.zeros(len(releases), bool)
@@ -77,19 +95,21 @@ def _rewards(records: Records, settings: Settings) -> tuple[Batches, pd.DataFram
 
 
 def reporting(records: Records, settings: Settings) -> Frames:
-    return {"table": _rewards(records, settings)[1]}
+    table = _rewards(records, settings, timed=settings.window is not None)[1]
+    records.notes += undated_returns(records)
+    return {"table": table}
 
 
 def exploitation(records: Records, settings: Settings) -> Frames:
     """Time runs from the median release to the mean recapture, as in Brattey and Cadigan (1998)."""
-    batches, table = _rewards(records, settings)
+    batches, table = _rewards(records, settings, timed=True)
     if settings.window is None:
         records.notes += several_seasons(records)
-    counted = records.recaptures.counted
-    batch = batches.of_recapture[counted]
-    elapsed = days(records.recaptures.table["recapture_date"][counted])
-    elapsed -= days(batches.median_date())[batch]
-    returns = np.maximum(batches.returns()[:, 0], 1)
+    records.notes += [*undated_returns(records), *inexact_dates(*records.ledgers)]
+    dated = records.recaptures.counted & ~np.isnat(records.recaptures.dates)
+    batch = batches.of_recapture[dated]
+    elapsed = days(records.recaptures.dates[dated]) - days(batches.median_date())[batch]
+    returns = np.maximum(np.bincount(batch, minlength=len(batches)), 1)
     mean = np.bincount(batch, elapsed, minlength=len(batches)) / returns
     return {"table": table.assign(days_at_liberty=np.maximum(mean, 0))}
 
@@ -105,7 +125,9 @@ def tag_loss(records: Records, settings: Settings) -> Frames:
         records.releases.leave_out(carried == 1, "not double-tagged")
     labels = records.labels(*settings.by)
     records.settle_releases(*labels)
+    _require_times(records)
     _within(records, settings.window)
+    records.notes += inexact_dates(records.releases, records.recaptures)
     came_back = records.tags_returned()
     records.recaptures.leave_out(np.isnan(came_back), "missing tags_returned")
     fish = pd.DataFrame(
@@ -113,6 +135,8 @@ def tag_loss(records: Records, settings: Settings) -> Frames:
         | {"time": records.days_at_liberty / DAYS_PER_YEAR}
         | {"one_tag": came_back == 1, "two_tags": came_back == 2}
     )
+    if not records.recaptures.counted.any():
+        raise InputError("No double-tagged fish came back, so there is no table of tag loss.")
     grouped = fish[records.recaptures.counted].groupby([*labels, "time"], as_index=False)
     return {"table": grouped.sum()}
 

@@ -1,25 +1,24 @@
 """`tabulate`: from releases and recaptures to a model's table."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxtag.errors import InputError, all_of, suggest
+from jaxtag.errors import InputError
 from jaxtag.models.options import parse_all
 from jaxtag.models.registry import unknown_kind
-from jaxtag.tables.checking import check
+from jaxtag.tables.codes import Codes
 from jaxtag.tables.display import Readable
-from jaxtag.tables.matching import match_headers
-from jaxtag.tables.reader import read, with_name
-from jaxtag.tables.schema import Column, Schema
-from jaxtag.tables.table import Table
-from jaxtag.tabulation import pulses, shares, yearly
+from jaxtag.tables.reader import read_coded, with_name
+from jaxtag.tables.usage import columns_used
+from jaxtag.tabulation import losses, pulses, shares, yearly
 from jaxtag.tabulation.batches import Frames
+from jaxtag.tabulation.inputs import Input, read_records
 from jaxtag.tabulation.records import Records
-from jaxtag.tabulation.schema import LOSSES, RECAPTURES, RELEASES, schema_of
+from jaxtag.tabulation.schema import LANDINGS
 from jaxtag.tabulation.settings import PARSERS, Settings
 
 #: Columns that the tables make for themselves, and that `by` therefore cannot name.
@@ -54,6 +53,7 @@ class Tabulation(Readable):
     catch: pd.DataFrame | None = None
     growth: pd.DataFrame | None = None
     _notes: tuple[str, ...] = ()
+    _columns: tuple[str, ...] = ()  # a line for each input, on the columns that were used
 
     def frames(self) -> dict[str, pd.DataFrame]:
         """Every frame, by name."""
@@ -69,11 +69,14 @@ class Tabulation(Readable):
         return [*self._notes, *lines]
 
     def _sections(self, limit: int | None = None) -> list[str | pd.DataFrame]:
-        return [self.table, "\n".join(self.warnings())]
+        return [self.table, "\n".join(self.warnings()), "\n".join(self._columns)]
 
 
 class Recipe(NamedTuple):
-    """How one kind of table is counted. Among its columns, a ? marks an optional one."""
+    """How one kind of table is counted.
+
+    Among its columns, a ? marks an optional one, and a ~ one that is passed over if it is faulty.
+    """
 
     build: Callable[[Records, Settings], Frames]
     releases: str
@@ -81,50 +84,55 @@ class Recipe(NamedTuple):
     options: str
 
 
-_RECOVERIES = Recipe(
-    yearly.recoveries,
-    "release_date group? age? reward?",
-    "recapture_date fate? source?",
-    "year_start last_year",
-)
+_DATED = "recapture_date days_at_liberty~ months_at_liberty~"
 RECIPES = {
     "single-release": Recipe(
         yearly.single_release,
-        "release_date experiment? tag_type? reward?",
-        "recapture_date",
+        "release_date experiment? tag_type? reward~",
+        _DATED,
         "last_year",
     ),
-    "rates": _RECOVERIES,
-    "brownie": _RECOVERIES,
+    "rates": Recipe(
+        yearly.recoveries,
+        "release_date group? age? reward?",
+        f"{_DATED} fate? source?",
+        "year_start last_year",
+    ),
+    "brownie": Recipe(
+        partial(yearly.recoveries, pooled=True),
+        "release_date group? age? reward?",
+        f"{_DATED} fate~ source~",
+        "year_start last_year",
+    ),
     "selectivity": Recipe(
         shares.selectivity,
         "release_date length experiment? period?",
-        "recapture_date gear? recapture_length?",
+        f"{_DATED} gear? recapture_length?",
         "year_start width top window",
     ),
     "reporting": Recipe(
-        shares.reporting, "release_date reward experiment?", "recapture_date", "year_start window"
+        shares.reporting, "release_date reward experiment?", _DATED, "year_start window"
     ),
     "tag-loss": Recipe(
-        shares.tag_loss, "release_date tags? tag_type?", "recapture_date tags_returned?", "window"
+        shares.tag_loss, "release_date tags? tag_type?", f"{_DATED} tags_returned?", "window"
     ),
     "holding": Recipe(shares.holding, "gear?", "fate", ""),
     "exploitation": Recipe(
         shares.exploitation,
         "release_date reward? experiment?",
-        "recapture_date",
+        _DATED,
         "year_start window",
     ),
     "stock-size": Recipe(
         pulses.stock_size,
         "release_date reward? experiment?",
-        "recapture_date",
+        _DATED,
         "year_start landings pulses mean_weight",
     ),
     "migration": Recipe(
         yearly.migration,
         "release_date region reward? tags? tag_type?",
-        "recapture_date region tags_returned?",
+        f"{_DATED} region tags_returned?",
         "year_start last_year seasons",
     ),
 }
@@ -146,63 +154,29 @@ def _settings(kind: str, options: dict[str, Any]) -> Settings:
     return settings
 
 
-def _schema(columns: Sequence[Column], listed: str) -> Schema:
-    needs = [name for name in listed.split() if not name.endswith("?")]
-    return schema_of(columns, needs, listed.replace("?", "").split())
-
-
-def _checked(frame: pd.DataFrame, schema: Schema, by: Sequence[str], may_be_empty: bool) -> Table:
-    table = check(frame, schema, own=by, may_be_empty=may_be_empty)
-    if missing := [name for name in by if name not in table]:
-        raise InputError(
-            f"{table.source} has no column {name!r} to tabulate by. {suggest(name, frame.columns)}"
-            for name in missing
-        )
-    return table
-
-
-def _read_twice(frames: Sequence[pd.DataFrame], schemas: Sequence[Schema]) -> list[str]:
-    """If one table is given twice, the headers that would describe both release and recapture."""
-    releases, recaptures = frames
-    if releases.shape != recaptures.shape:
-        return []
-    if not recaptures.set_axis(releases.columns, axis="columns").equals(releases):
-        return []
-    taken = []
-    for frame, schema in zip(frames, schemas, strict=True):
-        declared = {column.name for column in schema.columns} - {"tag_number"}
-        names = match_headers(list(frame.columns), schema, "").names
-        taken.append([header for header, name in names.items() if name in declared])
-    return [header for header in taken[0] if header in taken[1]]
-
-
-def _records(kind: str, releases: Any, recaptures: Any, settings: Settings) -> Records:
-    recipe, held = RECIPES[kind], kind == "holding"
+def _records(
+    kind: str, releases: Any, recaptures: Any, settings: Settings, codes: Codes
+) -> tuple[Records, list[Input]]:
+    recipe = RECIPES[kind]
     measured = "" if settings.min_length is None else " length"
-    first = _schema(RELEASES, recipe.releases + measured)
-    second = _schema(LOSSES if held else RECAPTURES, recipe.recaptures)
-    frames = all_of(
-        partial(read, with_name(releases, "the releases")),
-        partial(read, with_name(recaptures, "the recaptures")),
-    )
-    shared = _read_twice(frames, (first, second))
-    notes = [
-        f"One table is given twice, so {header!r} is read for the release only."
-        for header in shared
-    ]
-    try:
-        tables = all_of(
-            partial(_checked, frames[0], first, settings.by, False),
-            partial(_checked, frames[1].drop(columns=shared), second, (), True),
-        )
-    except InputError as error:
-        raise InputError([*error.problems, *notes]) from None
-    records = Records(*tables, first_only=not held)
-    records.notes += notes
+    listed = (recipe.releases + measured, recipe.recaptures)
+    records, given = read_records(kind, (releases, recaptures), listed, settings, codes)
     if settings.min_length is not None:
+        short = records.releases.table["length"] < settings.min_length
         records.releases.require("length")
-        records.releases.leave_out(tables[0]["length"] < settings.min_length, "below min_length")
-    return records
+        records.releases.leave_out(short, "below min_length")
+    return records, given
+
+
+def _warn_of_bias(kind: str, records: Records, given: list[Input], settings: Settings) -> None:
+    losses.lost_returns(kind, records, given[1], settings)
+    if kind not in ("holding", "tag-loss"):
+        losses.live_sightings(records, given[1])
+    records.notes += losses.lost_releases(records.releases)
+    # Recaptures often repeat the columns of their releases, and one table may be given twice.
+    used = {h for ledger in records.ledgers[:2] for h, use in ledger.table.uses.items() if use}
+    for ledger, each in zip(records.ledgers, given, strict=False):
+        records.notes += losses.unread_columns(ledger, each, used)
 
 
 def tabulate(
@@ -221,6 +195,10 @@ def tabulate(
     landings: Any = None,
     pulses: Sequence[Any] | str | None = None,
     mean_weight: float | None = None,
+    recode: Mapping[str, Mapping[Any, Any]] | None = None,
+    where: Mapping[str, Any] | None = None,
+    ignore: str | Sequence[str] | None = None,
+    missing: str | Sequence[Any] | None = None,
 ) -> Tabulation:
     """Build a model's table from records with one row a fish.
 
@@ -229,7 +207,8 @@ def tabulate(
     kind : str
         The model, as the command line names it: ``"rates"``, ``"single-release"``, and so on.
     releases, recaptures : DataFrame or path
-        Joined on `tag_number`, and dated by `release_date` and `recapture_date`.
+        Joined on `tag_number`, and dated by `release_date` and `recapture_date`. Releases may
+        also be counts, `released`, if each recapture gives its `batch` or its `release_date`.
     by : str or list of str, optional
         Further columns of the releases to keep apart.
     year_start : int or str, optional
@@ -250,6 +229,8 @@ def tabulate(
         The first day of each fishing pulse. By default 14 days without landings end one.
     mean_weight : float, optional
         The weight of one fish, in the unit of the landings' `weight`.
+    recode, where, ignore, missing : optional
+        Your own codes, as for `read`. Each acts on whichever tables have its column.
 
     Returns
     -------
@@ -262,13 +243,21 @@ def tabulate(
     """
     given = locals()
     settings = _settings(kind, {name: given[name] for name in PARSERS})
-    records = _records(kind, releases, recaptures, settings)
+    codes = Codes(recode, where, ignore, missing)
+    if landings is not None:
+        landed = read_coded(with_name(landings, "the landings"), codes, LANDINGS)
+        settings = replace(settings, landings=landed)
+    records, inputs = _records(kind, releases, recaptures, settings, codes)
     frames = RECIPES[kind].build(records, settings)
+    _warn_of_bias(kind, records, inputs, settings)
     if "experiment" in frames["table"]:
         frames["table"] = frames["table"].astype({"experiment": "str"})
+    if records.serious:
+        frames["table"].attrs["notes"] = list(records.serious)
     return Tabulation(
         **frames,
         accounts=pd.concat([each.accounts() for each in records.ledgers], ignore_index=True),
         left_out=pd.concat([each.left_out() for each in records.ledgers], ignore_index=True),
-        _notes=tuple(records.notes),
+        _notes=tuple(dict.fromkeys([*records.serious, *records.notes])),
+        _columns=tuple(columns_used(e.table.source, e.table.uses) for e in records.ledgers),
     )

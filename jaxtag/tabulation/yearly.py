@@ -8,19 +8,26 @@ from numpy.typing import NDArray
 
 from jaxtag.errors import InputError
 from jaxtag.tables.table import factorise
+from jaxtag.tables.values.headers import key
+from jaxtag.tables.values.vocabulary import age_class, is_unknown
 from jaxtag.tabulation.batches import Batches, Frames
-from jaxtag.tabulation.cautions import late_releases, unfinished_year
+from jaxtag.tabulation.cautions import inexact_dates, late_releases, unfinished_year
+from jaxtag.tabulation.losses import SERIOUS_SHARE
 from jaxtag.tabulation.records import Records
 from jaxtag.tabulation.settings import Settings, refuse_cells
+
+#: What a blank stands for: the same as in a table that lacks the column.
+USUAL_OUTCOMES = {"fate": "harvested", "source": "voluntary"}
 
 
 def _years(records: Records, settings: Settings) -> tuple[NDArray[Any], NDArray[Any], int]:
     """The year of each release and recapture, and the last that was observed."""
-    released = settings.years(records.releases.table["release_date"])
-    recaptured = settings.years(records.recaptures.table["recapture_date"])
+    released = records.releases.period(settings.years)
     if settings.last_year is not None:
         records.releases.leave_out(released > settings.last_year, "after last_year")
-        records.settle_releases()
+    records.settle_releases()
+    recaptured = records.recaptures.period(settings.years)
+    if settings.last_year is not None:
         records.recaptures.leave_out(recaptured > settings.last_year, "after last_year")
         return released, recaptured, settings.last_year
     seen = np.append(released[records.releases.counted], recaptured[records.recaptures.counted])
@@ -39,20 +46,59 @@ def _with_blanks(counts: NDArray[Any], observed: NDArray[Any], names: list[str])
     return pd.DataFrame(np.where(observed, counts, np.nan), columns=names).astype("Int64")
 
 
-def recoveries(records: Records, settings: Settings) -> Frames:
+def _age_labels(ages: NDArray[np.object_]) -> NDArray[np.object_]:
+    """Banding codes as young and adult. Ages in years, and words of the user's own, stay."""
+    codes, words = pd.factorize(ages)
+    classes = [age_class(word) for word in words]
+    if {key(word) for word in words} <= {"", "young", "juvenile", "adult"} or not any(
+        each is not None for each in classes
+    ):
+        return ages
+    labels = [
+        ("young", "adult")[each] if each is not None else "unknown" if is_unknown(word) else word
+        for word, each in zip(words, classes, strict=True)
+    ]
+    return np.array(labels, dtype=object)[codes]
+
+
+def _outcomes(records: Records, *, pooled: bool) -> pd.DataFrame:
+    """Each recapture's fate and source, where the table has them. A blank is the usual one."""
+    table, counted = records.recaptures.table, records.recaptures.counted
+    outcomes = {}
+    for name, usual in ((n, usual) for n, usual in USUAL_OUTCOMES.items() if n in table):
+        values = np.where(table[name] == "", usual, table[name])
+        if blank := np.sum(counted & (table[name] == "")):
+            records.warn(
+                f"{blank:,} of {counted.sum():,} returns have a blank {name}, and count as "
+                f"{usual}. For another default, give --recode {name}=:VALUE.",
+                serious=blank > SERIOUS_SHARE * counted.sum() and not pooled,
+            )
+        if pooled and len(others := values[counted & (values != usual)]):
+            records.notes.append(
+                f"The {name} is not used: Brownie's model has one kind of return, so "
+                f"{len(others):,} {others[0]} count with the {usual}. To leave them out, give "
+                f"--where {name}={usual}. The rates model keeps them apart."
+            )
+        else:
+            outcomes[name] = values
+    return pd.DataFrame(outcomes)
+
+
+def recoveries(records: Records, settings: Settings, *, pooled: bool = False) -> Frames:
+    """With `pooled`, returns of every fate and source count as one kind."""
     labels = records.labels(*settings.by, "group", "age", "reward")
     records.settle_releases(*labels)
-    outcomes = [name for name in ("fate", "source") if name in records.recaptures.table]
-    for name in outcomes:
-        records.recaptures.require(name)
+    if "age" in labels:
+        labels["age"] = _age_labels(labels["age"])
     released, recaptured, last = _years(records, settings)
+    outcome_of = _outcomes(records, pooled=pooled)
+    outcomes = list(outcome_of)
     records.notes += late_releases(records, settings)
     batches = Batches(records, labels | {"release_year": released})
     cohorts = batches.labels.assign(released=batches.released)
     years = np.arange(cohorts["release_year"].min(), last + 1)
     refuse_cells(len(batches) * len(years) * 2 ** len(outcomes))
 
-    outcome_of = pd.DataFrame({name: records.recaptures.table[name] for name in outcomes})
     seen = outcome_of[records.recaptures.counted].drop_duplicates() if outcomes else outcome_of
     observed = years >= cohorts[["release_year"]].to_numpy()
     blocks = []
@@ -105,12 +151,14 @@ def single_release(records: Records, settings: Settings) -> Frames:
 
     elapsed = recaptured - released[records.fish]
     tagging_day = _day_of_calendar(dates)[experiments.of_recapture]
-    earlier = _day_of_calendar(records.recaptures.table["recapture_date"]) < tagging_day
+    # A return that could be on either side of that day counts in its year, and on neither side.
+    earliest, latest = map(_day_of_calendar, records.recaptures.ranges.T)
+    records.notes += inexact_dates(records.releases)
     table = batches.labels.assign(
         last_year=last,
         released=batches.released,
-        before=batches.returns((elapsed > 0) & earlier)[:, 0],
-        after=batches.returns((elapsed > 0) & ~earlier)[:, 0],
+        before=batches.returns((elapsed > 0) & (latest < tagging_day))[:, 0],
+        after=batches.returns((elapsed > 0) & (earliest >= tagging_day))[:, 0],
     )
     table.insert(1, "date", dates[experiment].astype(str))
     counts = batches.returns(True, elapsed, len(since))
@@ -140,6 +188,8 @@ def migration(records: Records, settings: Settings) -> Frames:
     releases, recaptures = records.releases.table, records.recaptures.table
     tag = _tag_states(records)
     records.settle_releases("region", "reward", *settings.by)
+    release_season = records.releases.period(settings.seasons_of)
+    records.settle_releases()
     records.recaptures.require("region")
     double = (tag == "double")[records.fish] & records.recaptures.counted
     came_back = np.where(double, records.tags_returned(), 1) if double.any() else 1.0 + double
@@ -148,18 +198,20 @@ def migration(records: Records, settings: Settings) -> Frames:
     labels = records.labels(*settings.by) | {
         "release_region": releases["region"],
         "release_year": released,
-        "release_season": settings.seasons_of(releases["release_date"]),
+        "release_season": release_season,
         "tag": tag,
     }
     batches, counted = Batches(records, labels), records.recaptures.counted
     regions, region = factorise(np.append(releases["region"][batches.rows], recaptures["region"]))
     home = np.zeros(len(batches), dtype=np.int64)
     home[batches.codes] = region[: len(batches.rows)]
+    # The model takes a return whose year is known, and whose season is blank.
+    earliest, latest = map(settings.seasons_of, records.recaptures.ranges.T)
     cells = {
         "batch": batches.of_recapture,
         "region": region[len(batches.rows) :],
         "year": recaptured,
-        "season": settings.seasons_of(recaptures["recapture_date"]),
+        "season": np.where(earliest == latest, earliest, 0),
         "tags_returned": np.nan_to_num(came_back).astype(np.int64),
     }
     # A row for the last period shows how long each release was observed, returns or none.
@@ -172,5 +224,7 @@ def migration(records: Records, settings: Settings) -> Frames:
     )
     counts = rows.groupby([*cells], as_index=False).sum()
     counts["region"] = regions[counts["region"]]
+    if (unknown := counts["season"] == 0).any():
+        counts["season"] = counts["season"].astype("Int64").mask(unknown)
     cohorts = batches.labels.assign(released=batches.released).iloc[counts.pop("batch")]
     return {"table": cohorts.reset_index(drop=True).join(counts)}

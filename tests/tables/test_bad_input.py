@@ -140,12 +140,17 @@ def test_the_command_line_exits_2(cli, tmp_path, name, cell, message):
     assert f"{path}, {message}" in err
 
 
-def test_the_command_line_shows_twenty_errors_and_counts_the_rest(cli, tmp_path):
+def test_one_bad_column_is_one_message_and_twenty_messages_are_shown(cli, tmp_path):
     (path := tmp_path / "bad.csv").write_text(
-        HEADER + "".join(f"{1930 + n},[bold]x,0,0\n" for n in range(25))
+        HEADER + "".join(f"{1930 + n},[bold]{'xy'[n > 20]},0,0\n" for n in range(25))
     )
     code, _, err = cli("fit", "brownie", path)
-    assert (code, err.count("'[bold]x' is not a number")) == (2, 20)
+    assert (code, err.count("\n")) == (2, 1)
+    assert "25 such cells, in rows 2, 3, 4, 5, 6 and 20 more: '[bold]x' (21), '[bold]y' (4)" in err
+    years = ",".join(str(1960 + n) for n in range(25))
+    path.write_text(f"release_year,released,{years}\n1960,9" + ",-2" * 25)
+    code, _, err = cli("fit", "brownie", path)
+    assert (code, err.count("'-2' is negative")) == (2, 20)
     assert err.endswith("... and 5 more\n")
     for missing in (tmp_path, tmp_path / "absent.csv"):
         code, _, err = cli("fit", "brownie", missing)

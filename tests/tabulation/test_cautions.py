@@ -33,7 +33,7 @@ def test_each_warning_goes_when_its_advice_is_taken(kind, options, expected):
 
 
 def test_tables_in_the_wrong_order_or_one_date_for_both():
-    assert "on or before their release" in jt.tabulate("rates", RECAPTURES, RELEASES).warnings()[0]
+    assert "on or before their release" in jt.tabulate("rates", RECAPTURES, RELEASES).warnings()[1]
     with pytest.raises(jt.InputError, match="'date' is read for the release only"):
         jt.tabulate("rates", RELEASES, RELEASES)
 

@@ -13,10 +13,10 @@ from jaxtag.engine.problem import Counts, Floats, Ints, Mask
 from jaxtag.errors import InputError
 from jaxtag.models.recoveries.schema import OUTCOMES, cohort_columns
 from jaxtag.tables.table import Table, combine
+from jaxtag.tables.values.vocabulary import age_class
 
 MAX_CELLS = 5_000_000
 DECLARED = ("release_year", "group", "age", "reward")
-AGE_CLASSES = {"young": 0, "juvenile": 0, "adult": 1}
 
 
 def age_column(rows: Table) -> str | None:
@@ -25,7 +25,7 @@ def age_column(rows: Table) -> str | None:
         return "age" if "age" in rows else None
     words = {label.lower() for label in rows["group"]}
     numbered = all(re.fullmatch(r"age ?\d{1,3}", word) for word in words)
-    return "group" if numbered or words <= set(AGE_CLASSES) else None
+    return "group" if numbered or None not in map(age_class, words) else None
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,21 +7,38 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxtag.engine.problem import Derived, Mask, Parameter, Scale
+from jaxtag.errors import InputError
 from jaxtag.models.grid import Grid, Variable
-from jaxtag.models.recoveries.cohorts import AGE_CLASSES, Cohorts, age_column
+from jaxtag.models.recoveries.cohorts import Cohorts, age_column
 from jaxtag.tables.table import Fault, Table
+from jaxtag.tables.values.vocabulary import age_class
 
 
 def _ages(rows: Table, column: str) -> tuple[NDArray[np.int64], bool]:
     """Ages at release, and whether they are the two classes young and adult."""
     words = [str(age).lower() for age in rows[column]]
-    if all(word in AGE_CLASSES for word in words):
-        return np.array([AGE_CLASSES[word] for word in words]), True
+    if None not in (classes := [age_class(word) for word in words]):
+        return np.array(classes), True
     digits = [word.removeprefix("age").strip() for word in words]
-    reason = "is not an age: write whole numbers in every row, or young and adult in every row"
-    unread = (row for row, word in enumerate(digits) if not word.isdecimal() or len(word) > 3)
+    reason = (
+        "is not an age: write whole numbers in every row, or young and adult in every row. "
+        f"--recode {column}=CODE:young translates a code, and --where keeps only some rows"
+    )
+    unread = [row for row, word in enumerate(digits) if not word.isdecimal() or len(word) > 3]
+    unread = [row for row in unread if classes[row] is None] or unread
     rows.refuse(Fault(row, column, reason) for row in unread)
     return np.array([int(word) for word in digits]), False
+
+
+def _known_ages(cohorts: Cohorts) -> tuple[NDArray[np.int64], bool] | None:
+    """Ages that cannot be read are an error only if a structure needs them."""
+    column = age_column(cohorts.rows)
+    try:
+        return _ages(cohorts.rows, column) if column else None
+    except InputError:
+        if {"age", "Age"} & set(cohorts.variables):
+            raise
+        return None
 
 
 def _yearly(
@@ -46,8 +63,8 @@ def grid_of(cohorts: Cohorts, max_age: int | None, by_year: Table | None) -> Gri
     for name in (name for name in cohorts.covariates if name not in cohorts.strata):
         variables[name] = Variable(cohorts.rows[name][cohorts.first_row][..., None], False)
     since = np.maximum(cohorts.since_release, 0)
-    if column := age_column(cohorts.rows):
-        ages, classes = _ages(cohorts.rows, column)
+    if found := _known_ages(cohorts):
+        ages, classes = found
         now = ages[cohorts.first_row.max(axis=1)][:, None, None] + since
         now = np.minimum(now, 1 if classes else now.max() if max_age is None else max_age)
         labels = np.array(["young", "adult"], dtype=object)[now] if classes else now

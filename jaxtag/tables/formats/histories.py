@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.errors import InputError
+from jaxtag.tables.faults import BadCell, describe
 from jaxtag.tables.sources import refuse_size
 from jaxtag.tables.values.cells import Cells
 from jaxtag.tables.values.headers import find, key
@@ -35,9 +36,10 @@ class Recoveries:
     #: By labels and year of release: the first line, the number released, and each year's returns.
     cohorts: dict[tuple[tuple[str, ...], int], list[int]] = field(default_factory=dict)
     errors: list[str] = field(default_factory=list)
+    faults: list[BadCell] = field(default_factory=list)
 
     def fault(self, line: int, column: str, value: str, reason: str) -> None:
-        self.errors.append(f"{self.source}, row {line}, {column}: {value[:60]!r} {reason}.")
+        self.faults.append(BadCell(line, column, value, reason))
 
     def count(self, line: int, column: str, word: str) -> int:
         if match := _COUNT.fullmatch(word):
@@ -66,8 +68,8 @@ class Recoveries:
             self.cohorts[labels, release][2 + recovery] += count * (recovery >= 0)
 
     def frame(self, names: Sequence[str], first_year: int) -> pd.DataFrame:
-        if self.errors or not self.cohorts:
-            raise InputError(self.errors or f"{self.source} holds no releases.")
+        if (errors := [*self.errors, *describe(self.source, self.faults)]) or not self.cohorts:
+            raise InputError(errors or f"{self.source} holds no releases.")
         rows = [
             [*labels, first_year + release, released]
             + [np.nan] * release

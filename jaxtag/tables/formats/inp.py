@@ -57,7 +57,7 @@ def _add_matrix(table: Recoveries, line: int, label: str, rows: Sequence[Stateme
     years = len(cohorts[0].words)
     table.span(years)
     for release, (cohort, word) in enumerate(zip(cohorts, last.words, strict=True)):
-        faults = len(table.errors)
+        faults = len(table.faults)
         released = table.count(last.line, f"column {release + 1}", word)
         returns = [
             table.count(cohort.line, f"column {n}", w) for n, w in enumerate(cohort.words, 1)
@@ -67,7 +67,7 @@ def _add_matrix(table: Recoveries, line: int, label: str, rows: Sequence[Stateme
                 f"{table.source}, row {cohort.line} has {len(returns)} counts, and cohort "
                 f"{release + 1} of a {years}-year matrix needs {max(years - release, 0)}."
             )
-        elif sum(returns) > released and faults == len(table.errors):
+        elif sum(returns) > released and faults == len(table.faults):
             reason = f"is fewer than the {sum(returns)} returns in row {cohort.line}"
             table.fault(last.line, f"column {release + 1}", word, reason)
         table.cohorts[(label,), release] = [cohort.line, released, *[0] * release, *returns]

@@ -6,7 +6,6 @@ one-cell remarks at the end, are left out with a note. Numbers above the header 
 they may be data.
 """
 
-from collections import Counter
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ from numpy.typing import NDArray
 
 from jaxtag.errors import InputError
 from jaxtag.tables.values.cells import BLANKS, Cells, has_letter, name_rows, spell
-from jaxtag.tables.values.headers import is_familiar, key, series_number
+from jaxtag.tables.values.headers import is_familiar, key, series_number, told_apart
 from jaxtag.tables.values.numerals import is_number
 
 #: The header is among this many rows that are not empty.
@@ -165,11 +164,8 @@ def find_table(grid: Grid, expected: Collection[str], notes: list[str]) -> Body:
                 f"{cells.at(at[0])!r} has no header above it. Name the column, or remove it."
             )
         kept.append((header or f"Unnamed: {place}", cells))
-    repeated = [name for name, count in Counter(name for name, _ in kept).items() if count > 1]
-    errors += [
-        f"{grid.name}, row {grid.lines[top]}: the header {name!r} stands twice. Rename one."
-        for name in repeated
-    ]
     if errors:
         raise InputError(errors)
-    return _without_blank_rows(Body(dict(kept), grid.lines[rows]))
+    names = told_apart([name for name, _ in kept])
+    body = dict(zip(names, (cells for _, cells in kept), strict=True))
+    return _without_blank_rows(Body(body, grid.lines[rows]))

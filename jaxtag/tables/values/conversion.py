@@ -11,16 +11,18 @@ from numpy.typing import NDArray
 
 from jaxtag.tables.schema import Column
 from jaxtag.tables.values.cells import BLANKS, DASH_NOTE, DASHES, MISSING, Cells
-from jaxtag.tables.values.dates import read_dates
-from jaxtag.tables.values.headers import first_year, is_identifier
+from jaxtag.tables.values.dates import is_unknown_date, read_dates
+from jaxtag.tables.values.headers import first_year, is_identifier, key
 from jaxtag.tables.values.numerals import AMBIGUOUS, Marks, Numerals, is_number
 from jaxtag.tables.values.totals import PLAIN_LABEL
+from jaxtag.tables.values.vocabulary import choice_of, how_to_recode, is_unknown
 
 MAX_COUNT = 1e12
 #: A column with more labels than this holds identifiers, and is not searched for typos.
 MAX_COMPARED = 5000
 NEGATIVE = "is negative"
 NOT_BLANK = "is not allowed here: fill it in"
+HOW_TO_BLANK = "If it stands for an unknown value, name it with --missing"
 
 #: pandas saves 5401 as 5401.0 if its column has a blank. It must still match 5401 elsewhere.
 _SAVED_AS_FLOAT = re.compile(r"[0-9]+\.0")
@@ -45,7 +47,23 @@ def _similar_labels(words: NDArray[np.object_]) -> str:
     return ""
 
 
-def _text(column: Column, cells: Cells) -> Converted:
+def _chosen(column: Column, words: NDArray[np.object_]) -> Converted:
+    """The choice that each word stands for, by jaxtag's own word or by a common code."""
+    meant = {word: choice_of(word, column.choices) for word in words if word}
+    if column.blank:
+        meant |= {word: "" for word in meant if meant[word] is None and is_unknown(word)}
+    invalid = {}
+    if unknown := [word for word, choice in meant.items() if choice is None]:
+        advice = how_to_recode(column.name, unknown, column.choices)
+        invalid[f"is not one of {', '.join(column.choices)}. {advice}"] = np.isin(words, unknown)
+    letters = [
+        f"{w!r} is read as {choice}" for w, choice in meant.items() if len(w) == 1 and choice
+    ]
+    values = [word if meant.get(word) is None else meant[word] for word in words]
+    return Converted(np.array(values, dtype=object), invalid, ", and ".join(letters))
+
+
+def _text(column: Column, cells: Cells, header: str = "") -> Converted:
     blanks = BLANKS if column.choices else MISSING
     words = np.array(["" if word in blanks else str(word) for word in cells.words], dtype=object)
     invalid = {}
@@ -58,23 +76,30 @@ def _text(column: Column, cells: Cells) -> Converted:
         )
     if all(not word or _SAVED_AS_FLOAT.fullmatch(word) for word in words):
         words = np.array([word[:-2] for word in words], dtype=object)
+    if column.name == "age" and "euring" in key(header):
+        # These numbers are codes, and would otherwise be taken for years of age.
+        words = np.array([f"EURING {w}" if 0 < len(w) < 3 else w for w in words], dtype=object)
+    remark = ""
     if column.choices:
-        spelt = {choice.lower(): choice for choice in column.choices}
-        words = np.array([spelt.get(word.lower(), word) for word in words], dtype=object)
-        known = np.isin(words, ["", *column.choices])
-        invalid[f"is not one of {', '.join(column.choices)}"] = ~known
+        chosen = _chosen(column, words)
+        words, invalid, remark = chosen.values, invalid | chosen.invalid, chosen.remark
     by_row = {reason: mask[cells.codes] for reason, mask in invalid.items()}
-    return Converted(words[cells.codes], by_row, _similar_labels(words))
+    return Converted(words[cells.codes], by_row, remark or _similar_labels(words))
 
 
 def _dates(column: Column, cells: Cells, order: str) -> Converted:
-    dates, blank = read_dates(cells.words, order), cells.where(BLANKS.__contains__)
+    inexact = column.kind == "date range"
+    dates = read_dates(cells.words, order, inexact=inexact)
+    blank = cells.where(lambda word: word in BLANKS or (inexact and is_unknown_date(word)))
     values = dates.values[cells.codes]
     stated = f" in the order {order}" if order else ""
+    reason = f"is not a possible date{stated} (write it as 1997-04-22)"
     invalid = {
         NOT_BLANK: blank & (not column.blank),
-        f"is not a possible date{stated} (write it as 1997-04-22)": ~blank & np.isnat(values),
+        f"{reason}. {HOW_TO_BLANK}" if column.blank else reason: ~blank & np.isnat(values),
     }
+    if inexact:
+        values = np.column_stack([values, dates.latest[cells.codes]])
     if dates.ambiguity:
         word, reason = dates.ambiguity
         invalid[reason] = np.arange(len(values)) == np.argmax(cells.codes == word)
@@ -124,17 +149,16 @@ def _numbers(column: Column, series: pd.Series, marks: Marks) -> Converted:
 
 def convert(column: Column, series: pd.Series, marks: Marks, order: str) -> Converted:
     if column.kind == "text":
-        return _text(column, Cells.of(series))
-    if column.kind == "date":
+        return _text(column, Cells.of(series), str(series.name))
+    if column.kind in ("date", "date range"):
         return _dates(column, Cells.of(series), order)
     return _numbers(column, series, marks)
 
 
 def convert_own(name: str, series: pd.Series) -> Converted:
     """A column that the schema does not declare, as numbers or as text."""
-    if series.dtype.kind in "biuf":
-        values = _floats(series)
-        return Converted(values, {"is not a number": np.isinf(values)})
+    if series.dtype.kind in "biuf" and not np.isinf(values := _floats(series)).any():
+        return Converted(values)
     cells = Cells.of(series)
     converted = _text(Column(name, "text", blank=True), cells)
     if not is_identifier(name) and len(cells.words) <= MAX_COMPARED:

@@ -3,10 +3,14 @@
 Each cell is read in all three orders, and the column takes the order that gives the most valid
 dates. If orders tie and disagree on some cell, the column is ambiguous and the user must choose. A
 two-digit year is the latest such year that is not in the future.
+
+Where the caller allows it, the day or the month may be unknown, as in 1997-04 or 99/04/1997. Such a
+date is read as the range of days that it could be.
 """
 
 import re
-from collections.abc import Sequence
+from calendar import monthrange
+from collections.abc import Iterable, Sequence
 from datetime import date, timedelta
 from typing import NamedTuple
 
@@ -14,6 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxtag.tables.values.headers import key
+from jaxtag.tables.values.vocabulary import is_unknown
 
 ORDERS = ("dmy", "mdy", "ymd")
 FIRST_YEAR, LAST_YEAR = 1800, 2200
@@ -38,6 +43,9 @@ _TIME = re.compile(
 _NUMERIC = re.compile(r"(\d{1,4})([-/. ]) ?(\d\d?)\2 ?(\d{1,4})", re.ASCII)
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:\.0+)?", re.ASCII)
 _SERIAL = re.compile(r"(\d\d)[, ]?(\d{3})(?:[.,]\d+)?", re.ASCII)
+_YEAR_AND_MONTH = re.compile(r"(\d{4})(?:\.0|[-/](\d\d?))?|(\d\d?)[-/.](\d{4})", re.ASCII)
+_UNKNOWN_PART = re.compile(r"(?<![a-z])(?:\?\??|xx|unk?)(?![a-z])", re.IGNORECASE)
+_NO_YEAR = re.compile(r"[-/.0?]+|-?9[-/.9]*")
 _ORDINAL = re.compile(r"(?<=\d)(?:st|nd|rd|th|er)\b")
 
 
@@ -45,27 +53,52 @@ class Dates(NamedTuple):
     values: NDArray[np.datetime64]  # NaT for a word that is no date
     ambiguity: tuple[int, str] | None  # a word that could be two dates, and the reason to refuse it
     assumed: str  # what the reading took for granted
+    latest: NDArray[np.datetime64]  # later than `values` where the day or the month is unknown
+
+
+class Range(NamedTuple):
+    first: date
+    last: date
 
 
 class _Word(NamedTuple):
-    by_order: dict[str, date | None]
+    by_order: dict[str, Range | None]
     form: str = ""
 
 
-def _date(year: str, month: str | int, day: str) -> date | None:
+def date_range(year: int, month: int, day: int) -> Range | None:
+    """The days that a date could be, or None if it is impossible.
+
+    An unknown part is 0, negative or 99. Banding offices also write a season as a month in the 80s
+    or 90s, and a part of a month as a day from 41 up.
+    """
+    if not FIRST_YEAR <= year <= LAST_YEAR or max(month, day) > 99:
+        return None
+    try:
+        if month <= 0 or month >= 80:
+            return Range(date(year, 1, 1), date(year, 12, 31))
+        if day <= 0 or day > 40:
+            return Range(date(year, month, 1), date(year, month, monthrange(year, month)[1]))
+        return Range(date(year, month, day), date(year, month, day))
+    except ValueError:
+        return None
+
+
+def _date(year: str, month: str | int, day: str) -> Range | None:
     if len(year) not in (2, 4) or len(day) > 2:
         return None
     number = int(year)
     if len(year) == 2:
         now = date.today().year
         number = now - (now - number) % 100
-    try:
-        return date(number, int(month), int(day)) if FIRST_YEAR <= number <= LAST_YEAR else None
-    except ValueError:
-        return None
+    found = date_range(number, int(month), int(day))
+    # Within one cell only 0 and 99 mark an unknown part, and only beside a full year: 04/22/99 is
+    # no date in 2004.
+    is_marked = len(year) == 4 and int(day) in (0, 99) and int(month) in (*range(13), 99)
+    return found if found and (found.first == found.last or is_marked) else None
 
 
-def _month(name: str) -> int:
+def month_number(name: str) -> int:
     """The month whose name starts so, or 0."""
     months = [
         month
@@ -75,16 +108,19 @@ def _month(name: str) -> int:
     return months[0] if len(months) == 1 and len(name) >= 3 else 0
 
 
-def _certain(day: date | None, form: str = "") -> _Word:
+def _certain(day: Range | None, form: str = "") -> _Word:
     return _Word(dict.fromkeys(ORDERS, day), form)
 
 
 def _with_month_name(word: str) -> _Word:
     plain = key(_ORDINAL.sub("", word))
     names, numbers = re.findall(r"[a-z]+", plain), re.findall(r"[0-9]+", plain)
-    if len(names) != 1 or len(numbers) != 2:
+    if len(names) != 1 or not (month := month_number(names[0])):
         return _certain(None)
-    (first, last), month = numbers, _month(names[0])
+    if len(numbers) != 2:
+        has_year = len(numbers) == 1 and len(numbers[0]) == 4
+        return _certain(_date(numbers[0], month, "0") if has_year else None)
+    first, last = numbers
     if len(first) == 4:
         return _certain(_date(first, month, last))
     word_read = _certain(_date(last, month, first), "short" if len(last) == 2 else "")
@@ -95,6 +131,9 @@ def _with_month_name(word: str) -> _Word:
 
 def _read(word: str) -> _Word:
     word = _TIME.sub("", word[:80]) if ":" in word else word[:80]
+    word = _UNKNOWN_PART.sub("00", word)
+    if match := _YEAR_AND_MONTH.fullmatch(word):
+        return _certain(_date(match[1] or match[4], match[2] or match[3] or 0, "0"))
     if match := _NUMERIC.fullmatch(word):
         a, _, b, c = match.groups()
         if len(a) == 4:
@@ -104,13 +143,14 @@ def _read(word: str) -> _Word:
     if match := _COMPACT.fullmatch(word):
         return _certain(_date(*match.groups()))
     if (match := _SERIAL.fullmatch(word)) and SERIALS[0] <= int(match[1] + match[2]) <= SERIALS[1]:
-        return _certain(EXCEL_EPOCH + timedelta(int(match[1] + match[2])), "serial")
+        day = EXCEL_EPOCH + timedelta(int(match[1] + match[2]))
+        return _certain(Range(day, day), "serial")
     return _with_month_name(word)
 
 
 def _two_readings(read: Sequence[_Word], orders: Sequence[str]) -> tuple[int, str] | None:
     for position, word in enumerate(read):
-        if len(days := sorted({day for order in orders if (day := word.by_order[order])})) > 1:
+        if len(days := sorted({d.first for order in orders if (d := word.by_order[order])})) > 1:
             return position, f"could be {' or '.join(map(str, days))}. {HOW_TO_ORDER}"
     return None
 
@@ -135,12 +175,24 @@ def _half_converted(read: Sequence[_Word], days: Sequence[date | None]) -> tuple
     return None
 
 
-def read_dates(words: Sequence[str] | NDArray[np.object_], order: str = "") -> Dates:
+def _exact(word: _Word) -> _Word:
+    kept = {o: d if d and d.first == d.last else None for o, d in word.by_order.items()}
+    return _Word(kept, word.form)
+
+
+def _as_array(days: Iterable[date | None]) -> NDArray[np.datetime64]:
+    return np.array([str(day or "NaT") for day in days], dtype="datetime64[D]")
+
+
+def read_dates(
+    words: Sequence[str] | NDArray[np.object_], order: str = "", *, inexact: bool = False
+) -> Dates:
     """The date of each of one column's words, in the stated order or the only one that suits."""
-    read = [_read(word) for word in words]
+    read = [_read(word) if inexact else _exact(_read(word)) for word in words]
     suits = {each: sum(word.by_order[each] is not None for word in read) for each in ORDERS}
     best = [order] if order else [each for each in ORDERS if suits[each] == max(suits.values())]
-    days = [word.by_order.get(f"stated {order}", word.by_order[best[0]]) for word in read]
+    ranges = [word.by_order.get(f"stated {order}", word.by_order[best[0]]) for word in read]
+    days = [each.first if each else None for each in ranges]
     ambiguity = None
     if not order and any(word.form in ("numeric", "short") for word in read):
         ambiguity = _two_readings(read, best) or _half_converted(read, days)
@@ -148,8 +200,13 @@ def read_dates(words: Sequence[str] | NDArray[np.object_], order: str = "") -> D
     for form, what in (("short", "years have two digits"), ("serial", "numbers are Excel's dates")):
         for position in [i for i, word in enumerate(read) if word.form == form and days[i]][:1]:
             assumed = f"{what}, so {words[position]!r} is read as {days[position]}"
-    values = np.array([str(day or "NaT") for day in days], dtype="datetime64[D]")
-    return Dates(values, ambiguity, assumed)
+    latest = _as_array(each.last if each else None for each in ranges)
+    return Dates(_as_array(days), ambiguity, assumed, latest)
+
+
+def is_unknown_date(word: str) -> bool:
+    """Whether a word says that not even the year is known, as UNK and 0000-00-00 do."""
+    return is_unknown(word) or _NO_YEAR.fullmatch(word) is not None
 
 
 def is_numeric_date(word: str) -> bool:

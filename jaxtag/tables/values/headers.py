@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -17,14 +18,19 @@ SYNONYMS = {
     "number_recovered number_recaptured n_returned n_recovered gjenfangster count n",
     "date": "release_date tagging_date date_released date_tagged date_of_release dato",
     "tag": "tag_type",
-    "age": "release_age age_at_release age_class",
+    "age": "release_age age_at_release age_class age_at_banding age_at_ringing banding_age "
+    "ringing_age euring_age age_euring euring_age_code age_euring_code age_code_euring",
+    "fate": "disposition fish_disposition recapture_disposition recapture_fate fish_fate "
+    "kept_released kept_or_released harvested_released harvested_or_released",
+    "reward": "reward_type reward_level reward_class reward_category reward_value reward_amount "
+    "tag_reward",
     "before": "bf",
     "after": "af",
     "shedding": "shedding_rate",
 }
 #: Columns that hold labels even when they look like numbers.
 IDENTIFIERS = re.compile(
-    r"(experiment|expt?|group|id|ch|from|to|gear|period|era|tag_type|gear_type|(\w+_)?region"
+    r"(experiment|expt?|group|id|ch|from|to|gear|period|era|tag_type|gear_type|batch|lot|(\w+_)?region"
     r"|(release|recapture)_area|(second_)?(tag|band|ring)(_?(id|no|nr|num|number))?_?[12]?"
     r"|\w+_(id|no|nr|code)|(experiment|fish)_number)"
 )
@@ -38,14 +44,26 @@ _UNIT = re.compile(
     re.IGNORECASE,
 )
 _UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.\d+")
+_PLACE = re.compile(r" \[column \d+\]$")
 _SPLIT_YEAR = re.compile(r"(\d{4})[-/_.\u2013](\d\d|\d{4})", re.ASCII)
 _LETTERS = str.maketrans({"ø": "o", "æ": "ae", "#": " no "})
+
+
+def told_apart(headers: Sequence[str]) -> list[str]:
+    """Repeated headers with their places added. They stop the work only if one is needed."""
+    counts = Counter(headers)
+    return [f"{h} [column {n}]" if counts[h] > 1 else h for n, h in enumerate(headers, 1)]
+
+
+def as_written(header: str) -> str:
+    """A header without the place that `told_apart` added."""
+    return _PLACE.sub("", header)
 
 
 @lru_cache(maxsize=4096)
 def key(header: str) -> str:
     """A header in lower case, with no accents, and its words joined by underscores."""
-    plain = unicodedata.normalize("NFD", _UNIT.sub("", header[:200]))
+    plain = unicodedata.normalize("NFD", _UNIT.sub("", as_written(header)[:200]))
     plain = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain).casefold().translate(_LETTERS)
     plain = "".join(letter for letter in plain if not unicodedata.combining(letter))
     return "_".join(re.findall(r"[^\W_]+|[+%<>]", plain))

@@ -1,0 +1,119 @@
+"""Warnings for records that bias a table: lost returns, live sightings and unread columns."""
+
+import shlex
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxtag.tables.usage import codes_in, overlooked
+from jaxtag.tables.values.cells import Cells
+from jaxtag.tables.values.vocabulary import is_alive, is_dead
+from jaxtag.tabulation.inputs import Input
+from jaxtag.tabulation.ledger import INEXACT, UNSELECTED, Ledger
+from jaxtag.tabulation.records import FAILED_JOINS, REPEATED, Records
+from jaxtag.tabulation.settings import Settings
+
+#: A warning about more than this share of the returns comes first, and goes on to the fit.
+SERIOUS_SHARE = 0.03
+#: Dead fish do not come back, so more than this share seen again is no slip of the pen.
+MAX_SEEN_AGAIN = 0.05
+TOO_LOW = "Recovery and fishing rates will be too low by about that share"
+EFFECTS = {
+    "rates": f"{TOO_LOW}, and M too high",
+    "stock-size": "Exploitation will be too low by about that share, and N0 too high",
+    "reporting": "Reporting will be too low if they were mostly standard tags, or else too high",
+    "selectivity": "Return rates will be too low, and so will selectivity where most were lost",
+    "tag-loss": "Shedding will be too low if they had lost a tag more often than the others",
+    "holding": "Deaths and shedding will be too low",
+}
+
+
+def _live_and_dead(given: Input) -> Iterator[tuple[str, list[str], NDArray[np.bool_]]]:
+    """Each column that holds both alive and dead: its header, its words for dead, its live rows."""
+    for header, values in given.frame.items():
+        words = codes_in(values)
+        if (dead := [word for word in words if is_dead(word)]) and any(map(is_alive, words)):
+            yield header, dead, Cells.of(values).where(is_alive)
+
+
+def lost_returns(kind: str, records: Records, given: Input, settings: Settings) -> None:
+    """Warn of fish that came back, and that count as released and never seen again."""
+    ledger = records.recaptures
+    reasons = [
+        reason
+        for reason in ledger.reasons
+        if reason.startswith("missing") or reason in (INEXACT, UNSELECTED, *FAILED_JOINS)
+    ]
+    failed = ledger.left_out_for(reasons) | (records.ambiguous & ledger.left_out_for([REPEATED]))
+    accounted = records.animal[~failed & ~ledger.left_out_for([REPEATED])]
+    lost = failed & ~np.isin(records.animal, accounted) & ~records.no_return
+    lost &= ~records.found | records.releases.counted[records.fish]
+    if settings.last_year is not None:
+        lost &= settings.years(ledger.ranges[:, 0]) <= settings.last_year
+    for _, _, alive in _live_and_dead(given) if given.selections else ():
+        lost &= ~(alive[ledger.table.rows] & ledger.left_out_for([UNSELECTED]))
+    rows = np.flatnonzero(lost)
+    rows = rows[np.unique(records.animal[rows], return_index=True)[1]]
+    if not len(rows):
+        return
+    counts = {reason: ledger.left_out_for([reason])[rows].sum() for reason in ledger.reasons}
+    listed = ", ".join(f"{count:,} {reason}" for reason, count in counts.items() if count)
+    total = len(rows) + ledger.counted.sum()
+    doubt = "" if records.found[rows].all() else " Returns of tags from other studies do no harm."
+    records.warn(
+        f"{len(rows):,} of {total:,} returns ({len(rows) / total:.1%}) are left out while their "
+        f"releases stay: {listed}. {EFFECTS.get(kind, TOO_LOW)}.{doubt}",
+        serious=len(rows) > SERIOUS_SHARE * total,
+        first=True,
+    )
+
+
+def lost_releases(releases: Ledger) -> Iterator[str]:
+    """Many releases may be left out for a blank label that the user does not need."""
+    for name in ("group", "age", "reward", "tag_type", "period"):
+        if (share := releases.left_out_for([f"missing {name}"]).mean()) > SERIOUS_SHARE:
+            yield (
+                f"{share:.0%} of the releases have no {name}, and are left out with their returns. "
+                f"To keep them, give --ignore {name}, or fill the blanks: --recode {name}=:VALUE."
+            )
+
+
+def live_sightings(records: Records, given: Input) -> None:
+    """The models take a fish's one return for its end, so a live sighting hides its death."""
+    ledger = records.recaptures
+    effect = "Each fish's first record counts as its death, so survival will be too low."
+    for header, dead, alive in _live_and_dead(given):
+        count = np.sum(alive[ledger.table.rows] & ledger.counted)
+        if count and ledger.table.uses.get(header) != "fate":
+            records.warn(
+                f"{ledger.table.source}: the column {header!r} marks {count:,} of the counted "
+                f"returns as alive. {effect} To count only the deaths, give --where "
+                f"{shlex.quote(header + '=' + ','.join(dead))}.",
+                serious=True,
+            )
+            return
+    first = ledger.counted
+    if "fate" in ledger.table:  # a fish that was let go may well be caught again
+        first = first & (ledger.table["fate"] != "released")
+    seen = np.full(records.animal.max(initial=0) + 1, np.datetime64("NaT", "D"))
+    seen[records.animal[first]] = ledger.ranges[first, 1]
+    later = ledger.left_out_for([REPEATED]) & ~records.ambiguous
+    again = len(np.unique(records.animal[later & (ledger.ranges[:, 0] > seen[records.animal])]))
+    if again > max(2, MAX_SEEN_AGAIN * ledger.counted.sum()):
+        records.warn(
+            f"{again:,} of {ledger.counted.sum():,} returned fish were seen again later, so the "
+            f"records seem to include live sightings. {effect} To count only the deaths, give "
+            "--where COLUMN=VALUE.",
+            serious=True,
+        )
+
+
+def unread_columns(ledger: Ledger, given: Input, elsewhere: set[str]) -> Iterator[str]:
+    """`elsewhere` has the headers that the other table accounts for."""
+    readable = {c.name for c in given.columns} - {*ledger.table.columns, *given.dispensable}
+    frame = given.frame[given.kept] if given.selections else given.frame
+    for header, values in frame.items():
+        if not ledger.table.uses.get(header) and header not in elsewhere:
+            # A column of ones says only that each row is one fish.
+            yield from overlooked(ledger.table.source, header, values, readable, least=2)
