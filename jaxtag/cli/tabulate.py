@@ -54,11 +54,11 @@ class TabulateOptions:
     seasons: Annotated[
         Text, _about("migration: the number of seasons, or each one's share of the year.")
     ] = None
-    landings: Annotated[Text, _about("stock-size: a table of date and catch.", "FILE")] = None
-    pulses: Annotated[Text, _about("stock-size: the first day of each pulse.", "DATES")] = None
-    mean_weight: Annotated[
-        Text, _about("stock-size: the weight of one fish, for landings by weight.")
+    landings: Annotated[
+        Text, _about("stock-size, migration: a table of date and catch.", "FILE")
     ] = None
+    pulses: Annotated[Text, _about("stock-size: the first day of each pulse.", "DATES")] = None
+    mean_weight: Annotated[Text, _about("The weight of one fish, for landings by weight.")] = None
 
 
 def _write(result: "Tabulation", folder: Path, inputs: list[str]) -> None:

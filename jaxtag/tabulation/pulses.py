@@ -12,11 +12,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxtag.errors import InputError, abridged
-from jaxtag.tables.checking import check
 from jaxtag.tables.table import combine
 from jaxtag.tables.values.cells import spell
 from jaxtag.tabulation.batches import Batches, Frames
 from jaxtag.tabulation.cautions import inexact_dates, straddled_pulses
+from jaxtag.tabulation.landings import read_landings
 from jaxtag.tabulation.ledger import Ledger
 from jaxtag.tabulation.records import Records
 from jaxtag.tabulation.schema import LANDINGS
@@ -25,23 +25,6 @@ from jaxtag.tabulation.shares import experiments_of
 
 #: Unless the user dates the pulses, this many days without landings end one.
 QUIET_DAYS = 14
-
-
-def _landings(settings: Settings) -> tuple[Ledger, NDArray[np.float64]]:
-    """The landings, and each row's catch in numbers of fish."""
-    if settings.landings is None:
-        raise InputError("stock-size needs `landings`: a table of date and catch, day by day.")
-    table = check(settings.landings, LANDINGS, own=settings.by)
-    amount = "catch" if settings.mean_weight is None else "weight"
-    if amount not in table:
-        raise InputError(
-            f"{table.source} needs the column 'catch', in numbers of fish, or else the column "
-            "'weight' together with the option mean_weight."
-        )
-    ledger = Ledger("landings", table)
-    for name in ("date", amount, *settings.by):
-        ledger.require(name)
-    return ledger, table[amount] / (settings.mean_weight or 1)
 
 
 def _first_days(fished: NDArray[Any], records: Records) -> NDArray[Any]:
@@ -77,10 +60,10 @@ def _stocks(landings: Ledger, batches: Batches, by: Sequence[str]) -> tuple[pd.D
 
 
 def stock_size(records: Records, settings: Settings) -> Frames:
-    landings, fish = _landings(settings)
-    records.ledgers.append(landings)
-    records.notes += landings.table.notes
-    dates = landings.table["date"]
+    if settings.landings is None:
+        raise InputError("stock-size needs `landings`: a table of date and catch, day by day.")
+    landings, amounts = read_landings(records, settings, LANDINGS)
+    dates, fish = landings.table["date"], amounts["catch"]
     if not len(fished := dates[landings.counted & (fish > 0)]):
         raise InputError(f"{landings.table.source} has no catch.")
     starts = _first_days(fished, records) if settings.pulses is None else settings.pulses

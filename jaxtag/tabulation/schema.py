@@ -39,6 +39,7 @@ RELEASES = [
     ),
     _optional("experiment", "text"),
     _optional("tag_type", "text", "tag"),
+    _optional("second_tag_type", "text", "tag_type_2 tag_2_type"),
     _optional("tags", "count", "n_tags number_of_tags tags_released", low=1, high=2),
     _optional("reward", "text", choices=("standard", "high")),
     _optional("length", "number", "release_length length_at_release fork_length length_cm", low=0),
@@ -58,6 +59,7 @@ RECAPTURES = [
     _optional("days_at_liberty", "number", "days_at_large days_out", low=0, high=36_525),
     _optional("months_at_liberty", "number", "months_at_large months_out", low=0, high=1200),
     _optional("tags_returned", "count", "tags tags_at_recapture n_tags", low=1, high=2),
+    _optional("tag_kept", "text"),
     _optional("fate", "text", choices=("harvested", "released")),
     _optional("source", "text", choices=("voluntary", "solicited")),
     _optional("gear", "text", "gear_type recapture_gear"),
@@ -73,6 +75,9 @@ LANDINGS = Schema(
         _optional("catch", "number", "catch_numbers numbers_caught", low=0),
         _optional("weight", "number", "landed_weight", low=0),
     ]
+)
+REGIONAL_LANDINGS = Schema(
+    [*LANDINGS.columns, Column("region", "text", blank=True, synonyms=("area",))]
 )
 
 

@@ -7,7 +7,6 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxtag.engine.problem import Mask
-from jaxtag.errors import InputError
 from jaxtag.models.rows import DAYS_PER_YEAR
 from jaxtag.models.selectivity.classes import lower_edges
 from jaxtag.tables.table import factorise
@@ -24,17 +23,17 @@ GROWTH_WINDOW = 1.0
 MAX_DAYS_UNSURE = 62
 
 
-def _require_times(records: Records, settled: Mask | bool = False) -> None:
+def require_times(records: Records, settled: Mask | bool = False) -> None:
     """Leave out the recaptures whose time at liberty is too vague, unless `settled`."""
     least, most = records.liberty.T
     records.recaptures.leave_out(np.isnan(least), UNDATED)
     records.recaptures.leave_out((most - least > MAX_DAYS_UNSURE) & ~np.asarray(settled), INEXACT)
 
 
-def _within(records: Records, window: float | None) -> None:
+def within(records: Records, window: float | None) -> None:
     if window is not None:
         limit, (least, most) = window * DAYS_PER_YEAR, records.liberty.T
-        _require_times(records, (most <= limit) | (least > limit))
+        require_times(records, (most <= limit) | (least > limit))
         records.recaptures.leave_out(records.days_at_liberty > limit, "outside the window")
 
 
@@ -52,7 +51,7 @@ def experiments_of(
 def selectivity(records: Records, settings: Settings) -> Frames:
     records.settle_releases("length", "period")
     labels = records.labels("period") | experiments_of(records, settings)
-    _within(records, settings.window or GROWTH_WINDOW)
+    within(records, settings.window or GROWTH_WINDOW)
     records.recaptures.require("gear")
     length = records.releases.table["length"]
     classes = lower_edges(length, settings.width, settings.top)
@@ -83,7 +82,7 @@ def _rewards(records: Records, settings: Settings, *, timed: bool) -> tuple[Batc
     """The experiments, and their table."""
     records.settle_releases("reward")
     batches = Batches(records, experiments_of(records, settings, timed=timed))
-    _within(records, settings.window)
+    within(records, settings.window)
     releases = records.releases.table
     high = releases["reward"] == "high" if "reward" in releases else np.zeros(len(releases), bool)
     table = batches.labels.copy()
@@ -112,33 +111,6 @@ def exploitation(records: Records, settings: Settings) -> Frames:
     returns = np.maximum(np.bincount(batch, minlength=len(batches)), 1)
     mean = np.bincount(batch, elapsed, minlength=len(batches)) / returns
     return {"table": table.assign(days_at_liberty=np.maximum(mean, 0))}
-
-
-def tag_loss(records: Records, settings: Settings) -> Frames:
-    if (carried := records.tags_carried()) is None:
-        records.notes.append(
-            f"{records.releases.table.source} has no column 'tags' or 'second_tag_number', so "
-            "every fish counts as double-tagged."
-        )
-    else:
-        records.releases.leave_out(np.isnan(carried), "missing tags")
-        records.releases.leave_out(carried == 1, "not double-tagged")
-    labels = records.labels(*settings.by)
-    records.settle_releases(*labels)
-    _require_times(records)
-    _within(records, settings.window)
-    records.notes += inexact_dates(records.releases, records.recaptures)
-    came_back = records.tags_returned()
-    records.recaptures.leave_out(np.isnan(came_back), "missing tags_returned")
-    fish = pd.DataFrame(
-        {name: values[records.fish] for name, values in labels.items()}
-        | {"time": records.days_at_liberty / DAYS_PER_YEAR}
-        | {"one_tag": came_back == 1, "two_tags": came_back == 2}
-    )
-    if not records.recaptures.counted.any():
-        raise InputError("No double-tagged fish came back, so there is no table of tag loss.")
-    grouped = fish[records.recaptures.counted].groupby([*labels, "time"], as_index=False)
-    return {"table": grouped.sum()}
 
 
 def holding(records: Records, settings: Settings) -> Frames:

@@ -14,7 +14,7 @@ from jaxtag.tables.codes import Codes
 from jaxtag.tables.display import Readable
 from jaxtag.tables.reader import read_coded, with_name
 from jaxtag.tables.usage import columns_used
-from jaxtag.tabulation import losses, pulses, shares, yearly
+from jaxtag.tabulation import double_tags, losses, pulses, shares, yearly
 from jaxtag.tabulation.batches import Frames
 from jaxtag.tabulation.inputs import Input, read_records
 from jaxtag.tabulation.records import Records
@@ -42,7 +42,7 @@ class Tabulation(Readable):
     left_out : DataFrame
         `table`, `row`, `tag_number` and `reason` for each row that was not counted.
     catch : DataFrame or None
-        For stock-size, the model's `catch`.
+        For stock-size, and for migration with `landings`, the model's `catch`.
     growth : DataFrame or None
         For selectivity with lengths at recapture, the model's `growth`.
     """
@@ -114,7 +114,10 @@ RECIPES = {
         shares.reporting, "release_date reward experiment?", _DATED, "year_start window"
     ),
     "tag-loss": Recipe(
-        shares.tag_loss, "release_date tags? tag_type?", f"{_DATED} tags_returned?", "window"
+        double_tags.tag_loss,
+        "release_date tags? tag_type? second_tag_type?",
+        f"{_DATED} tags_returned? tag_kept?",
+        "window",
     ),
     "holding": Recipe(shares.holding, "gear?", "fate", ""),
     "exploitation": Recipe(
@@ -133,7 +136,7 @@ RECIPES = {
         yearly.migration,
         "release_date region reward? tags? tag_type?",
         f"{_DATED} region tags_returned?",
-        "year_start last_year seasons",
+        "year_start last_year seasons landings mean_weight",
     ),
 }
 
@@ -148,6 +151,8 @@ def _settings(kind: str, options: dict[str, Any]) -> Settings:
             f"{name} does not apply to {kind}, whose options are {', '.join(allowed)}."
             for name in unused
         )
+    if "mean_weight" in given and "landings" not in given and kind == "migration":
+        raise InputError("mean_weight applies only to `landings`: give those too.")
     settings = Settings(**parse_all({n: (PARSERS[n], value) for n, value in given.items()}))
     if reserved := [name for name in settings.by if name in RESERVED]:
         raise InputError(f"`by` cannot name {reserved[0]!r}, which the table makes for itself.")
@@ -224,7 +229,7 @@ def tabulate(
     seasons : int or list of float, optional
         For migration: the number of equal seasons in a year, or each one's share of it.
     landings : DataFrame or path, optional
-        For stock-size: `date`, and `catch` in numbers or `weight`.
+        For stock-size: `date`, and `catch` in numbers or `weight`. For migration, `region` too.
     pulses : list of dates, optional
         The first day of each fishing pulse. By default 14 days without landings end one.
     mean_weight : float, optional

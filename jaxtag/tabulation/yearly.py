@@ -12,6 +12,7 @@ from jaxtag.tables.values.headers import key
 from jaxtag.tables.values.vocabulary import age_class, is_unknown
 from jaxtag.tabulation.batches import Batches, Frames
 from jaxtag.tabulation.cautions import inexact_dates, late_releases, unfinished_year
+from jaxtag.tabulation.landings import catch_by_region
 from jaxtag.tabulation.losses import SERIOUS_SHARE
 from jaxtag.tabulation.records import Records
 from jaxtag.tabulation.settings import Settings, refuse_cells
@@ -227,4 +228,9 @@ def migration(records: Records, settings: Settings) -> Frames:
     if (unknown := counts["season"] == 0).any():
         counts["season"] = counts["season"].astype("Int64").mask(unknown)
     cohorts = batches.labels.assign(released=batches.released).iloc[counts.pop("batch")]
-    return {"table": cohorts.reset_index(drop=True).join(counts)}
+    frames = {"table": cohorts.reset_index(drop=True).join(counts)}
+    if settings.landings is not None:
+        named = {*counts["region"], *cohorts["release_region"]}
+        years = range(cohorts["release_year"].min(), last + 1)
+        frames["catch"] = catch_by_region(records, settings, named, years)
+    return frames

@@ -164,6 +164,12 @@ def test_nonsense_is_refused_with_its_cause(table, options, message):
         jt.fit(model(**options), table)
 
 
+def test_a_catch_that_no_tagged_fish_can_meet_is_named(table):
+    early = CATCH.assign(year=[2001, 2001, 2003])
+    problem = model(catch=early).problem(model().table(table.query("release_region == 'bay'")))
+    assert "No tagged fish can be caught in bank 2001" in problem.note
+
+
 def test_a_years_catch_is_not_spread_over_its_seasons():
     catch = [{"region": "3Psc", "year": 1997, "catch": 1e6}]
     seasonal = jt.Migration(moves=jt.example("migration-moves"), reporting=0.7, catch=catch)

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxtag.engine.problem import Arrays, Derived, Floats, Ints, Mask, Parameter
-from jaxtag.errors import InputError
+from jaxtag.errors import InputError, abridged
 from jaxtag.models.migration.cohorts import Cohorts, positions
 from jaxtag.models.migration.parameters import times_of
 from jaxtag.models.migration.schema import CATCH, STOCKS
@@ -59,11 +59,11 @@ def _returns(cohorts: Cohorts, at: Places) -> Floats:
     return np.asarray(total[at])
 
 
-def _faults(catch: Table, name: str, cohorts: Cohorts, at: Places, has_u: Mask) -> Iterator[Fault]:
-    """Amounts in the column `name` that contradict the tags."""
+def _faults(catch: Table, name: str, cohorts: Cohorts, at: Places, is_0: Mask) -> Iterator[Fault]:
+    """Amounts in the column `name` that contradict the tags, or a u that `is_0`."""
     returns, is_open = _returns(cohorts, at), cohorts.open.T[at]
-    for row in np.flatnonzero((catch[name] > 0) & ~has_u):
-        cause = "no tagged fish can be caught there and then" if is_open[row] else "it is closed"
+    for row in np.flatnonzero((catch[name] > 0) & (is_0 | ~is_open)):
+        cause = "it is fixed at 0" if is_open[row] else "it is closed"
         yield Fault(row, name, f"comes from a fishery with no u, as {cause}. Remove the row")
     too_small = catch[name] < returns if name == "catch" else (catch[name] == 0) & (returns > 0)
     for row in np.flatnonzero(too_small):
@@ -87,22 +87,25 @@ def _by_level(rows: Ints, level: Ints, levels: int) -> Ints:
 
 def stocks(
     catch: Table, cohorts: Cohorts, u: Parameter, fished: Mask
-) -> tuple[list[Derived], Arrays]:
-    """The stocks to report, and their catches. A fishery that took nothing gives no estimate."""
+) -> tuple[list[Derived], Arrays, str]:
+    """The stocks to report, their catches, and a note on the catches that give no estimate."""
     catch, at = _fisheries(catch, cohorts)
     level = np.broadcast_to(np.asarray(u.index), fished.shape)[at]
-    has_u = fished[at] & (u.per_level(np.nan if u.fixed is None else u.fixed)[level] != 0)
+    is_0 = fished[at] & (u.per_level(np.nan if u.fixed is None else u.fixed)[level] == 0)
     given = {stock: name for stock, name in STOCKS.items() if name in catch}
-    catch.refuse(f for name in given.values() for f in _faults(catch, name, cohorts, at, has_u))
+    catch.refuse(f for name in given.values() for f in _faults(catch, name, cohorts, at, is_0))
     labels = {"region": catch["region"]}
     labels |= {name: values[at[1]] for name, values in times_of(cohorts, dated=True).items()}
     derived, data = [], {}
     for stock, name in given.items():
-        if len(rows := np.flatnonzero(catch[name] > 0)):
+        if len(rows := np.flatnonzero((catch[name] > 0) & fished[at])):
             slots = _by_level(rows, level, u.shape[0])
             keys = {key: values[slots] for key, values in labels.items()}
             derived.append(Derived(stock, keys=keys, where=slots >= 0, via="u"))
             data[name] = np.where(slots >= 0, catch[name][slots], 0.0)
     if not derived:
-        raise InputError(f"{catch.source} has no catch, so it says nothing of the stock's size.")
-    return derived, data
+        raise InputError(f"{catch.source} has no catch from a fishery that tagged fish meet.")
+    unmet = np.any([catch[name] > 0 for name in given.values()], axis=0) & ~fished[at]
+    names = [" ".join(str(own[row]) for own in labels.values()) for row in np.flatnonzero(unmet)]
+    note = f"No tagged fish can be caught in {abridged(names, 5)}, so the catch gives no stock."
+    return derived, data, note if names else ""

@@ -188,8 +188,9 @@ class Migration(Model):
             parameters.append(movement)
             data |= arrays
             rates = rates if movement.index is None else rates[movement.index]
+        about_catch = ""
         if self.catch is not None:
-            sizes, landed = stocks(self.catch, cohorts, parameters[0], fished)
+            sizes, landed, about_catch = stocks(self.catch, cohorts, parameters[0], fished)
             derived += sizes
             data |= landed
         specs = {name: getattr(self, name) for name in params.TAG_OPTIONS}
@@ -215,6 +216,7 @@ class Migration(Model):
             paths(cohorts, rates),
         )
         returns = rows["returns"]
+        note = _note(returns[~possible].sum(), returns.sum(), np.delete(routes.names, rates))
         return Problem(
             equations,
             parameters=parameters,
@@ -222,7 +224,7 @@ class Migration(Model):
             data=data,
             derived=derived,
             released=released[state != BOTH].sum(),
-            note=_note(returns[~possible].sum(), returns.sum(), np.delete(routes.names, rates)),
+            note=f"{note} {about_catch}".strip(),
         )
 
     def details(self, table: Table) -> Mapping[str, pd.DataFrame]:
