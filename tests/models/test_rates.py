@@ -91,7 +91,7 @@ def test_scipy_finds_no_higher_maximum_in_any_window(windows, ten, lengths):
     for row in windows.statistics[windows.statistics["window"].isin(lengths)].itertuples():
         likelihood = rates.likelihood(window(ten, row.first_year, row.window))
         best = max(
-            optimise.climb(likelihood, np.array([F] * row.window + [M, reporting]), 1e-15)[1]
+            optimise.maximise(likelihood, np.array([F] * row.window + [M, reporting]), 1e-15)[1]
             for F, M, reporting in ((0.6, 0.05, 0.15), (0.08, 0.6, 0.95))
         )
         assert -1e-7 < row.loglik - best < 1e-4
@@ -151,7 +151,7 @@ def test_a_free_M_is_not_bounded_by_a_cohort_that_all_came_back(three):
     table, model = pd.concat([three.assign(reward="standard"), high]), jt.Rates(negative_M=True)
     fit, likelihood = jt.fit(model, table), rates.likelihood(table)
     free = likelihood._replace(bounds=[(0.5, 3)] * 3 + [(-0.45, 1), (0.01, 1)])
-    x, best = optimise.climb(free, np.array([0.9, 0.9, 0.9, -0.1, 0.1]), 1e-15)
+    x, best = optimise.maximise(free, np.array([0.9, 0.9, 0.9, -0.1, 0.1]), 1e-15)
     assert statistic(fit, "status") == "ok"
     assert fit.cells.query("reward == 'high' and cohort == 1960")["expected"].sum() > 40
     assert "more returns from reward high, cohort 1960 than it had" in statistic(fit, "note")
@@ -282,7 +282,7 @@ def test_striped_bass_models_rank_as_in_fishmethods(bass):
     one_FA = optimise.Likelihood(
         lambda x: both.loglik(x[shared]), both.start[:16], both.bounds[:16]
     )
-    best = optimise.climb(one_FA, one_FA.start, 1e-15)[1]
+    best = optimise.maximise(one_FA, one_FA.start, 1e-15)[1]
     assert models.loc["j3", "loglik"] == pytest.approx(best, abs=1e-5)
     assert_allclose(models["qaicc"], weights["QAICc"], atol=0.07)
     assert_allclose(models["weight"], weights["QAICc.Wgts"], atol=1e-4)

@@ -1,16 +1,19 @@
 """The Brownie model's options, and its parameters for a table."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from jaxtag.engine.problem import Arrays, Derived, Mask, Parameter, Problem
+from jaxtag.errors import InputError
 from jaxtag.models.facts import COMMON_LABELS
 from jaxtag.models.grid import Grid
 from jaxtag.models.options import option
 from jaxtag.models.recoveries.cohorts import Cohorts
-from jaxtag.models.recoveries.model import RecoveryModel, cohorts_of
+from jaxtag.models.recoveries.columns import likely_fleets, tags_returned, with_usual_names
+from jaxtag.models.recoveries.model import RecoveryModel
 from jaxtag.models.recoveries.variables import derived_over, grid_of, varies_by_cohort
 from jaxtag.models.structure import Structure, structure, variables_in
 from jaxtag.tables.table import Fault, Table
@@ -44,6 +47,15 @@ class Brownie(RecoveryModel):
         if self.f is not None and self.r is not None:
             yield "Give Brownie's f or Seber's r, not both."
 
+    def table(self, data: Any) -> Table:
+        table = with_usual_names(super().table(data), None)
+        notes = [
+            f"{table.source}: rows that differ in {name!r} repeat `released`, and each counts as "
+            "a release of its own. If they are fleets that caught the same fish, add them up."
+            for name in likely_fleets(table)
+        ]
+        return replace(table, notes=tuple(dict.fromkeys([*table.notes, *notes])))
+
     def advice(self, unidentified: Sequence[str]) -> str:
         return "Make S or the recovery rate constant over those years, or release more cohorts."
 
@@ -53,7 +65,12 @@ class Brownie(RecoveryModel):
         reason = "needs the rates model: a Brownie model has one kind of return"
         for name, usual in (("fate", "harvested"), ("source", "voluntary")):
             rows.refuse(Fault(row, name, reason) for row in np.flatnonzero(rows[name] != usual))
-        cohorts = cohorts_of(self, rows, last_year)
+        if len(set(tags_returned(rows))) > 1:
+            raise InputError(
+                f"{rows.source} splits its returns by `tags_returned`, which {reason}. Or add "
+                "those rows up."
+            )
+        cohorts = self._cohorts(rows, last_year)
         grid = grid_of(cohorts, self.max_age, self.covariates)
         data: Arrays = {"released": cohorts.released}
         derived: list[Derived] = []
@@ -86,7 +103,11 @@ class Brownie(RecoveryModel):
             data=data,
             counts={"returns": cohorts.counts()},
             released=cohorts.released.sum(),
-            note=" ".join(filter(None, [cohorts.note, self._about_rewards(cohorts)])),
+            note=" ".join(
+                filter(
+                    None, [cohorts.note(), self._about_rewards(cohorts), self._about_times(cohorts)]
+                )
+            ),
         )
 
     @property
@@ -98,6 +119,14 @@ class Brownie(RecoveryModel):
         if len(set(cohorts.strata["reward"])) == 1 or "reward" in variables_in(spec):
             return ""
         return f"High-reward and standard tags share {name}: add `reward` to its formula."
+
+    def _about_times(self, cohorts: Cohorts) -> str:
+        if "release_time" in cohorts.variables or not cohorts.release_time.any():
+            return ""
+        return (
+            "release_time is not used: Brownie's model gives every cohort a whole first year. The "
+            "rates model uses it."
+        )
 
     def _rates(self, grid: Grid, outlived: Mask, watched: Mask) -> list[Parameter]:
         return [

@@ -1,1 +1,1 @@
-"""What exploitation and stock size both correct for: tagging mortality and tag loss."""
+"""What several models correct for: tagging mortality and tag loss."""

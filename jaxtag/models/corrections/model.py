@@ -1,5 +1,6 @@
 """The options for losses of tagged fish, each known or estimated jointly from its own table."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from jaxtag.models.tag_loss.model import double_tag_block
 from jaxtag.models.tag_loss.schema import double_tags
 from jaxtag.tables.table import Table
 
+LOSSES = ("shedding", "retention", "tagging_mortality")
 #: Each rate's default, at which it has no effect, and the parameter that estimates it.
 RATES = {
     "reporting": (1.0, Parameter("reporting", start=0.7, bounds=(0, 1))),
@@ -51,6 +53,55 @@ class Corrections(NamedTuple):
     note: str
 
 
+def double_tags_option() -> Any:
+    return option(
+        TableParser(double_tags, "the double-tag table"),
+        "A tag-loss table, to estimate shedding and retention jointly.",
+    )
+
+
+def holding_option() -> Any:
+    return option(
+        table(HOLDING, "the holding table"),
+        "A holding table, to estimate tagging mortality and retention jointly.",
+    )
+
+
+def measured_losses(double_tags: Table | None, holding: Table | None) -> set[str]:
+    """Those of LOSSES that the auxiliary tables measure."""
+    measured = set() if double_tags is None else {"shedding", "retention"}
+    if holding is not None:
+        measured |= (
+            {"tagging_mortality", "retention"} if "shed" in holding else {"tagging_mortality"}
+        )
+    return measured
+
+
+def auxiliary(
+    double_tags: Table | None, holding: Table | None, given: Mapping[str, Any]
+) -> Corrections:
+    """The auxiliary tables' counts and data. In `given`, each of LOSSES is a number if fixed."""
+    data: Arrays = {}
+    counts, fish, note = {}, 0.0, ""
+    if double_tags is not None:
+        block, known = double_tag_block(double_tags, given["retention"], given["shedding"])
+        counts["double_tags"] = replace(block, table="double_tags")
+        data |= {f"double_{name}": values for name, values in known.items()}
+        fish += known["returned"].sum()
+    if holding is not None:
+        block = holding_block(holding, given["tagging_mortality"], given["retention"])
+        counts["holding"] = replace(block, table="holding")
+        data["held"] = holding["held"]
+        fish += data["held"].sum()
+        gears = [*dict.fromkeys(holding["gear"])] if "gear" in holding else []
+        if len(gears) > 1 and given["tagging_mortality"] in (None, "constant"):
+            note = (
+                f"One tagging mortality is fitted to the pens of {abridged(gears, 5)}. Keep only "
+                "those that were treated like the released fish."
+            )
+    return Corrections([], counts, data, fish, note)
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class CorrectedModel(Model):
     """The base of the models that correct returns for deaths and for lost tags."""
@@ -70,45 +121,13 @@ class CorrectedModel(Model):
         "The share of fish that tagging kills. By default from holding, or else the table's "
         "column, or else 0.",
     )
-    double_tags: Any = option(
-        TableParser(double_tags, "the double-tag table"),
-        "A tag-loss table, to estimate shedding and retention jointly.",
-    )
-    holding: Any = option(
-        table(HOLDING, "the holding table"),
-        "A holding table, to estimate tagging mortality and retention jointly.",
-    )
+    double_tags: Any = double_tags_option()
+    holding: Any = holding_option()
 
     def _corrections(self, experiments: Table) -> Corrections:
         """The losses of the experiments, which have a row each."""
-        data: Arrays = {}
-        counts, fish = {}, 0.0
-        if self.double_tags is not None:
-            block, known = double_tag_block(self.double_tags, self.retention, self.shedding)
-            counts["double_tags"] = replace(block, table="double_tags")
-            data |= {f"double_{name}": values for name, values in known.items()}
-            fish += known["returned"].sum()
-        if self.holding is not None:
-            block = holding_block(self.holding, self.tagging_mortality, self.retention)
-            counts["holding"] = replace(block, table="holding")
-            data["held"] = self.holding["held"]
-            fish += data["held"].sum()
-        estimable = {
-            "shedding": "double_tags" in counts,
-            "retention": "double_tags" in counts
-            or ("holding" in counts and "shed" in self.holding),
-            "tagging_mortality": "holding" in counts,
-        }
-        parameters = [rate(n, getattr(self, n), experiments, can) for n, can in estimable.items()]
+        given = {name: getattr(self, name) for name in LOSSES}
+        measured = measured_losses(self.double_tags, self.holding)
+        parameters = [rate(name, given[name], experiments, name in measured) for name in LOSSES]
         parameters.append(Parameter("M", fixed=self.M))
-        return Corrections(parameters, counts, data, fish, self._about_pens())
-
-    def _about_pens(self) -> str:
-        pooled = self.holding is not None and self.tagging_mortality is None
-        gears = [*dict.fromkeys(self.holding["gear"])] if pooled and "gear" in self.holding else []
-        if len(gears) < 2:
-            return ""
-        return (
-            f"One tagging mortality is fitted to the pens of {abridged(gears, 5)}. Keep only those "
-            "that were treated like the released fish."
-        )
+        return auxiliary(self.double_tags, self.holding, given)._replace(parameters=parameters)

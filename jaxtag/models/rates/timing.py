@@ -1,21 +1,22 @@
-"""When the fishing happens, and its effort: from a word, or a table of effort or catch."""
+"""When the fishing happens: from a word, or a table of effort or catch."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtag.engine.problem import Arrays, Floats, Ints
+from jaxtag.engine.problem import Floats, Ints
 from jaxtag.errors import InputError, suggest
 from jaxtag.models.options import number, numbers
-from jaxtag.models.recoveries.cohorts import Cohorts
 from jaxtag.models.rows import part_for
 from jaxtag.tables.schema import Column, Schema
 from jaxtag.tables.table import Fault, Table, factorise
 
 MAX_PERIODS = 366
 LABELS = ("year", "period", "start", "end", "gear")
+NO_GEAR = np.array([""], dtype=object)
 WORDS = {"continuous": (0.0, 1.0), "start": (0.0, 0.0), "end": (1.0, 1.0)}
 
 
@@ -137,27 +138,44 @@ def shares(periods: Periods) -> Floats:
     return np.asarray(amount / amount.sum(axis=0))
 
 
-def effort_data(
-    table: Table, q_ratio: dict[str, float] | None, cohorts: Cohorts, gives_timing: bool
-) -> tuple[NDArray[Any], Arrays]:
-    """The gears that have a q of their own, and the data on effort that q multiplies.
+def whole_year(timing: str) -> Periods:
+    """The one period that a word for the timing stands for."""
+    start, end = season(timing)
+    return Periods(NO_GEAR, np.ones((1, 1, 1)), np.array([[start]]), np.array([[end - start]]))
 
-    With `gives_timing`, the table's periods also say when in the year the fishing happens.
-    """
-    periods = tabulate(table, "effort", cohorts.years, cohorts.rows)
-    gears, effort = periods.gears, periods.amount
-    if q_ratio is not None:
-        if set(q_ratio) != set(gears):
-            raise InputError(
-                f"q_ratio must name each gear of the effort table: {', '.join(gears)}."
-            )
-        ratios = np.array([q_ratio[gear] for gear in gears])
-        gears, effort = gears[:1], (effort * ratios[:, None]).sum(axis=1, keepdims=True)
-    data = {"effort": effort.sum(axis=0)}
-    if gives_timing and has_periods(table):
-        data |= {"period_effort": effort, "start": periods.start, "width": periods.width}
-    unfished = (np.nansum(cohorts.returns, axis=(0, 1, 2)) > 0) & (effort.sum(axis=(0, 1)) == 0)
-    if unfished.any():
-        year = cohorts.years[unfished][0]
-        raise InputError(f"{table.source} has no effort in {year}, when tags came back.")
-    return gears, data
+
+def _cuts(start: Floats, end: Floats) -> Floats:
+    """The start and end of each stretch in which the same periods are open. Pulses are kept."""
+    edges = np.unique([start, end])
+    spans = [(a, b) for a, b in pairwise(edges) if ((start <= a) & (b <= end)).any()]
+    return np.array(sorted([*spans, *((time, time) for time in np.unique(start[start == end]))]))
+
+
+def on_common_periods(fleets: Sequence[Periods]) -> list[Periods]:
+    """Each fleet's fishing, with the year cut wherever any fleet's period starts or ends."""
+    if len(fleets) == 1:
+        return list(fleets)
+    years = max(fleet.amount.shape[2] for fleet in fleets)
+    # Rounding makes the end of one twelfth the start of the next.
+    starts = [np.broadcast_to(f.start.round(12), (len(f.start), years)) for f in fleets]
+    ends = [np.broadcast_to((f.start + f.width).round(12), (len(f.start), years)) for f in fleets]
+    cuts = list(map(_cuts, np.concatenate(starts).T, np.concatenate(ends).T))
+    # A year with fewer periods is filled out with ones that overlap nothing.
+    start, end = np.full((2, max(map(len, cuts)), years), np.nan)
+    for year, own in enumerate(cuts):
+        start[: len(own), year], end[: len(own), year] = own.T
+    common = []
+    for fleet, opens, closes in zip(fleets, starts, ends, strict=True):
+        inside = (opens[:, None] <= start) & (end <= closes[:, None])
+        width = (closes - opens)[:, None]
+        part = np.where(width > 0, (end - start) / np.where(width > 0, width, 1.0), 1.0)
+        amount = np.broadcast_to(fleet.amount, (*fleet.amount.shape[:2], years))
+        amount = np.einsum("pky,pgy->kgy", np.where(inside, part, 0.0), amount)
+        common.append(Periods(fleet.gears, amount, *np.nan_to_num([start, end - start])))
+    return common
+
+
+def after_release(start: Floats, width: Floats, release_time: Floats) -> Floats:
+    """The share of each period that follows a release. A pulse at that moment follows it."""
+    part = (start + width - release_time) / np.where(width > 0, width, 1.0)
+    return np.where(width > 0, np.clip(part.round(12), 0, 1), start >= release_time)

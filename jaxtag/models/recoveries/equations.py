@@ -31,6 +31,7 @@ from jaxtag.engine.families import Family, Multinomial, observed, xlog, xlog1m
 from jaxtag.engine.problem import Arrays, Equations
 
 Rate = Float[Array, "#stratum #cohort #year"]
+Cells = Float[Array, "#stratum cohort #outcome year"]
 
 
 class Fates(NamedTuple):
@@ -39,6 +40,19 @@ class Fates(NamedTuple):
     S: Rate  # that it survives the year
     f: Float[Array, "#stratum #cohort outcome #year"]  # that it is recovered, by outcome
     phi: Float[Array, "#stratum #cohort"]  # that it survives tagging
+
+
+def over_years(fates: Fates, cohorts: int, years: int) -> Cells:
+    """Equation 1: phi_i S_i ... S_(j-1) f_j, for each cohort i and year j."""
+    # The product of survivals runs over all years, with 1 in those before a cohort's release.
+    S = jnp.where(np.arange(years) >= np.arange(cohorts)[:, None], fates.S, 1.0)
+
+    def survive(alive: Array, S: Array) -> tuple[Array, Array]:
+        return alive * S, alive
+
+    first = jnp.broadcast_to(fates.phi, (max(len(S), len(fates.phi)), cohorts))
+    alive = jnp.moveaxis(lax.scan(survive, first, jnp.moveaxis(S, -1, 0))[1], 0, -1)
+    return alive[:, :, None, :] * fates.f
 
 
 class Uncapped(Multinomial):
@@ -64,18 +78,12 @@ class RecoveryEquations(Equations):
         """S, f and phi, from the model's own parameters."""
         raise NotImplementedError
 
+    def probabilities(self, p: Arrays, data: Arrays) -> Cells:
+        """P, which a model may multiply by further terms."""
+        _, cohorts, _, years = data["returns"].shape
+        return over_years(self.fates(p, data), cohorts, years)
+
     def expected(self, p: Arrays, data: Arrays) -> dict[str, Family]:
         """Equations 1 to 3."""
-        strata, cohorts, _, years = data["returns"].shape
-        S, f, phi = self.fates(p, data)
-        # The product of survivals runs over all years, with 1 in those before a cohort's release.
-        S = jnp.where(np.arange(years) >= np.arange(cohorts)[:, None], S, 1.0)
-
-        def survive(alive: Array, S: Array) -> tuple[Array, Array]:
-            return alive * S, alive
-
-        # alive_ij = phi_i S_i ... S_(j-1)
-        first = jnp.broadcast_to(phi, (strata, cohorts))
-        alive = jnp.moveaxis(lax.scan(survive, first, jnp.moveaxis(S, -1, 0))[1], 0, -1)
         family = Uncapped if self.uncapped else Multinomial
-        return {"returns": family(data["released"], alive[:, :, None, :] * f)}
+        return {"returns": family(data["released"], self.probabilities(p, data))}

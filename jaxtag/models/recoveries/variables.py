@@ -34,7 +34,7 @@ def _known_ages(cohorts: Cohorts) -> tuple[NDArray[np.int64], bool] | None:
     """Ages that cannot be read are an error only if a structure needs them."""
     column = age_column(cohorts.rows)
     try:
-        return _ages(cohorts.rows, column) if column else None
+        return _ages(cohorts.rows, column) if column and column != cohorts.fleet_column else None
     except InputError:
         if {"age", "Age"} & set(cohorts.variables):
             raise
@@ -84,6 +84,14 @@ def grid_of(cohorts: Cohorts, max_age: int | None, by_year: Table | None) -> Gri
     return Grid(variables, listed=[list(cohorts.rows.series)])
 
 
+def with_fleets(grid: Grid, cohorts: Cohorts) -> Grid:
+    """The grid of a rate of capture, which has the fleets on an axis before the strata."""
+    if cohorts.fleet_column is None:
+        return grid
+    fleet = {cohorts.fleet_column: Variable(cohorts.fleets[:, None, None, None])}
+    return replace(grid, variables={**fleet, **grid.variables})
+
+
 def by_cohort(grid: Grid) -> Grid:
     """The grid of something that is settled at release: there, `year` is the year of release."""
     variables = {name: v._replace(values=v.values[..., :1]) for name, v in grid.variables.items()}
@@ -96,20 +104,28 @@ def by_cohort(grid: Grid) -> Grid:
     return replace(grid, variables=variables)
 
 
+def span_of(
+    grid: Grid, parts: Sequence[Parameter], also: Sequence[str] = ()
+) -> tuple[list[str], tuple[int, ...]]:
+    """The keys and the shape of a value that varies with `parts` and with the variables `also`."""
+    names = [*(key for part in parts for key in part.keys), *also]
+    keys = grid.keys_for([name for name in names if name in grid.variables])
+    shapes = [*map(extent, parts), *(grid.variables[key].values.shape for key in keys)]
+    return keys, np.broadcast_shapes((1, 1, 1), *shapes)
+
+
 def derived_over(
     name: str,
     scale: Scale,
     grid: Grid,
     used: Mask,
     parts: Sequence[Parameter],
-    yearly: bool = False,
+    also: Sequence[str] = (),
 ) -> Derived:
-    """A value that varies wherever one of its parts does."""
-    names = [key for part in parts for key in part.keys if key in grid.variables]
-    keys = grid.keys_for([*names, "year"] if yearly else names)
+    """A value that varies wherever one of its parts does, and with the variables in `also`."""
+    keys, shape = span_of(grid, parts, also)
     labels = {key: grid.variables[key].values for key in keys}
-    shapes = [extent(part) for part in parts]
-    shape = np.broadcast_shapes((1, 1, 1), *shapes, *(label.shape for label in labels.values()))
+    shape = np.broadcast_shapes((1,) * used.ndim, shape)
     where = np.zeros(shape, dtype=bool)
     where.flat[grid.distinct(keys, used, shape)[0]] = True
     return Derived(name, scale=scale, keys=labels, where=where)
@@ -118,7 +134,7 @@ def derived_over(
 def extent(parameter: Parameter) -> tuple[int, ...]:
     """Its sizes along stratum, cohort and year."""
     index = parameter.index
-    return index.shape if index is not None and index.ndim == 3 else (1, 1, 1)
+    return index.shape[-3:] if index is not None and index.ndim >= 3 else (1, 1, 1)
 
 
 def varies_by_cohort(parameters: Sequence[Parameter]) -> bool:
