@@ -266,7 +266,7 @@ class Rates(RecoveryModel):
         derived = parameters.derived_values(
             cohorts, grid, p, fishing.exposed, selection, self.negative_M, by_year
         )
-        yearly = [parameter for name, parameter in p.items() if name not in parameters.AT_RELEASE]
+        yearly = [own for name, own in p.items() if name not in ("q", *parameters.AT_RELEASE)]
         by_cohort = varies_by_cohort(yearly) or selection.last.shape[1] > 1
         notes = [
             cohorts.note(["tags"] if "double_tagged" in data else []),
