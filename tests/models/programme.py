@@ -110,7 +110,7 @@ class Programme:
         return frame if "tags" in frame else frame.drop(columns="tags_returned"), loglik
 
     def follow(self, fish, cohort, number, random):
-        """When each fish is caught or dies, in years from FIRST, and its cause or -1 for neither."""
+        """When each fish is caught or dies, in years from FIRST, and its cause or else -1."""
         time, cause = np.full(number, np.inf), np.full(number, -1)
         for year, a, b, hazards in self.stretches(fish, cohort):
             alive = np.flatnonzero(cause < 0)

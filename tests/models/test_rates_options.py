@@ -142,7 +142,6 @@ CASES = {
             FA=lambda fish, year: 0.2 if year == fish.cohort else 0.1,
         ),
         {"F": F[1:], "F_first": 1.6 * np.array(F), "FA": [0.1], "FA_first": [0.2], "M": [0.2]},
-        fast=False,
     ),
     "rates by age": Case(
         {"F": "~ age + year", "M": "age", "max_age": 4},
