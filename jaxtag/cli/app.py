@@ -52,22 +52,28 @@ def _dispatch(arguments: Sequence[str]) -> None:
         raise InputError(f"There is no command {arguments[0]!r}. {suggest(arguments[0], COMMANDS)}")
 
 
+def _complain(error: BaseException, *messages: str) -> None:
+    for message in (*messages, *getattr(error, "__notes__", ())):
+        print(f"jaxtag: {message}".replace("\x1b", " "), file=sys.stderr)
+
+
 def execute(arguments: Sequence[str]) -> int:
     """Run a command line, and return its exit code."""
     try:
         _dispatch(arguments)
         sys.stdout.flush()
     except InputError as error:
-        print(f"jaxtag: {error}".replace("\x1b", " "), file=sys.stderr)
+        _complain(error, str(error))
         return BAD_INPUT
     except BrokenPipeError:
         # The reader, such as `head`, has all that it wanted.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except OSError as error:
         where = f"{error.filename}: " if error.filename else ""
-        print(f"jaxtag: {where}{error.strerror or error}.", file=sys.stderr)
+        _complain(error, f"{where}{error.strerror or error}.")
         return BAD_INPUT
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as error:
+        _complain(error)
         return INTERRUPTED
     return 0
 
@@ -75,7 +81,9 @@ def execute(arguments: Sequence[str]) -> int:
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+            # A file or a pipe would otherwise get the local code page, which few programs expect.
+            encoding = None if stream.isatty() else "utf-8"
+            stream.reconfigure(encoding=encoding, errors="backslashreplace")
     # Garbage collection during the imports and at exit takes a fifth of a short command's time, so
     # make it rare.
     gc.set_threshold(500_000)

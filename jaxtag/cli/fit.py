@@ -1,5 +1,6 @@
 """`jaxtag fit KIND FILE`."""
 
+import sys
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
@@ -78,6 +79,7 @@ def fit(
     output: Output = Output(),
 ) -> None:
     from jaxtag.inference import fit as inference
+    from jaxtag.tables.usage import columns_used
 
     varied = pairs(vary, "--vary", "M=0.1,0.2")
     result = inference.fit(
@@ -92,6 +94,8 @@ def fit(
 
         result.details["profile"] = pd.concat(map(result.profile, profile), ignore_index=True)
     output.deliver(result, "estimates", [file, *map(str, options.values())])
+    if output.format != "table" and "" in (uses := result._uses).values():
+        print(f"jaxtag: {columns_used(result._table.source, uses)}", file=sys.stderr)
 
 
 add_kinds(app, fit, lambda model: f"jaxtag fit {model.kind} {model.example}")

@@ -130,10 +130,14 @@ class ReadOptions(FileOptions):
         described("Your header for a column, as in 'released=Fish out'.", "NAME=HEADER"),
     ] = None
     groups: Annotated[
-        str | None, described("The number of groups in an .inp file, or their names.", "NAMES")
+        str | None,
+        described(
+            "The names of stacked tables or an .inp file's groups, or their number.", "NAMES"
+        ),
     ] = None
     first_year: Annotated[
-        int | None, described("The year in which an .inp file or histories start.", "YEAR")
+        int | None,
+        described("The year in which an .inp file, histories or a matrix start.", "YEAR"),
     ] = None
 
     @cached_property

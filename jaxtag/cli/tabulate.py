@@ -62,13 +62,14 @@ class TabulateOptions:
 
 
 def _write(result: "Tabulation", folder: Path, inputs: list[str]) -> None:
-    from jaxtag.tables.writing import protect_inputs, to_csv, write_atomically
+    from jaxtag.tables.writing import protect_inputs, to_csv, writing_together
 
     files = {folder / f"{name}.csv": frame for name, frame in result.frames().items()}
     protect_inputs(files, inputs)
     folder.mkdir(parents=True, exist_ok=True)
-    for path, frame in files.items():
-        write_atomically(path, to_csv(frame))
+    with writing_together(list(files)) as write:
+        for path, frame in files.items():
+            write(path, to_csv(frame))
 
 
 def _remarks(result: "Tabulation", written: bool) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -25,12 +26,13 @@ from jaxtag.inference.notes import notes
 from jaxtag.inference.own_models import check_equations
 from jaxtag.inference.profile_curves import curves
 from jaxtag.inference.settings import C_HAT, SEED, THREADS, Settings, parse_level
-from jaxtag.models.base import Model, build, build_problems, idle_columns, model_for, tables_of
+from jaxtag.models.base import Model, build, build_problems, model_for
+from jaxtag.models.columns import table_to_fit, uses_in_fit
 from jaxtag.models.options import choice, items, label_of, number, optional, parse_all
 from jaxtag.tables.display import Readable, count_statuses
 from jaxtag.tables.examples import SIMULATED
 from jaxtag.tables.table import Table, natural_order
-from jaxtag.tables.values.headers import find
+from jaxtag.tables.usage import columns_used
 
 
 class Fit(Readable):
@@ -57,6 +59,15 @@ class Fit(Readable):
         """What was fitted, in words."""
         source = self._table.source
         return f"simulated replicates of {source}" if self._is_of_draws else source
+
+    @property
+    def _uses(self) -> dict[str, str]:
+        """What each of the table's headers was used as, which is empty for an unused one."""
+        problems = [fitted.batch.problems[0] for fitted in self._fitted]
+        blocks = [block for problem in problems for block in problem.counts.values()]
+        keys = [*self._keys, *(key for block in blocks for key in block.keys)]
+        keys += re.findall(r"\w+", str(self._settings.vary))
+        return uses_in_fit(self._model, self._table, keys)
 
     def _unscaled(self) -> Fit:
         """The same estimates, with Wald intervals and no c-hat."""
@@ -224,6 +235,7 @@ class Fit(Readable):
             *self._shown_goodness(),
             self.tests,
             *(item for name, frame in self.details.items() if len(frame) for item in (name, frame)),
+            columns_used(self._table.source, self._uses),
             "\n".join(self._remarks(limit)),
             self._count(),
         ]
@@ -314,6 +326,10 @@ def fit(
     replicates: int = 1000,
     seed: int = 0,
     threads: int | None = None,
+    recode: Mapping[str, Mapping[Any, Any]] | None = None,
+    where: Mapping[str, Any] | None = None,
+    ignore: str | Sequence[str] | None = None,
+    missing: str | Sequence[Any] | None = None,
 ) -> Fit:
     """Fit a model to every data set in a table.
 
@@ -339,6 +355,8 @@ def fit(
         For the bootstrap.
     threads : int, optional
         By default, one for each core.
+    recode, where, ignore, missing : optional
+        Your own codes for `data`, as for `read`.
 
     Returns
     -------
@@ -371,13 +389,11 @@ def fit(
         "threads": (optional(THREADS), threads),
     }
     settings = Settings(**parse_all(given), c_hat_block=model.c_hat_block)
+    coding = {"recode": recode, "where": where, "ignore": ignore, "missing": missing}
     if not isinstance(data, Draws):
-        table = model.table(data)
-        # Checking gives a declared column its declared name, and the user may know only their own.
-        found = {name: find(str(name), list(table.columns)) for name in settings.by}
-        by = [same[0] if len(same) == 1 else name for name, same in found.items()]
-        settings = replace(settings, by=tuple(by))
-        further = (note for other in tables_of(model).values() for note in other.notes)
-        notes = (*table.notes, *further, *idle_columns(model, table, settings.by))
-        data = replace(table, notes=tuple(dict.fromkeys(notes)))
+        varied = re.findall(r"\w+", str(settings.vary))
+        data, by = table_to_fit(model, data, settings.by, varied, coding)
+        settings = replace(settings, by=by)
+    elif any(coding.values()):
+        raise InputError("recode, where, ignore and missing are for tables, and not for draws.")
     return run(model, data, settings)

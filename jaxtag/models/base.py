@@ -87,7 +87,7 @@ class Model:
         """The checked table. A model that reshapes it returns one that it would accept again."""
         from jaxtag.tables.checking import check
 
-        return check(data, self.schema)
+        return check(data, self.schema, named=names_in_options(self))
 
     def split_by(self, table: Table) -> Sequence[str]:
         """The columns whose values separate the table's data sets."""
@@ -169,11 +169,16 @@ def release_columns_of(model: Model, table: Table) -> ReleaseColumns:
     return stated._replace(counts=tuple(name for name in stated.counts if name in table))
 
 
+def names_in_options(model: Model) -> set[str]:
+    """Every word in the options that are text, among which are the columns that they name."""
+    texts = [v for name in options_of(model) if isinstance(v := getattr(model, name), str)]
+    return {*texts, *re.findall(r"\w+", " ".join(texts)), *re.findall(r"`(.+?)`", " ".join(texts))}
+
+
 def idle_columns(model: Model, table: Table, by: Sequence[str]) -> Iterator[str]:
     """A warning for each column of numbers that looks as if it set an option, and does not."""
     options = [name for name, option in options_of(model).items() if "parse" in option.metadata]
-    structures = " ".join(v for name in options if isinstance(v := getattr(model, name), str))
-    used = {*by, *(column.name for column in model.schema.columns), *re.findall(r"\w+", structures)}
+    used = {*by, *(column.name for column in model.schema.columns), *names_in_options(model)}
     for name in options:
         if name in table and name not in used and table[name].dtype != object:
             yield (

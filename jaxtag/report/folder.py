@@ -11,7 +11,7 @@ from jaxtag.report.page.methods import Result
 from jaxtag.report.page.provenance import call, inputs
 from jaxtag.studies.execute.checkpoint import refuse_another_study
 from jaxtag.studies.result import Simulation
-from jaxtag.tables.writing import protect_inputs, to_csv, write_atomically
+from jaxtag.tables.writing import protect_inputs, to_csv, writing_together
 
 REPORT = "report.html"
 
@@ -41,21 +41,23 @@ def write_folder(
     found = result.frames()
     frames = dict(zip(_file_names(found), found.values(), strict=True))
     makers = {f"figures/{name}.png": maker for name, maker in figures_of(result).items()}
-    protect_inputs([folder / name for name in (*frames, *makers, REPORT)], protected)
+    paths = [folder / name for name in (*frames, *makers, REPORT)]
+    protect_inputs(paths, protected)
     for place in (folder, folder / "figures"):
         if place.exists() and not place.is_dir():
             raise InputError(f"{place} is a file, and must be a folder. Choose another folder.")
     (folder / "figures").mkdir(parents=True, exist_ok=True)
-    # Write the tables first, so that they are kept if a figure fails.
-    for name, frame in frames.items():
-        write_atomically(folder / name, to_csv(frame))
-    images = {}
-    for name, maker in makers.items():
-        figure = draw(maker, View())
-        images[name] = Image(str(figure.get_label()), png(figure))
-        write_atomically(folder / name, images[name].png)
-    content = page(result, images, frames, command)
-    write_atomically(folder / REPORT, content.encode(errors="backslashreplace"))
+    with writing_together(paths) as write:
+        # Write the tables first, so that they are kept if a figure fails.
+        for name, frame in frames.items():
+            write(folder / name, to_csv(frame))
+        images = {}
+        for name, maker in makers.items():
+            figure = draw(maker, View())
+            images[name] = Image(str(figure.get_label()), png(figure))
+            write(folder / name, images[name].png)
+        content = page(result, images, frames, command)
+        write(folder / REPORT, content.encode(errors="backslashreplace"))
     return folder / REPORT
 
 

@@ -1,11 +1,12 @@
 """Turn a frame of cells into a typed table, and list everything that is wrong with it.
 
-Headers are matched to the schema, cells are converted, a long table is made wide, and then the
-schema's rules run. Errors are collected from every step and raised together, in the order of the
-file's lines.
+A table of returns is first brought to its usual form. Headers are matched to the schema, cells are
+converted, a long table is made wide, totals are left out, and then the schema's rules run. Errors
+are collected from every step and raised together, in the order of the file's lines.
 """
 
 from collections.abc import Collection, Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,10 +16,12 @@ from numpy.typing import NDArray
 
 from jaxtag.errors import InputError
 from jaxtag.tables.faults import BadCell, describe
-from jaxtag.tables.long_form import long_schema, widen
 from jaxtag.tables.matching import Match, candidates, match_headers
 from jaxtag.tables.reader import read
 from jaxtag.tables.schema import Column, Schema
+from jaxtag.tables.shapes.long_form import long_schema, widen
+from jaxtag.tables.shapes.pooled_rows import pooled_totals
+from jaxtag.tables.shapes.wide_form import in_usual_form
 from jaxtag.tables.table import Fault, Table
 from jaxtag.tables.values.cells import BLANKS, Cells
 from jaxtag.tables.values.conversion import NEGATIVE, Converted, convert, convert_own
@@ -133,11 +136,12 @@ def check(
     """The table in `data`, a DataFrame or anything that `read` takes, held to `schema`.
 
     `own` names the undeclared columns to keep, which by default they all are, and `named` those
-    that a model's formulas use. Cells that cannot be read are no error in the rows `excused`.
+    that a model's formulas use. `excused` is for records of single fish, which keep all their
+    rows: in the rows that it marks, a cell that cannot be read is no error.
     """
     if isinstance(data, Table):
         return data
-    frame = read(data)
+    frame = in_usual_form(read(data), schema)
     source, headers, notes = frame.attrs["source"], list(frame.columns), list(frame.attrs["notes"])
     long = long_schema(schema, headers)
     apart = list(_false_friends(frame, schema, named, notes))
@@ -170,7 +174,15 @@ def check(
     rule_faults: list[Fault] = []
     whole, first_rows = table, rows
     if long and not match.errors:
-        whole, first_rows, rule_faults = widen(table, schema)
+        whole, first_rows, rule_faults = widen(table, schema, named)
+    if not match.errors and excused is None:
+        totals, unsummed, remarks = pooled_totals(whole, schema)
+        rule_faults += [fault._replace(row=first_rows[fault.row]) for fault in unsummed]
+        if totals.any():
+            left_out = set(first_rows[totals].tolist())
+            faults = [fault for fault in faults if fault.row not in left_out]
+            whole, first_rows = whole.take(~totals), first_rows[~totals]
+            whole = replace(whole, rows=np.arange(len(whole)), notes=(*whole.notes, *remarks))
     for rule in () if match.errors else schema.checks:
         for fault in rule(whole):
             # The long form has no column for a year of the wide one.

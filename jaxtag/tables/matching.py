@@ -32,6 +32,7 @@ HOW_TO_MAP = (
 )
 #: Whether the cells under a header could be those of a column.
 Suits = Callable[[Column, str], bool]
+TOTAL = re.compile(r"(total|sum)[st]?(_|$)")
 _TAG_NUMBER = re.compile(r"(tag|band|ring|fish)_?(id|no|nr|num|number|code)")
 
 
@@ -119,7 +120,7 @@ def _match_series(headers: Sequence[str], series: Series, source: str, match: Ma
     if found and (gaps := sorted({*range(min(found), max(found))} - {*found})):
         listed = abridged([f"{series.prefix}{number}" for number in gaps], 5)
         match.notes.append(f"{source} has no column for {listed}: unobserved, not 0.")
-    return [header for header in free if found and re.match(r"(total|sum)[st]?(_|$)", key(header))]
+    return [header for header in free if found and TOTAL.match(key(header))]
 
 
 def _possible(column: Column, suitable: Sequence[str]) -> str:

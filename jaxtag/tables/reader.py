@@ -12,9 +12,11 @@ from jaxtag.tables.codes import Codes
 from jaxtag.tables.examples import SIMULATED, catalogue, locate
 from jaxtag.tables.formats.decoding import as_text
 from jaxtag.tables.formats.delimited import read_delimited
+from jaxtag.tables.formats.header_rows import joined
 from jaxtag.tables.formats.histories import holds_histories, read_histories
 from jaxtag.tables.formats.inp import is_inp, read_inp
-from jaxtag.tables.formats.layout import Grid, find_table
+from jaxtag.tables.formats.layout import Body, Grid, find_tables, stacked
+from jaxtag.tables.formats.matrices import as_histories, as_m_array, holds_animals, is_bare
 from jaxtag.tables.formats.parquet import read_parquet
 from jaxtag.tables.schema import Schema
 from jaxtag.tables.sources import fetch, refuse_size
@@ -29,8 +31,8 @@ WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 MAX_GROUPS = 1000
 APPLIES_TO = {
     "sheet": "a workbook",
-    "groups": "an .inp file",
-    "first_year": "an .inp file or histories",
+    "groups": "an .inp file or stacked tables",
+    "first_year": "an .inp file, histories or a bare matrix",
 }
 
 
@@ -77,6 +79,17 @@ def _renamed(headers: Sequence[str], columns: Mapping[str, str], source: str) ->
     return [new.get(h, f"own_{h}" if h in new.values() else h) for h in headers]
 
 
+def _headers(columns: pd.Index) -> list[str]:
+    """A frame's headers as text. pandas may have read two rows of them."""
+    levels = [
+        [" ".join(spell(header).split()) for header in columns.get_level_values(level)]
+        for level in range(columns.nlevels)
+    ]
+    if len(levels) == 1:
+        return levels[0]
+    return joined(*(["" if h.startswith("Unnamed: ") else h for h in own] for own in levels[-2:]))
+
+
 def _from_frame(frame: pd.DataFrame, columns: Mapping[str, str], notes: list[str]) -> pd.DataFrame:
     """The frame with lines for its index, and without its empty rows and its totals."""
     source, index = frame.attrs.get("source", "the table"), frame.index
@@ -84,7 +97,7 @@ def _from_frame(frame: pd.DataFrame, columns: Mapping[str, str], notes: list[str
     refuse_size(source, *frame.shape)
     if any(name not in (None, "line") and name not in frame for name in index.names):
         frame = frame.reset_index(allow_duplicates=True)
-    headers = told_apart([" ".join(spell(header).split()) for header in frame.columns])
+    headers = told_apart(_headers(frame.columns))
     frame = frame.set_axis(_renamed(headers, columns, source), axis="columns")
     if not was_read:
         frame.index = pd.RangeIndex(1, len(frame) + 1, name="line")
@@ -100,9 +113,14 @@ def _from_frame(frame: pd.DataFrame, columns: Mapping[str, str], notes: list[str
 
 
 def _from_grid(
-    grid: Grid, columns: Mapping[str, str], marks: Marks, dates: str | None, notes: list[str]
+    grid: Grid,
+    body: Body,
+    columns: Mapping[str, str],
+    marks: Marks,
+    dates: str | None,
+    notes: list[str],
 ) -> tuple[pd.DataFrame, Marks]:
-    cells, lines = find_table(grid, {key(spell(h)) for h in columns.values()}, notes)
+    cells, lines = body.columns, body.lines
     cells = dict(zip(_renamed(list(cells), columns, grid.name), cells.values(), strict=True))
     if (totals := totals_rows(list(cells.values()), lines, grid.name, notes)).any():
         cells, lines = {n: each.take(~totals) for n, each in cells.items()}, lines[~totals]
@@ -138,7 +156,7 @@ def read(
 
     Parameters
     ----------
-    source : path, open file or DataFrame
+    source : path, open file, DataFrame or matrix
         Delimited text, a workbook, Parquet, MARK's .inp or RMark's histories. ``"-"`` is standard
         input, and ``"example:NAME"`` a bundled table.
     sheet : str or int, optional
@@ -152,9 +170,9 @@ def read(
     encoding : str, optional
         For text that is not UTF-8, UTF-16 or Windows-1252.
     groups : int or list of str, optional
-        The number of groups in an .inp file, or their names.
+        The number of groups in an .inp file, or their names. Also the names of stacked tables.
     first_year : int, optional
-        The year of the first occasion in an .inp file or in histories. By default 1.
+        The year of the first occasion in an .inp file, histories or a bare matrix. By default 1.
     recode : dict, optional
         Your codes for each column, as in ``{"fate": {"K": "harvested"}}``. Here and in the next
         two, a column goes by its header or by jaxtag's name for it.
@@ -211,6 +229,8 @@ def read_coded(
         raise InputError(errors)
     if isinstance(source, str) and source.startswith("example:"):
         source = example(source.removeprefix("example:"))
+    if isinstance(source, np.ndarray) and source.ndim == 2:
+        source = pd.DataFrame(source)
     columns, names, start = columns or {}, _group_names(groups), int(first_year or 1)
     file = None if isinstance(source, pd.DataFrame) else fetch(source)
     if file and file.content.startswith(b"PAR1"):
@@ -238,13 +258,23 @@ def read_coded(
 
     if grid is not None:
         attrs["source"] = grid.name
-        frame, marks = _from_grid(grid, columns, marks, dates, notes)
+        body, *more = find_tables(grid, {key(spell(h)) for h in columns.values()}, notes)
+        if more:
+            body = stacked([body, *more], names, grid.name, notes)
+            del unused["groups"]
+        frame, marks = _from_grid(grid, body, columns, marks, dates, notes)
     order = dates or attrs.get("dates", "")
     frame.attrs = attrs | {"notes": notes, "marks": [*marks], "dates": order}
     frame, selections = codes.apply(frame, schema)
     if selections:
         frame = frame[np.all(list(selections.values()), axis=0)]
     attrs = frame.attrs
+    if holds_animals(frame):
+        frame, stated = as_histories(frame, notes)
+        start = int(first_year or stated or 1)
+    elif is_bare(frame):
+        frame = as_m_array(frame, start, notes)
+        del unused["first_year"]
     if len(frame) and holds_histories(list(frame)):
         cells = {name: Cells.of(values) for name, values in frame.items()}
         frame = read_histories(cells, frame.index.to_numpy(), attrs["source"], start, notes)

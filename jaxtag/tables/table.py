@@ -94,6 +94,7 @@ class Table:
     notes: tuple[str, ...] = ()  # what reading left out or assumed
     #: What each of the file's headers was read as. It is empty for one that was left out.
     uses: dict[str, str] = field(default_factory=dict)
+    coding: dict[str, Any] = field(default_factory=dict)  # the codes that `fit` was given
 
     def __len__(self) -> int:
         return len(self.rows)

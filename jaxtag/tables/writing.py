@@ -3,14 +3,15 @@
 import json
 import os
 import secrets
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxtag.errors import InputError
+from jaxtag.errors import InputError, abridged
 from jaxtag.tables.sources import split_sheet
 
 FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
@@ -25,8 +26,40 @@ def write_atomically(path: Path, content: str | bytes) -> None:
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
+    except OSError as error:
+        # The error names the partial file, which the user has never heard of.
+        cause = f"cannot be written: {error.strerror or error}"
+        if isinstance(error, PermissionError):
+            cause += ". Close it if it is open in another program, such as Excel"
+            cause += ", and check that you may write there"
+        raise OSError(error.errno, cause, str(path)) from error
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):
+            partial.unlink()
+
+
+@contextmanager
+def writing_together(paths: Sequence[Path]) -> Iterator[Callable[[Path, str | bytes], None]]:
+    """A function that writes files which belong together.
+
+    If the work stops after some are replaced, the error says which are left from an earlier run.
+    """
+    older, written = [path for path in paths if path.exists()], []
+
+    def write(path: Path, content: str | bytes) -> None:
+        write_atomically(path, content)
+        written.append(path)
+
+    try:
+        yield write
+    except BaseException as error:
+        if written and (stale := [path.name for path in older if path not in written]):
+            error.add_note(
+                f"{written[0].parent} now mixes two runs. New: "
+                f"{abridged([path.name for path in written], 8)}. From the earlier run: "
+                f"{abridged(stale[::-1], 8)}. Run it again before you use them."
+            )
+        raise
 
 
 def protect_inputs(outputs: Iterable[Path], inputs: Iterable[str | os.PathLike[str]]) -> None:

@@ -80,7 +80,6 @@ def test_a_missing_column_does_not_hide_bad_cells():
         ),
         (LONG + "1959,9,1959,1\n1960,9,1960,5\n1960,9,1961,5\n", "row 3.* cohort's 10 returns"),
         (LONG + "1960,9,1960,1\n1960,9,1962,0\n", "no row for the cohort of row 2 in 1961"),
-        ("effort," + LONG + "3,1960,9,1960,1\n4,1960,9,1961,2\n", "'effort': '4' differs"),
         ("a," * 3000 + "\n" + "1," * 3000, "The limits are 2,000 columns"),
     ],
     ids=lambda value: repr(value)[:30],

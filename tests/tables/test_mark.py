@@ -57,6 +57,7 @@ def test_each_form_gives_the_clean_table():
     same_table(checked(MATRIX.replace("\n", "\r\n").encode("utf-16"), SCHEMA), clean)
     same_table(checked(HISTORIES, SCHEMA, groups=2), clean)
     named = checked(MATRIX, SCHEMA, groups=["1f", "2m"])
+    named.columns["Sex"] = named["group"]
     same_table(checked(RMARK, SCHEMA), named)
     same_table(check(pd.read_csv(io.StringIO(RMARK), dtype={"ch": str}), SCHEMA), named)
 
@@ -109,6 +110,7 @@ def test_refusals(content, message):
 def test_mallards(peer_data):
     folder = peer_data / "mallard"
     clean = jt.read(folder / "recoveries.csv")
-    same_table(check(folder / "histories-table.inp", SCHEMA), check(clean, SCHEMA))
+    histories = jt.read(folder / "histories-table.inp")[list(clean)]
+    same_table(check(histories, SCHEMA), check(clean, SCHEMA))
     adults = clean[clean["group"] == "Adult"].drop(columns="group")
     same_table(check(folder / "adults-matrix.inp", SCHEMA), check(adults, SCHEMA))

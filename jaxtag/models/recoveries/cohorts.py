@@ -124,7 +124,12 @@ class Cohorts:
         notes = [f"{cells} as unobserved, not as 0."] if blank else []
         by_age = [age_column(self.rows)] if {"age", "Age"} & set(self.variables) else []
         apart = {"reward", *modelled, *self.variables, *by_age}
-        if pooled := [n for n, v in self.strata.items() if n not in apart and len(set(v)) > 1]:
+        named = [labels for name, labels in self.strata.items() if name in apart]
+        size = len(self.row_of)
+        kinds = len(combine(named, size)[0])
+        if pooled := [
+            n for n, v in self.strata.items() if len(combine([*named, v], size)[0]) > kinds
+        ]:
             notes.append(
                 f"Rows that differ in {', '.join(pooled)} share their rates. A formula or `by` "
                 "tells them apart."

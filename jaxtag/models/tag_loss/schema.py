@@ -22,8 +22,9 @@ KEPT = ("first_only", "second_only")
 TYPES = ("first_tag_type", "second_tag_type")
 COUNTS = ("one_tag", *KEPT, "two_tags")
 NO_TIMES = (
-    "has no times at liberty. Add a column 'time' (years) or 'days_at_liberty', or both "
-    "'release_date' and 'recapture_date'. Without times, fix shedding at 0."
+    "has no times at liberty. Add a column 'time' (years), 'months_at_liberty' or "
+    "'days_at_liberty', or both 'release_date' and 'recapture_date'. Without times, fix "
+    "shedding at 0."
 )
 
 
@@ -45,7 +46,7 @@ def _kept_faults(table: Table) -> Iterator[Fault]:
 
 
 def _faults(table: Table) -> Iterator[Fault]:
-    for name in ("time", "days_at_liberty"):
+    for name in ("time", "days_at_liberty", "months_at_liberty"):
         for row in np.flatnonzero(table[name] < 0) if name in table else ():
             yield Fault(row, name, "is negative, which puts the return before its release")
     for row in np.flatnonzero(table["time"] > MAX_YEARS) if "time" in table else ():
@@ -71,6 +72,12 @@ SCHEMA = Schema(
             "time", required=False, blank=True, synonyms=("years_at_liberty", "time_at_liberty")
         ),
         Column("days_at_liberty", required=False, blank=True, synonyms=("days", "days_at_large")),
+        Column(
+            "months_at_liberty",
+            required=False,
+            blank=True,
+            synonyms=("months", "months_at_large", "time_months"),
+        ),
         Column("release_date", "date", required=False, synonyms=("tagging_date", "date_released")),
         Column(
             "recapture_date", "date", required=False, blank=True, synonyms=("return_date", "date")
@@ -117,6 +124,10 @@ def double_tags(data: Any) -> Table:
     columns = _plain_counts(table)
     if "time" not in table and "days_at_liberty" in table:
         columns["time"] = table["days_at_liberty"] / DAYS_PER_YEAR
+    elif (
+        "time" not in table and "months_at_liberty" in table and not all(n in table for n in DATES)
+    ):
+        columns["time"] = table["months_at_liberty"] / 12
     elif "time" not in table and all(name in table for name in DATES):
         days = (table["recapture_date"] - table["release_date"]) / np.timedelta64(1, "D")
         columns["time"] = days / DAYS_PER_YEAR

@@ -24,6 +24,7 @@ def call(result: Result) -> str:
         options = [
             f"{n}={v!r}" for n, v in given if n in defaults and v and v != defaults[n].default
         ]
+        options += [f"{name}={value!r}" for name, value in result._table.coding.items()]
         model = ("jt." if is_ours(result.model) else "") + repr(result.model)
         for table in tables_of(result.model).values():
             model = model.replace(repr(table), repr(table.source.removesuffix(SIMULATED)))

@@ -1,5 +1,6 @@
 """From a study's grid and named scenarios to a list of complete settings."""
 
+import inspect
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,6 +16,7 @@ from jaxtag.models.base import Model, build, options_of
 from jaxtag.models.options import holds_table, label_of, parse_all
 from jaxtag.models.registry import model_class
 from jaxtag.studies.spec.settings import DEPTHS, PARSERS, SINGLE
+from jaxtag.tables.reader import read
 
 MAX_SCENARIOS = 10_000
 Settings = dict[str, Any]
@@ -37,7 +39,15 @@ class Scenario:
         return replace(self, varied=varied, settings=_with(self.settings, changes))
 
     def path(self, value: Any) -> Any:
-        """A table as the reader takes it."""
+        """A table as the reader takes it. `{file = ..., where = ...}` gives options of `read`."""
+        if isinstance(value, Mapping) and "file" in value:
+            options = {name: each for name, each in value.items() if name != "file"}
+            known = list(inspect.signature(read).parameters)[1:]
+            if unknown := [name for name in options if name not in known]:
+                raise InputError(
+                    f"A table has no option {unknown[0]!r}. {suggest(unknown[0], known)}"
+                )
+            return read(self.path(value["file"]), **options)
         if self.folder and isinstance(value, str) and not value.startswith("example:"):
             return self.folder / os.path.expanduser(value)
         return value
@@ -67,7 +77,8 @@ class Scenario:
     def files(self) -> Iterator[str]:
         """Everything that may be an input file."""
         for spec in (self["design"], self["truth"], *self.specs().values()):
-            named = (value for value in spec.values() if isinstance(value, str | os.PathLike))
+            values = (v.get("file") if isinstance(v, Mapping) else v for v in spec.values())
+            named = (value for value in values if isinstance(value, str | os.PathLike))
             yield from (os.fspath(self.path(value)) for value in named)
 
 

@@ -127,13 +127,14 @@ def read_histories(
             raise InputError(f"{source}: if {name!r} counts the fish, give --columns freq={name}.")
         notes.append(f"{source}: left out {name!r}, as a covariate of single fish.")
     names = list(labels)
-    if len(names) == 1 and key(names[0]) not in LABELS:
-        notes.append(f"{source}: the column {names[0]!r} is read as 'group'.")
-        names = ["group"]
     table.span(usual_years(histories))
     for line, history, word, *own in zip(lines, histories, counts, *labels.values(), strict=True):
         count = table.count(line, "column 'freq'", word.removesuffix(";").strip())
         table.add_history(line, history, {tuple(own): count})
     if clash := {"release_year", *map(str, range(first_year, first_year + table.years))} & {*names}:
         raise InputError(f"{source}: the histories give {clash.pop()!r}. Remove that column.")
-    return table.frame(names, first_year)
+    frame = table.frame(names, first_year)
+    if len(names) == 1 and key(names[0]) not in LABELS:
+        notes.append(f"{source}: the column {names[0]!r} is also read as 'group'.")
+        frame.insert(0, "group", frame[names[0]])
+    return frame

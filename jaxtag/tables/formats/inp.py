@@ -12,7 +12,10 @@ from jaxtag.tables.formats.histories import Recoveries, usual_years
 
 _COMMENT = re.compile(r"/\*.*?(\*/|\Z)", re.DOTALL)
 _HEADING = re.compile(r"recovery\s+matrix(?:\s+group\s*=\s*([0-9]{1,6}))?", re.IGNORECASE)
-_OPENING = re.compile(rb"\s*(recovery\s+matrix\b|[01.]{2,}(\s+[-+\d.]+)+\s*;\s*(\n|/\*|$))", re.I)
+_LABEL = re.compile(r"glabel ?\( ?([0-9]{1,6}) ?\) ?= ?(.+)", re.IGNORECASE)
+_OPENING = re.compile(
+    rb"\s*(recovery\s+matrix\b|glabel\s*\(|[01.]{2,}(\s+[-+\d.]+)+\s*;\s*(\n|/\*|$))", re.I
+)
 
 
 class Statement(NamedTuple):
@@ -136,11 +139,23 @@ def _histories(
     return len(groups)
 
 
+def _without_labels(statements: list[Statement], source: str) -> tuple[list[Statement], list[str]]:
+    """The other statements, and the names that glabel(1)=Adults; and its like give the groups."""
+    found = [_LABEL.fullmatch(" ".join(statement.words)) for statement in statements]
+    labels = {int(match[1]): match[2].strip("'\"") for match in found if match}
+    names = [labels.get(number + 1) for number in range(sum(map(bool, found)))]
+    if None in names or len(set(names)) < len(names):
+        raise InputError(f"{source}: glabel must give each group, from 1 up, a name of its own.")
+    others = [each for each, match in zip(statements, found, strict=True) if not match]
+    return others, [str(name) for name in names]
+
+
 def read_inp(
     text: str, source: str, groups: Sequence[str], first_year: int, notes: list[str]
 ) -> pd.DataFrame:
     """Matrix or history form. `groups` holds the groups' names, if they are known."""
-    table, statements = Recoveries(source), list(_statements(text, source))
+    statements, labels = _without_labels(list(_statements(text, source)), source)
+    table, groups = Recoveries(source), groups or labels
     if not statements:
         raise InputError(f"{source} is empty, but for comments.")
     if statements[0].words[0].lower() == "recovery":

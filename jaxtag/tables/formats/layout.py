@@ -1,24 +1,22 @@
 """Find the table in a grid of cells, among titles, empty rows and columns, and footnotes.
 
-The header is the best-scoring row among the first `HEADER_ROWS` that are not empty. A row scores
-for each distinct word, for familiar column names, and for consecutive years. Rows above it, and
-one-cell remarks at the end, are left out with a note. Numbers above the header are an error, since
-they may be data.
+Rows above the header, and footnotes at the end, are left out with a note. Numbers above the header
+are an error, since they may be data. Where the header stands again, another table starts.
 """
 
-from collections.abc import Collection, Iterator
+import shlex
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxtag.errors import InputError
-from jaxtag.tables.values.cells import BLANKS, Cells, has_letter, name_rows, spell
-from jaxtag.tables.values.headers import is_familiar, key, series_number, told_apart
+from jaxtag.tables.formats.footnotes import is_footnote, marks_of, unmarked, without_marks
+from jaxtag.tables.formats.header_rows import HEADER_ROWS, header_rows, is_mostly_numbers, joined
+from jaxtag.tables.values.cells import BLANKS, Cells, name_rows, spell
+from jaxtag.tables.values.headers import is_identifier, series_number, told_apart
 from jaxtag.tables.values.numerals import is_number
-
-#: The header is among this many rows that are not empty.
-HEADER_ROWS = 50
 
 
 class Grid(NamedTuple):
@@ -32,50 +30,28 @@ class Grid(NamedTuple):
 class Body(NamedTuple):
     columns: dict[str, Cells]
     lines: NDArray[np.int64]
+    title: str = ""
 
 
-def _header_score(row: list[str], expected: Collection[str]) -> int:
-    words = {word for word in row if has_letter(word)}
-    if not words:
-        return 0
-    familiar = sum(is_familiar(word) or key(word) in expected for word in words)
-    years = [series_number(word) for word in row if word[:1].isdigit() and len(word) > 3]
-    run = sum(year is not None and year + 1 in years for year in years)
-    # One familiar word proves little: "released" is also a fate, and "N" a region.
-    return len(words) + max(familiar - 1, 0) + run + bool(run)
+def _words(grid: Grid, row: int | np.integer) -> list[str]:
+    """The row's filled cells."""
+    return [word for word in map(spell, grid.cells[row]) if word]
 
 
-def _is_lower_half(row: NDArray[np.object_], words: list[str]) -> bool:
-    """Whether the row holds only the years of a header that takes two rows."""
-    first = series_number(words[0]) or 0
-    years = [str(first + n) for n in range(len(words))]
-    return len(words) > 1 and first > 999 and not spell(row[0]) and words == years
-
-
-def _find_header(grid: Grid, rows: NDArray[np.intp], expected: Collection[str]) -> int:
-    """Its position in `rows`. The search ends at the second row that is mostly numbers."""
-    best, most, numeric = 0, -1, []
-    for position, row in enumerate(rows[:HEADER_ROWS]):
-        words = [word for word in map(spell, grid.cells[row]) if word]
-        if (score := _header_score(words, expected)) > most:
-            best, most = position, score
-        elif position == best + 1 and _is_lower_half(grid.cells[row], words):
-            return position
-        if (numbers := sum(map(is_number, words))) > 1 and 2 * numbers >= len(words):
-            numeric.append(position)
-            if len(numeric) > 1 and most > 0:
-                break
+def _find_header(grid: Grid, rows: NDArray[np.intp], expected: Collection[str]) -> list[int]:
+    """The positions in `rows` of its one or two rows. A bare matrix has none."""
+    first = [[" ".join(spell(cell).split()) for cell in grid.cells[n]] for n in rows[:HEADER_ROWS]]
+    positions = header_rows(first, expected)
     # A row of 1, 2, 3 over the header numbers the columns. Any other would be data lost.
-    for position in (position for position in numeric if position < best):
-        numbers_above = [word for word in map(spell, grid.cells[rows[position]]) if is_number(word)]
-        if numbers_above != [str(n + 1) for n in range(len(numbers_above))]:
+    for position in range(positions[0] if positions else 0):
+        numbers = [word for word in first[position] if is_number(word)]
+        counting = [str(n + 1) for n in range(len(numbers))]
+        if is_mostly_numbers(first[position]) and numbers != counting:
             raise InputError(
                 f"{grid.name}, row {grid.lines[rows[position]]}: numbers stand above the header, "
-                f"which seems to be row {grid.lines[rows[best]]}. Put the header first."
+                f"which seems to be row {grid.lines[rows[positions[-1]]]}. Put the header first."
             )
-    if most == 0:
-        raise InputError(f"{grid.name} has no header: add a first row that names the columns.")
-    return best
+    return positions
 
 
 def _is_row_numbers(cells: Cells, *, first: bool = True) -> bool:
@@ -107,11 +83,6 @@ def _ragged(grid: Grid, top: int, rows: NDArray[np.intp], named: int) -> Iterato
         yield f"{grid.name}, row {grid.lines[row]} has {cells}, and the header {named}. {hint}."
 
 
-def _is_remark(row: NDArray[np.object_]) -> bool:
-    first, *rest = (word for word in map(spell, row) if word)
-    return not rest and ((" " in first and has_letter(first)) or first.startswith(("#", "```")))
-
-
 def _without_blank_rows(body: Body) -> Body:
     """R writes an empty row as NA throughout, and a row of units may be all dashes."""
     blank = np.arange(len(body.lines))
@@ -119,53 +90,136 @@ def _without_blank_rows(body: Body) -> Body:
         if not len(blank := blank[cells.take(blank).where(BLANKS.__contains__)]):
             return body
     kept = np.delete(np.arange(len(body.lines)), blank)
-    return Body({name: cells.take(kept) for name, cells in body.columns.items()}, body.lines[kept])
+    columns = {name: cells.take(kept) for name, cells in body.columns.items()}
+    return Body(columns, body.lines[kept], body.title)
 
 
-def find_table(grid: Grid, expected: Collection[str], notes: list[str]) -> Body:
-    """`expected` holds the keys of headers that the user has named."""
-    columns = [Cells.of(column) for column in grid.cells.T]
-    filled = np.zeros(len(grid.cells), dtype=np.int32)
-    for cells in columns:
-        filled += (cells.words != "")[cells.codes]
-    if not len(rows := np.flatnonzero(filled)):
-        raise InputError(f"{grid.name} is empty.")
-    position = _find_header(grid, rows, expected)
-    above, top, rows = rows[:position], rows[position], rows[position + 1 :]
+def _body(
+    grid: Grid,
+    columns: list[Cells],
+    rows: NDArray[np.intp],
+    positions: list[int],
+    notes: list[str],
+) -> Body:
+    """One table from the rows that are not empty, among which its header has `positions`."""
+    first, last = (positions[0], positions[-1]) if positions else (0, -1)
+    above, top, header, rows = rows[:first], rows[max(last, 0)], rows[positions], rows[last + 1 :]
+    halves = [[" ".join(cells.at(row).split()) for cells in columns] for row in header]
+    if not halves:  # R's names for the columns of a matrix
+        used = np.cumsum([(cells.words != "").any() for cells in columns], dtype=int)
+        halves = [
+            [f"V{n}" if new else "" for n, new in zip(used, np.diff(used, prepend=0), strict=True)]
+        ]
+    headers = joined(*halves) if len(halves) == 2 else halves[0]
     end = len(rows)
-    while end and filled[top] > 1 and _is_remark(grid.cells[rows[end - 1]]):
+    while end and sum(map(bool, headers)) > 1 and is_footnote(_words(grid, rows[end - 1])):
         end -= 1
     rows, below = rows[:end], rows[end:]
     for where, skipped in (("above the header", above), ("below the table", below)):
         if len(skipped):
             notes.append(f"{grid.name}: left out {name_rows(grid.lines[skipped])}, {where}.")
 
-    headers = [" ".join(cells.at(top).split()) for cells in columns]
-    upper = [cells.at(top - 1) if top and filled[top - 1] > 1 else "" for cells in columns]
     columns = [cells.take(rows) for cells in columns]
-    if headers[0] and not headers[-1] and grid.widths is not None:
+    if marks := marks_of(_words(grid, row) for row in below):
+        headers = [unmarked(header, marks) for header in headers]
+        columns = [
+            cells if is_identifier(header) else without_marks(cells, marks)
+            for header, cells in zip(headers, columns, strict=True)
+        ]
+    if grid.widths is not None and len(header):
+        grid.widths[top] = grid.widths[header].max()
         # R's write.table gives its row names no place in the header.
         longer = (grid.widths[rows] == grid.widths[top] + 1).all()
-        if longer and _is_row_numbers(columns[0]) and (columns[-1].words != "").any():
-            headers = ["", *headers[:-1]]
-            grid.widths[top] += 1
+        if headers[0] and not headers[-1] and longer and (columns[-1].words != "").any():
+            if _is_row_numbers(columns[0]):
+                headers = ["", *headers[:-1]]
+                grid.widths[top] += 1
     named = max(place for place, header in enumerate(headers) if header) + 1
     errors = list(_ragged(grid, top, rows, named))
 
     kept: list[tuple[str, Cells]] = []
-    for place, (header, cells) in enumerate(zip(headers, columns, strict=True)):
-        if not header and (not (cells.words != "").any() or _is_row_numbers(cells, first=not kept)):
+    # Among years, numbers with no header may be returns. Elsewhere they are just not used.
+    has_years = any(series_number(header, "y") or series_number(header) for header in headers)
+    for place, (name, cells) in enumerate(zip(headers, columns, strict=True)):
+        if not name and (not (cells.words != "").any() or _is_row_numbers(cells, first=not kept)):
             continue
-        # A header that is merged over two rows has its text in the upper one.
-        header = header or " ".join(upper[place].split())
-        if not header and kept and not errors and len(at := np.flatnonzero(cells.where(is_number))):
-            errors.append(
-                f"{grid.name}, row {grid.lines[rows[at[0]]]}, column {place + 1}: "
-                f"{cells.at(at[0])!r} has no header above it. Name the column, or remove it."
-            )
-        kept.append((header or f"Unnamed: {place}", cells))
+        if not name and kept and has_years and not errors:
+            errors += [
+                f"{grid.name}, row {grid.lines[rows[at]]}, column {place + 1}: "
+                f"{cells.at(at)!r} has no header above it. Name the column, or remove it."
+                for at in np.flatnonzero(cells.where(is_number))[:1]
+            ]
+        kept.append((name or f"Unnamed: {place}", cells))
     if errors:
         raise InputError(errors)
-    names = told_apart([name for name, _ in kept])
-    body = dict(zip(names, (cells for _, cells in kept), strict=True))
-    return _without_blank_rows(Body(body, grid.lines[rows]))
+    body = dict(zip(told_apart([name for name, _ in kept]), (c for _, c in kept), strict=True))
+    title = _words(grid, above[-1]) if len(above) else []
+    return _without_blank_rows(Body(body, grid.lines[rows], title[0] if len(title) == 1 else ""))
+
+
+def _repeats(columns: list[Cells], rows: NDArray[np.intp], position: int) -> NDArray[np.intp]:
+    """The later positions at which the header's first two words stand again."""
+    top, later = rows[position], np.arange(position + 1, len(rows))
+    named = [cells for cells in columns if cells.at(top)][:2]
+    if len(named) < 2 or all(is_number(cells.at(top)) for cells in named):
+        return later[:0]
+    for cells in named:
+        later = later[cells.codes[rows[later]] == cells.codes[top]]
+    return later
+
+
+def find_tables(grid: Grid, expected: Collection[str], notes: list[str]) -> list[Body]:
+    """The table, or several that stand one above another.
+
+    `expected` holds the keys of headers that the user has named.
+    """
+    columns = [Cells.of(column) for column in grid.cells.T]
+    filled = np.zeros(len(grid.cells), dtype=np.int32)
+    for cells in columns:
+        filled += (cells.words != "")[cells.codes]
+    if not len(rows := np.flatnonzero(filled)):
+        raise InputError(f"{grid.name} is empty.")
+    positions = _find_header(grid, rows, expected)
+    if not positions or not len(again := _repeats(columns, rows, positions[0])):
+        return [_body(grid, columns, rows, positions, notes)]
+    tops = [positions[0], *again.tolist()]
+    starts = [0, *(top - int(filled[rows[top - 1]] == 1) for top in tops[1:])]
+    bodies = []
+    for start, top, end in zip(starts, tops, [*starts[1:], len(rows)], strict=True):
+        own = [top - start + n for n in range(min(len(positions), end - top))]
+        remarks: list[str] = []
+        bodies.append(_body(grid, columns, rows[start:end], own, remarks))
+        notes += [remark for remark in remarks if "above the header" not in remark]
+    return bodies
+
+
+def stacked(bodies: list[Body], groups: Sequence[str], source: str, notes: list[str]) -> Body:
+    """Several tables as one. They could be groups, fates or totals, so the user must say."""
+    headers = list(dict.fromkeys(header for body in bodies for header in body.columns))
+    titles = [body.title or str(number) for number, body in enumerate(bodies, 1)]
+    # The pages of one long list repeat its header, and perhaps its title.
+    is_paged = (
+        all(body.title in ("", bodies[0].title) for body in bodies)
+        and all(list(body.columns) == headers for body in bodies)
+        and not any(series_number(header) for header in headers)
+    )
+    if len(groups) != len(bodies) and (groups or not is_paged):
+        raise InputError(
+            f"{source} holds {len(bodies)} stacked tables. To read them as separate releases, name "
+            f"them: --groups {shlex.quote(','.join(title.replace(',', '') for title in titles))}. "
+            "--by group then fits each alone. If they hold the fates of the same fish, give "
+            "--groups harvested,released --columns fate=group."
+        )
+    columns = {}
+    if groups:
+        labels = np.repeat(np.array(groups, dtype=object), [len(body.lines) for body in bodies])
+        columns["group" if "group" not in headers else "table"] = Cells.of(labels)
+    else:
+        notes.append(f"{source}: left out {len(bodies) - 1:,} repeat(s) of the header.")
+    for header in headers:
+        blanks = (Cells.of(np.full(len(body.lines), "", dtype=object)) for body in bodies)
+        parts = (
+            body.columns.get(header, blank) for body, blank in zip(bodies, blanks, strict=True)
+        )
+        columns[header] = Cells.of(np.concatenate([part.text() for part in parts]))
+    return Body(columns, np.concatenate([body.lines for body in bodies]))

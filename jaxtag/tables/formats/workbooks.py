@@ -5,17 +5,20 @@ import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import islice
 from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 
 from jaxtag.errors import InputError, suggest
+from jaxtag.tables.formats.error_cells import ods_errors, xls_errors
 from jaxtag.tables.formats.layout import Grid
 from jaxtag.tables.sources import Source, refuse_size
 from jaxtag.tables.values.cells import spell
 
 MAX_UNPACKED_BYTES = 1_000_000_000
+MAX_ERRORS = 5_000_000
 
 _PLACE = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"([^>]*)(?<!/)>')
 _ERROR = re.compile(rb'<(?:\w+:)?c (?=[^>]*\bt="e")[^>]*?\br="([A-Z]+)(\d+)".*?v>(#[^<]*)<')
@@ -67,15 +70,23 @@ def _cells(book: Any, source: Source, sheet: str) -> np.ndarray:
     width = max(map(_column_number, letters), default=0)
     refuse_size(name, height, width)
     rows = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
+    if source.content.startswith(b"PK"):
+        errors = list(islice(ods_errors(source.content, sheet), MAX_ERRORS))
+    else:
+        errors = list(islice(xls_errors(source.content, book.sheet_names.index(sheet)), MAX_ERRORS))
+    for row, column, _ in errors:
+        height, width = max(height, row + 1), max(width, column + 1)
     shape = (max(height, len(rows)), max(width, *map(len, rows), 1))
     refuse_size(name, *shape)
     cells = np.full(shape, "", dtype=object)
-    for position, row in enumerate(rows):
-        cells[position, : len(row)] = [spell(cell) for cell in row]
+    for position, values in enumerate(rows):
+        cells[position, : len(values)] = [spell(cell) for cell in values]
     # calamine gives an error, or a formula with no saved value, as a blank.
     for pattern, lead in ((_ERROR, ""), (_UNCALCULATED, "=")):
         for column, line, text in pattern.findall(xml):
             cells[int(line) - 1, _column_number(column) - 1] = lead + text.decode(errors="replace")
+    for row, column, shown in errors:
+        cells[row, column] = shown
     return cells
 
 

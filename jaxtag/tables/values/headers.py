@@ -17,6 +17,7 @@ SYNONYMS = {
     "returns": "returned recaptures recaptured recoveries recovered tag_returns number_returned "
     "number_recovered number_recaptured n_returned n_recovered gjenfangster count n",
     "date": "release_date tagging_date date_released date_tagged date_of_release dato",
+    "never_recovered": "never_seen never_recaptured not_seen not_recovered",
     "tag": "tag_type",
     "age": "release_age age_at_release age_class age_at_banding age_at_ringing banding_age "
     "ringing_age euring_age age_euring euring_age_code age_euring_code age_code_euring",
@@ -36,7 +37,11 @@ IDENTIFIERS = re.compile(
 )
 
 _VOCABULARY = frozenset(
-    [*SYNONYMS, *" ".join(SYNONYMS.values()).split(), *"time catch pulse length effort".split()]
+    [
+        *SYNONYMS,
+        *" ".join(SYNONYMS.values()).split(),
+        *"time catch pulse length effort recapture_date".split(),
+    ]
 )
 # Only units that cannot change a column's meaning: "time (days)" is not `time`.
 _UNIT = re.compile(

@@ -18,8 +18,9 @@ from jaxtag.tables.values.numerals import Numerals, is_number, readings
 _WORD = r"(?:sub-?)?(?:total[ste]?|totaux|sum|sums|summe|somme|i alt)"
 PLAIN_LABEL = re.compile(r"(?:grand |sub-?)?(?:total[st]?|totaux|i alt)\W*", re.IGNORECASE)
 _LONGER_LABEL = re.compile(rf"{_WORD}\b.*|.*\b{_WORD}\W*", re.IGNORECASE)
-_POOLED_LABEL = re.compile(
-    r"(?:all|alle|tous|toutes|overall|pooled|combined|both)\b.*", re.IGNORECASE
+POOLED_LABEL = re.compile(
+    r"\(?(?:all|alle|tous|toutes|overall|pooled|combined|both)\b.*|.* (?:combined|pooled)",
+    re.IGNORECASE,
 )
 
 
@@ -102,7 +103,7 @@ def totals_rows(
         equal, unequal = _sums(columns, last, others)
         if equal > max(1, unequal):
             pooled = any(
-                _POOLED_LABEL.fullmatch(cells.at(last)) and cells.at(last) != cells.at(0)
+                POOLED_LABEL.fullmatch(cells.at(last)) and cells.at(last) != cells.at(0)
                 for cells in columns
             )
             totals[last] = pooled or _odd_rows(columns, others)[last]

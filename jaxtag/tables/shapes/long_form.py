@@ -4,7 +4,7 @@ A year with no row counts as 0 returns, with a note. But if the table writes out
 missing row may mean an unobserved year, and that is an error.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -72,8 +72,13 @@ def _uneven_outcomes(
     )
 
 
-def widen(table: Table, schema: Schema) -> tuple[Table, NDArray[np.int64], list[Fault]]:
-    """The wide table, the first long row of each of its rows, and the faults of the long rows."""
+def widen(
+    table: Table, schema: Schema, named: Collection[str]
+) -> tuple[Table, NDArray[np.int64], list[Fault]]:
+    """The wide table, the first long row of each of its rows, and the faults of the long rows.
+
+    A column of the user's that differs within a cohort is left out, unless it is in `named`.
+    """
     assert schema.series is not None
     start, year, returns = table[schema.series.start], table["year"], table["returns"]
     labels = [c.name for c in schema.columns if c.kind != "count" and c.name in table.columns]
@@ -81,8 +86,13 @@ def widen(table: Table, schema: Schema) -> tuple[Table, NDArray[np.int64], list[
     firsts, cohort = combine([table[name] for name in keys], len(table))
     dated = ~np.isnan(year)
     faults = [f for f in table.repeats(["year", *keys], "cohort and year") if dated[f.row]]
-    for name in (name for name in table.columns if name not in (*keys, "year", "returns")):
-        faults += table.disagreements(keys, name, "cohort")
+    notes, by_row = table.notes, ["year", "returns"]
+    for name in [name for name in table.columns if name not in (*keys, *by_row)]:
+        differing = list(table.disagreements(keys, name, "cohort"))
+        if name in (*named, *(column.name for column in schema.columns)):
+            faults += differing
+        elif differing:
+            by_row.append(name)
     for row in np.flatnonzero((returns > 0) & ~dated):
         faults.append(Fault(row, "year", "is not allowed in a row that has returns: fill it in"))
     for row in np.flatnonzero((returns > 0) & (year < start)):
@@ -97,7 +107,6 @@ def widen(table: Table, schema: Schema) -> tuple[Table, NDArray[np.int64], list[
     place = (cohort[placed], (year[placed] - years[0]).astype(np.int64))
     wide[place], absent[place] = returns[placed], False
 
-    notes = table.notes
     if absent.any() and not faults:
         row, column = np.argwhere(absent)[0]
         where = f"the cohort of row {table.lines[firsts[row]]} in {years[column]}"
@@ -115,7 +124,9 @@ def widen(table: Table, schema: Schema) -> tuple[Table, NDArray[np.int64], list[
     cohorts = table.take(firsts)
     notes += _uneven_outcomes(cohorts, keys, schema.series.outcomes)
     series = {int(number): f"{schema.series.prefix}{number}" for number in years}
-    columns = {n: values for n, values in cohorts.columns.items() if n not in ("year", "returns")}
+    columns = {n: values for n, values in cohorts.columns.items() if n not in by_row}
     columns |= dict(zip(series.values(), wide.T, strict=True))
     rows = np.arange(len(firsts))
-    return replace(cohorts, columns=columns, rows=rows, series=series, notes=notes), firsts, faults
+    uses = table.uses | dict.fromkeys(by_row[2:], "")
+    wide_table = replace(cohorts, columns=columns, rows=rows, series=series, notes=notes, uses=uses)
+    return wide_table, firsts, faults

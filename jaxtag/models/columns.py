@@ -1,0 +1,71 @@
+"""What a fit makes of a table's columns: which it uses, and which unused ones may matter."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+from jaxtag.errors import InputError
+from jaxtag.models.base import Model, idle_columns, names_in_options, tables_of
+from jaxtag.tables.codes import Codes
+from jaxtag.tables.reader import read_coded
+from jaxtag.tables.table import Table, combine
+from jaxtag.tables.usage import overlooked
+from jaxtag.tables.values.headers import find
+
+
+def _unnamed(model: Model, table: Table, named: Collection[str]) -> list[str]:
+    """The user's own columns that no option, second table or `named` refers to."""
+    known = {*named, *names_in_options(model), *(column.name for column in model.schema.columns)}
+    known |= {name for other in tables_of(model).values() for name in other.columns}
+    own = (header for header, use in table.uses.items() if use == header and header in table)
+    return [header for header in own if header not in known]
+
+
+def _is_told_by(table: Table, header: str, others: Sequence[str]) -> bool:
+    """Whether a column says nothing that one of the others does not."""
+
+    def distinct(*names: str) -> int:
+        return len(combine([table[name] for name in names], len(table))[0])
+
+    return any(distinct(other, header) == distinct(other) for other in others if other in table)
+
+
+def _overlooked(model: Model, table: Table, named: Collection[str]) -> Iterator[str]:
+    readable = [column.name for column in model.schema.columns if column.name not in table]
+    for header in _unnamed(model, table, named):
+        if warnings := list(overlooked(table.source, header, table[header], readable)):
+            if not _is_told_by(table, header, ["tag", "reward", "fate"]):
+                yield from warnings
+
+
+def _declared_name(name: str, table: Table) -> str:
+    """Checking gives a declared column its declared name, and the user may know only their own."""
+    if len(same := find(str(name), list(table.columns))) == 1:
+        return same[0]
+    read_as = [table.uses[header] for header in find(str(name), list(table.uses))]
+    return read_as[0] if len(read_as) == 1 and read_as[0] in table else name
+
+
+def table_to_fit(
+    model: Model, data: Any, by: Sequence[str], varied: Collection[str], coding: dict[str, Any]
+) -> tuple[Table, tuple[str, ...]]:
+    """The checked table with all its warnings, and the columns of `by` as it names them.
+
+    `varied` has the names within options that vary, and `coding` the user's codes by option.
+    """
+    if coding := {option: value for option, value in coding.items() if value is not None}:
+        if isinstance(data, Table):
+            raise InputError(f"{next(iter(coding))} needs a DataFrame or a file.")
+        codes = Codes(**coding)
+        data = read_coded(data, codes, model.schema)
+        data.attrs["notes"] += codes.leftovers()
+    table = model.table(data)
+    by = tuple(_declared_name(name, table) for name in by)
+    notes = [*table.notes, *(note for other in tables_of(model).values() for note in other.notes)]
+    notes += [*idle_columns(model, table, by), *_overlooked(model, table, [*by, *varied])]
+    return replace(table, notes=tuple(dict.fromkeys(notes)), coding=coding), by
+
+
+def uses_in_fit(model: Model, table: Table, keys: Collection[str]) -> dict[str, str]:
+    """What each header was used as. `keys` are the columns that label the fit's results."""
+    return table.uses | dict.fromkeys(_unnamed(model, table, keys), "")
