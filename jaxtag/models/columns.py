@@ -30,7 +30,8 @@ def _is_told_by(table: Table, header: str, others: Sequence[str]) -> bool:
     return any(distinct(other, header) == distinct(other) for other in others if other in table)
 
 
-def _overlooked(model: Model, table: Table, named: Collection[str]) -> Iterator[str]:
+def overlooked_columns(model: Model, table: Table, named: Collection[str]) -> Iterator[str]:
+    """A warning for each column that no option or `named` refers to, and that may matter."""
     readable = [column.name for column in model.schema.columns if column.name not in table]
     for header in _unnamed(model, table, named):
         if warnings := list(overlooked(table.source, header, table[header], readable)):
@@ -62,7 +63,7 @@ def table_to_fit(
     table = model.table(data)
     by = tuple(_declared_name(name, table) for name in by)
     notes = [*table.notes, *(note for other in tables_of(model).values() for note in other.notes)]
-    notes += [*idle_columns(model, table, by), *_overlooked(model, table, [*by, *varied])]
+    notes += [*idle_columns(model, table, by), *overlooked_columns(model, table, [*by, *varied])]
     return replace(table, notes=tuple(dict.fromkeys(notes)), coding=coding), by
 
 

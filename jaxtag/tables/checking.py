@@ -144,7 +144,7 @@ def check(
     frame = in_usual_form(read(data), schema)
     source, headers, notes = frame.attrs["source"], list(frame.columns), list(frame.attrs["notes"])
     long = long_schema(schema, headers)
-    apart = list(_false_friends(frame, schema, named, notes))
+    apart = [*frame.attrs.get("own", ()), *_false_friends(frame, schema, named, notes)]
     match = match_headers(headers, long or schema, source, own=apart, suits=partial(suits, frame))
     if not (len(frame) or may_be_empty):
         match.errors.append(f"{source} has no rows.")

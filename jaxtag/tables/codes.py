@@ -15,10 +15,12 @@ from numpy.typing import NDArray
 from jaxtag.errors import InputError, abridged
 from jaxtag.tables.matching import candidates
 from jaxtag.tables.schema import Column, Schema
+from jaxtag.tables.usage import MAX_CODES
 from jaxtag.tables.values.cells import MISSING, Cells, spell
 from jaxtag.tables.values.column_types import typed_columns
 from jaxtag.tables.values.headers import find
 from jaxtag.tables.values.numerals import Marks
+from jaxtag.tables.values.vocabulary import stands_for
 
 #: For each column that `where` names, the rows that it keeps.
 Selections = dict[str, NDArray[np.bool_]]
@@ -97,13 +99,16 @@ class Codes:
         return cells if (words == cells.words).all() else Cells(cells.codes, words)
 
     def _selected(self, name: str, versions: Iterable[Cells], label: str) -> NDArray[np.bool_]:
-        """The rows with a wanted value, as it was written or as it was recoded."""
+        """The rows with a wanted value, as it was written, recoded or commonly coded."""
         kept: Any = False
         for cells in versions:
             kept = kept | np.zeros(len(cells.codes), dtype=bool)
             plain = _plain_words(cells)
             for value in self.where[name]:
-                if (found := plain == _plain(value)).any():
+                found = plain == _plain(value)
+                if len(plain) <= MAX_CODES:
+                    found |= np.array([stands_for(word, value) for word in cells.words], dtype=bool)
+                if found.any():
                     kept |= found[cells.codes]
                     self._met.add(("where", name, value))
         if len(kept) and not kept.any():

@@ -278,6 +278,7 @@ def read_coded(
     if len(frame) and holds_histories(list(frame)):
         cells = {name: Cells.of(values) for name, values in frame.items()}
         frame = read_histories(cells, frame.index.to_numpy(), attrs["source"], start, notes)
+        attrs = attrs | frame.attrs
         del unused["first_year"]
     if given := [option for option, value in unused.items() if value is not None]:
         raise InputError(

@@ -37,9 +37,9 @@ def columns_used(source: str, uses: Mapping[str, str]) -> str:
         by_use.setdefault(use, []).append(header)
     unused, parts = by_use.pop("", []), []
     for use, headers in by_use.items():
-        named = f"{headers[0]} to {headers[-1]}" if len(headers) > 3 else ", ".join(headers)
+        named = " and ".join(headers) if len(headers) < 3 else f"{headers[0]} to {headers[-1]}"
         parts.append(named if named == use else f"{named} {'in' if use == 'where' else 'as'} {use}")
-    line = f"Columns of {source}: {'; '.join(parts)}."
+    line = f"Columns of {source}: {', '.join(parts)}."
     return f"{line} Not used: {abridged(unused, 30)}." if unused else line
 
 
@@ -62,11 +62,12 @@ def _holds_counts(header: str, values: Any) -> bool:
 
 
 def overlooked(
-    source: str, header: str, values: Any, readable: Collection[str], *, least: int = 1
+    source: str, header: str, values: Any, readable: Collection[str], *, of_fish: bool = False
 ) -> Iterator[str]:
-    """A warning if an unused column holds fates, rewards, or counts that reach `least`.
+    """A warning if an unused column holds fates, rewards or counts.
 
-    `readable` names the columns that the model could read and the table lacks.
+    `readable` names the columns that the model could read and the table lacks. `of_fish` says that
+    each row is taken for one fish.
     """
     about, quoted = f"{source}: the column {header!r}", shlex.quote(header)
     words = codes_in(values)
@@ -81,9 +82,16 @@ def overlooked(
             if name in readable:
                 advice = f"To read it, give --columns {name}={quoted}"
             yield f"{about} holds {what} and is not read, so {effect}. {advice}."
-    if _holds_counts(header, values) and np.nanmax(np.array(values, dtype=float)) >= least:
-        yield (
-            f"{about} seems to count fish ({np.nansum(np.array(values, dtype=float)):,.0f} in "
-            "all), and is not used. If they are returns, the rates come out too low without them. "
-            f"If it does not matter, give --ignore {quoted}."
-        )
+    if _holds_counts(header, values):
+        counts = np.nan_to_num(np.array(values, dtype=float))
+        effect = "If they are returns, the rates come out too low without them"
+        if of_fish:
+            effect = (
+                "Each row counts as one fish. For batches, name the column that joins the tables "
+                "'batch', in place of tag numbers"
+            )
+        if counts.max() > 1 or not of_fish:
+            yield (
+                f"{about} seems to count fish ({counts.sum():,.0f} in all), and is not used. "
+                f"{effect}. If it does not matter, give --ignore {quoted}."
+            )

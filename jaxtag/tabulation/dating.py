@@ -17,6 +17,7 @@ from jaxtag.tables.matching import candidates, rivalry
 from jaxtag.tables.schema import Column
 from jaxtag.tables.table import combine
 from jaxtag.tables.values.cells import BLANKS, Cells
+from jaxtag.tables.values.conversion import HOW_TO_BLANK
 from jaxtag.tables.values.dates import date_range, is_unknown_date, month_number
 from jaxtag.tables.values.headers import first_year
 from jaxtag.tabulation.settings import MONTH, Settings
@@ -96,11 +97,12 @@ def _from_parts(
                 break
         else:
             ranges[code] = found
-    advice = "If it stands for an unknown value, name it with --missing"
     faults = []
     for row in np.flatnonzero(np.isin(codes, list(faulty)) & wanted):
         part = faulty[codes[row]]
-        reason = f"is not a possible {'four-digit year' if part == 'year' else part}. {advice}"
+        reason = (
+            f"is not a possible {'four-digit year' if part == 'year' else part}. {HOW_TO_BLANK}"
+        )
         column = f"column {parts[part]!r}"
         faults.append(BadCell(frame.index[row], column, cells[part].at(row), reason))
     return ranges[codes], faults

@@ -115,5 +115,4 @@ def unread_columns(ledger: Ledger, given: Input, elsewhere: set[str]) -> Iterato
     frame = given.frame[given.kept] if given.selections else given.frame
     for header, values in frame.items():
         if not ledger.table.uses.get(header) and header not in elsewhere:
-            # A column of ones says only that each row is one fish.
-            yield from overlooked(ledger.table.source, header, values, readable, least=2)
+            yield from overlooked(ledger.table.source, header, values, readable, of_fish=True)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from jaxtag.errors import InputError
 from jaxtag.tables.table import factorise
 from jaxtag.tables.values.headers import key
-from jaxtag.tables.values.vocabulary import age_class, is_unknown
+from jaxtag.tables.values.vocabulary import AGES, age_class, is_unknown
 from jaxtag.tabulation.batches import Batches, Frames
 from jaxtag.tabulation.cautions import inexact_dates, late_releases, unfinished_year
 from jaxtag.tabulation.landings import catch_by_region
@@ -56,7 +56,7 @@ def _age_labels(ages: NDArray[np.object_]) -> NDArray[np.object_]:
     ):
         return ages
     labels = [
-        ("young", "adult")[each] if each is not None else "unknown" if is_unknown(word) else word
+        AGES[each] if each is not None else "unknown" if is_unknown(word) else word
         for word, each in zip(words, classes, strict=True)
     ]
     return np.array(labels, dtype=object)[codes]

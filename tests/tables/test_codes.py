@@ -38,7 +38,7 @@ def test_in_python(coded, tmp_path):
     fits = [jt.fit(RATES, jt.read(coded, **CODES)), jt.fit(RATES, pd.read_csv(coded), **CODES)]
     for fit in fits:
         assert natural_mortality(fit.estimates) == pytest.approx(0.1575, abs=1e-4)
-        assert "Lake in where; Disposition as fate; Year tagged as release_year" in fit.summary()
+        assert "Lake in where, Disposition as fate, Year tagged as release_year" in fit.summary()
     report = jt.write_report(fits[1], tmp_path / "out").read_text("utf-8")
     assert "Not used: sex, sex.1, Total returns." in report
     assert "missing=[&#x27;none&#x27;]" in report
@@ -60,6 +60,9 @@ def test_in_a_study(coded):
     )
     study = jt.Study.load(file)
     assert study.table(1)["released"].tolist() == [1048, 844, 989]
+    trout = jt.example("lake-trout-3-years").assign(Undated=[3, 0, 1])
+    counted = jt.Study(model=RATES, truth={"fit": trout})
+    assert "'Undated' seems to count fish" in " ".join(jt.design(counted).warnings())
     assert str(coded) in study._inputs()
     file.write_text(file.read_text().replace("where", "wher"))
     with pytest.raises(jt.InputError, match="Did you mean 'where'"):

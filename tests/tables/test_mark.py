@@ -110,6 +110,7 @@ def test_refusals(content, message):
 def test_mallards(peer_data):
     folder = peer_data / "mallard"
     clean = jt.read(folder / "recoveries.csv")
+    assert "ReleaseAge" in check(folder / "histories-table.inp", SCHEMA)
     histories = jt.read(folder / "histories-table.inp")[list(clean)]
     same_table(check(histories, SCHEMA), check(clean, SCHEMA))
     adults = clean[clean["group"] == "Adult"].drop(columns="group")

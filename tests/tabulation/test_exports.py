@@ -70,6 +70,13 @@ def test_a_blank_fate_is_a_harvest_unless_it_is_recoded():
     assert cautions(recoded) == []
 
 
+def test_where_knows_the_common_codes():
+    result = tabulated("fate-codes.csv", where={"fate": "harvested"})
+    assert result.warnings()[0].startswith("42 of 85 returns (49.4%) are left out")
+    young = tabulated("releases-age-codes.csv", where={"age": "young"}).table
+    assert young["released"].tolist() == [50, 50, 50]
+
+
 def test_live_sightings_are_noticed_with_or_without_their_column():
     assert "--where condition=dead" in tabulated("live-sightings.csv").warnings()[0]
     unmarked = tabulated("live-sightings.csv", ignore="condition").warnings()[0]

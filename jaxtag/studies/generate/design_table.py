@@ -12,6 +12,7 @@ from jaxtag.engine.problem import Problem
 from jaxtag.errors import InputError, suggest
 from jaxtag.inference.own_models import check_equations
 from jaxtag.models.base import Model, build_problems, options_of, release_columns_of
+from jaxtag.models.columns import overlooked_columns
 from jaxtag.models.designs import whole_tags
 from jaxtag.models.facts import USUAL_RELEASES
 from jaxtag.models.options import number, parse_all
@@ -30,11 +31,12 @@ class DesignTable:
     observed: frozenset[tuple[int, str]] = frozenset()  # the row and column of each real count
 
 
-def table_for(model: Model, data: Any, name: str) -> Table:
+def table_for(model: Model, data: Any, name: str, by: Sequence[str]) -> Table:
     """The checked table that the study's setting `name` gives."""
     if not isinstance(data, str | pd.DataFrame | Table) and not hasattr(data, "__fspath__"):
         raise InputError(f"{name} must be a table: the path of a file, or example:NAME.")
-    return model.table(data)
+    table = model.table(data)
+    return replace(table, notes=(*table.notes, *overlooked_columns(model, table, by)))
 
 
 def problems_for(model: Model, table: Table, by: Sequence[str]) -> list[Problem]:
@@ -127,7 +129,7 @@ def design_table_of(model: Model, scenario: Scenario, default: Any = None) -> De
             for name in numbers
         )
     if "table" in design or (default is not None and not numbers):
-        table = table_for(model, scenario.path(design.get("table", default)), "design.table")
+        table = table_for(model, scenario.path(design.get("table", default)), "design.table", by)
     else:
         table = _from_numbers(model, numbers)
     if "scale" in design:
@@ -135,5 +137,5 @@ def design_table_of(model: Model, scenario: Scenario, default: Any = None) -> De
         table = _scaled(model, table, scale, by)
     if "observed" not in design:
         return DesignTable(table)
-    observed = table_for(model, scenario.path(design["observed"]), "design.observed")
+    observed = table_for(model, scenario.path(design["observed"]), "design.observed", by)
     return _joined(model, table, observed, by)

@@ -202,7 +202,7 @@ def _origin(model: Model, scenario: Scenario, fits: FitCache) -> Fit | None:
         raise InputError("truth.fit must be a fit to one table, without `vary`.")
     if given is None or isinstance(given, Fit):
         return given
-    table = table_for(model, scenario.path(given), "truth.fit")
+    table = table_for(model, scenario.path(given), "truth.fit", scenario["by"])
     if (key := digest([model, table, scenario["by"]])) not in fits:
         fits[key] = fit(model, table, by=scenario["by"])
     return fits[key]

@@ -137,4 +137,5 @@ def read_histories(
     if len(names) == 1 and key(names[0]) not in LABELS:
         notes.append(f"{source}: the column {names[0]!r} is also read as 'group'.")
         frame.insert(0, "group", frame[names[0]])
+        frame.attrs["own"] = names  # so that it is not read a second time, as by a synonym
     return frame

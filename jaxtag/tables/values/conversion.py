@@ -127,10 +127,11 @@ def _numbers(column: Column, series: pd.Series, marks: Marks) -> Converted:
         remark = "" if DASHES.isdisjoint(cells.words) else DASH_NOTE
     finite = np.isfinite(values)
     values[~finite] = np.nan
+    advice = f". {HOW_TO_BLANK}" if column.blank and not whole else ""
     tests = {
         NOT_BLANK: blank & (not column.blank),
         AMBIGUOUS: ambiguous,
-        "is not a number": ~blank & ~finite,
+        f"is not a number{advice}": ~blank & ~finite,
         NEGATIVE: (values < 0) & (column.kind == "count"),
         "is not a whole number": finite & (values != np.round(values)) & whole,
         f"is below {column.low:g}": values < column.low,

@@ -16,6 +16,7 @@ CHOICES = {
 }
 UNKNOWN = frozenset({"unk", "unkn", "unknown", "not_known", "u", "x", "xx", "xxxx"})
 
+AGES = ("young", "adult")
 _BANDING_YOUNG = (
     "young juvenile juv hy hatch_year hatching_year local l pullus pulli nestling chick"
 )
@@ -46,6 +47,13 @@ def choice_of(word: str, choices: Collection[str]) -> str | None:
 def age_class(word: str) -> int | None:
     """0 for a code that means young, and 1 for adult."""
     return AGE_CLASSES.get(key(word))
+
+
+def stands_for(word: str, meaning: str) -> bool:
+    """Whether a word is a known code for one of jaxtag's own words."""
+    if meaning in AGES:
+        return age_class(word) == AGES.index(meaning)
+    return meaning in CHOICES and choice_of(word, [meaning]) is not None
 
 
 def is_unknown(word: str) -> bool:
