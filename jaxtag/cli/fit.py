@@ -96,6 +96,8 @@ def fit(
     output.deliver(result, "estimates", [file, *map(str, options.values())])
     if output.format != "table" and "" in (uses := result._uses).values():
         print(f"jaxtag: {columns_used(result._table.source, uses)}", file=sys.stderr)
+    for line in result._unused_elsewhere if output.format != "table" else ():
+        print(f"jaxtag: {line}", file=sys.stderr)
 
 
 add_kinds(app, fit, lambda model: f"jaxtag fit {model.kind} {model.example}")

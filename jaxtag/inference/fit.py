@@ -29,6 +29,7 @@ from jaxtag.inference.settings import C_HAT, SEED, THREADS, Settings, parse_leve
 from jaxtag.models.base import Model, build, build_problems, model_for
 from jaxtag.models.columns import table_to_fit, uses_in_fit
 from jaxtag.models.options import choice, items, label_of, number, optional, parse_all
+from jaxtag.models.second_tables import list_unused
 from jaxtag.tables.display import Readable, count_statuses
 from jaxtag.tables.examples import SIMULATED
 from jaxtag.tables.table import Table, natural_order
@@ -68,6 +69,12 @@ class Fit(Readable):
         keys = [*self._keys, *(key for block in blocks for key in block.keys)]
         keys += re.findall(r"\w+", str(self._settings.vary))
         return uses_in_fit(self._model, self._table, keys)
+
+    @property
+    def _unused_elsewhere(self) -> list[str]:
+        """A line for each second table that has unused columns."""
+        named = [*self._settings.by, *re.findall(r"\w+", str(self._settings.vary))]
+        return list(list_unused(self._model, self._table, named))
 
     def _unscaled(self) -> Fit:
         """The same estimates, with Wald intervals and no c-hat."""
@@ -235,7 +242,7 @@ class Fit(Readable):
             *self._shown_goodness(),
             self.tests,
             *(item for name, frame in self.details.items() if len(frame) for item in (name, frame)),
-            columns_used(self._table.source, self._uses),
+            "\n".join([columns_used(self._table.source, self._uses), *self._unused_elsewhere]),
             "\n".join(self._remarks(limit)),
             self._count(),
         ]

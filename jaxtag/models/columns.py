@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxtag.errors import InputError
 from jaxtag.models.base import Model, idle_columns, names_in_options, tables_of
+from jaxtag.models.second_tables import about_second_tables, unused_columns
 from jaxtag.tables.codes import Codes
 from jaxtag.tables.reader import read_coded
 from jaxtag.tables.table import Table, combine
@@ -16,7 +17,8 @@ from jaxtag.tables.values.headers import find
 def _unnamed(model: Model, table: Table, named: Collection[str]) -> list[str]:
     """The user's own columns that no option, second table or `named` refers to."""
     known = {*named, *names_in_options(model), *(column.name for column in model.schema.columns)}
-    known |= {name for other in tables_of(model).values() for name in other.columns}
+    for option, other in tables_of(model).items():
+        known |= {*other.columns} - {*unused_columns(model, option, table, named)}
     own = (header for header, use in table.uses.items() if use == header and header in table)
     return [header for header in own if header not in known]
 
@@ -62,7 +64,7 @@ def table_to_fit(
         data.attrs["notes"] += codes.leftovers()
     table = model.table(data)
     by = tuple(_declared_name(name, table) for name in by)
-    notes = [*table.notes, *(note for other in tables_of(model).values() for note in other.notes)]
+    notes = [*table.notes, *about_second_tables(model, table, [*by, *varied])]
     notes += [*idle_columns(model, table, by), *overlooked_columns(model, table, [*by, *varied])]
     return replace(table, notes=tuple(dict.fromkeys(notes)), coding=coding), by
 

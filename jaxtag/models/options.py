@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import MISSING, Field, dataclass, field
 from math import inf, isfinite, isnan, nan
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from jaxtag.tables.schema import Schema
 from jaxtag.tables.table import Table
 
 Parser = Callable[[Any], Any]
+Others = Literal["labels", "variables", "remarks", "none"]
 #: At this rate 2 fish in a billion survive the year. Stopping here gives the search a bound.
 MAX_RATE = 20.0
 #: The lower limit of a share such as retention. At 0, no return could be explained.
@@ -160,6 +161,10 @@ class TableParser:
     check: Callable[[Any], Table]
     name: str  # for messages about one that has no file
     may_lack: bool = False  # whether a group that is fitted apart may have no rows in it
+    reads: tuple[str, ...] = ()  # the columns that the model gives a meaning
+    #: What further columns are. "labels" pick the rows for a data set, "variables" serve formulas,
+    #: "remarks" describe the rows, and with "none" each one gets a warning.
+    others: Others = "remarks"
 
     def __call__(self, value: Any) -> Table:
         import pandas as pd
@@ -177,13 +182,15 @@ class TableParser:
             raise InputError(map(without_flag, error.problems)) from None
 
 
-def table(schema: Schema, name: str, *, may_lack: bool = False) -> Parser:
+def table(
+    schema: Schema, name: str, *, may_lack: bool = False, others: Others = "remarks"
+) -> Parser:
     def checked(value: Any) -> Table:
         from jaxtag.tables.checking import check
 
         return check(value, schema)
 
-    return TableParser(checked, name, may_lack)
+    return TableParser(checked, name, may_lack, tuple(c.name for c in schema.columns), others)
 
 
 def holds_table(option: Field[Any]) -> bool:

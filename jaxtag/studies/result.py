@@ -12,6 +12,7 @@ from jaxtag.engine.solver.status import Flag
 from jaxtag.errors import InputError, abridged
 from jaxtag.inference.frames import FLAGS, STATUSES
 from jaxtag.inference.labels import key_frame, keys_before, words
+from jaxtag.models.second_tables import about_second_tables
 from jaxtag.studies.analyse.costs import priced
 from jaxtag.studies.analyse.plan import Plan
 from jaxtag.studies.execute.measures import Summary, proportion, quantile_name
@@ -168,6 +169,12 @@ def about_truth(plans: Sequence[Plan]) -> Iterator[str]:
     if any(plan.job.generator.held for plan in plans):
         yield "The observed returns are held fixed, so the measures are conditional on them."
     yield from dict.fromkeys(note for plan in plans for note in plan.truth.design.table.notes)
+    yield from dict.fromkeys(
+        note
+        for plan in plans
+        for model in (plan.truth.model, *(each.analysis.model for each in plan.job.models))
+        for note in about_second_tables(model, plan.truth.design.table, plan.scenario["by"])
+    )
 
 
 SHOWN = ("bias", "empirical_se", "model_se", "rmse", "coverage")

@@ -1,9 +1,16 @@
 """A model's further tables: how they are given, split among fits, and spoken of."""
 
+import re
+
 import pandas as pd
 import pytest
 
 import jaxtag as jt
+from jaxtag.models.base import options_of
+from jaxtag.models.columns import table_to_fit
+from jaxtag.models.options import holds_table
+from jaxtag.models.registry import KINDS, model_class
+from jaxtag.models.second_tables import list_unused
 
 RETURNS, CATCH = jt.example("placentia-returns"), jt.example("placentia-catch")
 MOVED = pd.DataFrame(
@@ -102,3 +109,95 @@ def test_known_values_go_by_name():
     assert estimates(fit, "u") == pytest.approx([0.4, 0.2])
     with pytest.raises(jt.InputError, match="reporting has no value for '2'"):
         jt.fit(jt.Exploitation(reporting="10=0.5"), table)
+
+
+TROUT, REWARDS = jt.example("lake-trout-3-years"), jt.example("placentia-rewards")
+DOUBLES, PENS = jt.example("placentia-double-tags"), jt.example("placentia-holding").head(1)
+YEARS = pd.DataFrame({"year": [1960, 1961, 1962]})
+SIZES = pd.DataFrame({"length": [40, 50, 60], "released": 100, "returns": [5, 9, 7]})
+BY_PERIOD = pd.DataFrame({"period": [1, 2], "catch": [3, 7]})
+LOSSES = {"double_tags": DOUBLES, "holding": PENS}
+BY_YEAR = {"covariates": YEARS}
+#: For every model that has second tables: a main table, its other options, and one of each.
+EVERY = {
+    jt.Rates: (
+        TROUT,
+        {},
+        {"effort": BY_PERIOD.rename(columns={"catch": "effort"}), "catch": BY_PERIOD}
+        | BY_YEAR
+        | LOSSES,
+    ),
+    jt.Brownie: (TROUT, {}, BY_YEAR),
+    jt.Selectivity: (SIZES, {}, {"growth": SIZES[["length"]].assign(recapture_length=70)}),
+    jt.Exploitation: (REWARDS, {}, LOSSES),
+    jt.StockSize: (RETURNS, {"catch": CATCH}, {"catch": CATCH, "rewards": REWARDS} | LOSSES),
+    jt.Migration: (
+        MOVED,
+        {},
+        {
+            "moves": pd.DataFrame(MOVES),
+            "closed": pd.DataFrame({"region": ["bank"]}),
+            "catch": pd.DataFrame({"region": ["bay"], "year": 2020, "catch": 5000}),
+        },
+    ),
+}
+
+
+def said_of(model, data, by=()):
+    """The warnings about a fit's tables, and the lines that list unused columns."""
+    table, by = table_to_fit(model, data, by, (), {})
+    return " ".join(table.notes), " ".join(list_unused(model, table, by))
+
+
+def test_every_second_table_is_checked_below():
+    for kind in map(model_class, KINDS):
+        options = {name for name, option in options_of(kind).items() if holds_table(option)}
+        assert options == set(EVERY[kind][2] if kind in EVERY else ())
+
+
+@pytest.mark.parametrize(
+    ("kind", "option"), [(kind, option) for kind in EVERY for option in EVERY[kind][2]]
+)
+def test_no_column_of_a_second_table_is_ignored_in_silence(kind, option):
+    data, options, seconds = EVERY[kind]
+
+    def with_columns(main=data, **columns):
+        return said_of(kind(**options | {option: seconds[option].assign(**columns)}), main)
+
+    assert with_columns()[0] == ""
+    warned, listed = with_columns(remarks="checked")
+    assert re.search(r"Not used: .*remarks", listed)
+    assert bool(warned) == (option in ("moves", "closed"))
+    assert "'total_cv' is not read" in with_columns(total_cv=0.1)[0]
+    areas = twice(data, area=("north", "south"))
+    assert "applies whatever the area" in with_columns(areas, area="north")[0]
+
+
+def test_a_column_that_picks_rows_or_serves_a_formula_is_used():
+    stocks = twice(RETURNS, stock=("a", "b"))
+    catch = twice(CATCH, stock=("a", "b"))
+    assert said_of(jt.StockSize(catch=catch), stocks, ["stock"]) == ("", "")
+    assert said_of(jt.StockSize(catch=catch), stocks.query("stock == 'a'")) == ("", "")
+    weather = YEARS.assign(ice=[3, 1, 2], wind=[5, 7, 6])
+    warned, listed = said_of(jt.Rates(F="~ ice", covariates=weather), TROUT)
+    assert not warned and listed.endswith("Not used: wind.")
+
+
+def test_pooled_tag_types_and_values_for_options_are_warned_of():
+    doubles = DOUBLES.assign(first_tag_type="anchor", second_tag_type="clip", M=0.3)
+    warned = said_of(jt.Exploitation(double_tags=doubles), REWARDS)[0]
+    assert "anchor, clip count as one type" in warned and "To set M, give it as an option" in warned
+
+
+def test_the_command_lists_a_second_tables_unused_columns(cli, tmp_path):
+    CATCH.assign(port="Arnold's Cove").to_csv(path := tmp_path / "catch.csv", index=False)
+    words = ["fit", "stock-size", "example:placentia-returns", "--catch", str(path)]
+    assert "Not used: port." in cli(*words).out
+    assert "Not used: port." in cli(*words, "--format", "csv").err
+
+
+@pytest.mark.slow
+def test_a_study_warns_of_them_too():
+    model = jt.StockSize(catch=CATCH.assign(catch_se=9000), reporting=0.7)
+    study = jt.Study(model=model, design={"released": [500]}, truth={"N0": 25e6}, replicates=10)
+    assert any("'catch_se' is not read" in line for line in jt.simulate(study).warnings())

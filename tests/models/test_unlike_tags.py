@@ -206,6 +206,7 @@ def test_a_study_designs_unlike_tags_whose_loss_declines():
         ({"early_duration": 0.2}, {}, "applies only to early_shedding"),
         ({}, {"one_tag": 3}, r"disagrees with first_only \+ second_only"),
         ({}, {"second_only": np.nan}, "Write 0 for none"),
+        ({}, {"second_tag_type": "Anchor"}, "write them alike"),
         ({}, {"second_tag_type": ""}, "name the tag's type"),
     ],
 )

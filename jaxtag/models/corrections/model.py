@@ -13,7 +13,7 @@ from jaxtag.models.holding.model import holding_block
 from jaxtag.models.holding.schema import SCHEMA as HOLDING
 from jaxtag.models.options import LEAST, MAX_RATE, TableParser, number, option, table
 from jaxtag.models.tag_loss.model import double_tag_block
-from jaxtag.models.tag_loss.schema import double_tags
+from jaxtag.models.tag_loss.schema import LIKE_TAG_COLUMNS, double_tags
 from jaxtag.tables.table import Table
 
 LOSSES = ("shedding", "retention", "tagging_mortality")
@@ -55,7 +55,7 @@ class Corrections(NamedTuple):
 
 def double_tags_option() -> Any:
     return option(
-        TableParser(double_tags, "the double-tag table"),
+        TableParser(double_tags, "the double-tag table", reads=LIKE_TAG_COLUMNS),
         "A tag-loss table, to estimate shedding and retention jointly.",
     )
 

@@ -74,7 +74,7 @@ class Migration(Model):
     c_hat_block = ("returns", None)
 
     moves: Any = option(
-        options.table(tables.MOVES, "the table of moves"),
+        options.table(tables.MOVES, "the table of moves", others="none"),
         "A table of the allowed moves: from, to, and optionally year, season, release_region, "
         "release_year, release_season and movement (a number, a name to share, or blank to "
         "estimate).",
@@ -88,7 +88,7 @@ class Migration(Model):
         "north=0.1,south=0.2. Default: one for each region and period.",
     )
     closed: Any = option(
-        options.table(tables.CLOSED, "the table of closed fisheries", may_lack=True),
+        options.table(tables.CLOSED, "the table of closed fisheries", may_lack=True, others="none"),
         "A table of the fisheries that were closed: region, year, season.",
     )
     seasons: Any = option(
@@ -127,7 +127,7 @@ class Migration(Model):
         "The share of returns whose season is unknown. Default: constant if there are any.",
     )
     catch: Any = option(
-        options.table(tables.CATCH, "the catch table"),
+        options.table(tables.CATCH, "the catch table", others="labels"),
         "A table of region, year, season, and catch in numbers of fish or its weight. It gives "
         "the stock N, or the biomass, that each fishery met.",
     )
@@ -147,8 +147,7 @@ class Migration(Model):
 
     def table(self, data: Any) -> Table:
         table = complete(super().table(data), self.moves, self.closed, self._stated_seasons)
-        notes = (*table.notes, *tables.idle_columns(table, self.moves, self.closed))
-        notes += tuple(stray_years(table, self.moves))
+        notes = (*table.notes, *tables.idle_columns(table), *stray_years(table, self.moves))
         return replace(table, notes=tuple(dict.fromkeys(notes)))
 
     def problem(self, rows: Table) -> Problem:

@@ -169,12 +169,7 @@ CATCH = Schema(
 )
 
 
-def idle_columns(table: Table, moves: Table | None, closed: Table | None) -> Iterator[str]:
+def idle_columns(table: Table) -> Iterator[str]:
     """A warning for each column that looks as if the model used it."""
     for name in (name for name in ("tagging_mortality", "retention") if name in table):
         yield f"{table.source}: the column {name!r} is not used. Lower `released` to allow for it."
-    for other, schema in ((moves, MOVES), (closed, CLOSED)):
-        declared = [column.name for column in schema.columns]
-        if other is not None:
-            for name in (n for n in other.columns if n not in (*declared, *own_columns(table))):
-                yield f"{other.source}: {name!r} is not read, only {', '.join(declared)}."

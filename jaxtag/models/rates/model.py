@@ -97,10 +97,11 @@ class Rates(RecoveryModel):
         "Default: the periods of the effort or catch table, or else continuous.",
     )
     effort: Any = option(
-        options.table(EFFORT, "the effort table"), "A table of effort by year, period and gear."
+        options.table(EFFORT, "the effort table", others="labels"),
+        "A table of effort by year, period and gear.",
     )
     catch: Any = option(
-        options.table(CATCH, "the catch table"),
+        options.table(CATCH, "the catch table", others="labels"),
         "A table of catch or tag returns by period, as a proxy for effort.",
     )
     adjust_catch: bool = option(

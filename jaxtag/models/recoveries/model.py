@@ -41,7 +41,7 @@ class RecoveryModel(Model):
     release_columns = ReleaseColumns(outcomes=OUTCOMES, planted_marker="source")
 
     covariates: Any = option(
-        options.table(COVARIATES, "the table of covariates"),
+        options.table(COVARIATES, "the table of covariates", others="variables"),
         "A table with a row for each year, whose columns formulas may use.",
     )
     max_age: int | None = option(

@@ -59,7 +59,8 @@ class StockSize(CorrectedModel):
     c_hat_block = ("returns", 1)
 
     catch: Any = required(
-        table(CATCH, "the catch table"), "A table of pulse, time, and catch in numbers of fish."
+        table(CATCH, "the catch table", others="labels"),
+        "A table of pulse, time, and catch in numbers of fish.",
     )
     availability: float | None = option(
         number(LEAST, 1),

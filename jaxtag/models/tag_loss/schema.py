@@ -92,6 +92,8 @@ SCHEMA = Schema(
     ],
     checks=[_faults],
 )
+#: What a model with one type of tag reads.
+LIKE_TAG_COLUMNS = tuple(c.name for c in SCHEMA.columns if c.name not in (*KEPT, *TYPES))
 
 
 def _plain_counts(table: Table) -> dict[str, NDArray[Any]]:

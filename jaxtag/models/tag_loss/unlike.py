@@ -40,7 +40,12 @@ def _types(rows: Table) -> NDArray[Any]:
         raise InputError(f"{rows.source} names the type of one tag only. Add {missing[0]!r}.")
     reason = "is not allowed here: name the tag's type"
     rows.refuse(Fault(row, n, reason) for n in TYPES for row in np.flatnonzero(rows[n] == ""))
-    return np.stack([rows[name] for name in TYPES], axis=1)
+    types = np.stack([rows[name] for name in TYPES], axis=1)
+    spellings: dict[str, str] = {}
+    for name in dict.fromkeys(types.ravel()):
+        if (first := spellings.setdefault(name.casefold(), name)) != name:
+            raise InputError(f"{rows.source} has both {first!r} and {name!r}: write them alike.")
+    return types
 
 
 def _marks(rows: Table, types: NDArray[Any], permanent: str | None) -> Mask:
