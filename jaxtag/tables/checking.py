@@ -15,9 +15,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxtag.errors import InputError
+from jaxtag.tables.codes import Codes
 from jaxtag.tables.faults import BadCell, describe
 from jaxtag.tables.matching import Match, candidates, match_headers
-from jaxtag.tables.reader import read
+from jaxtag.tables.reader import read_coded
 from jaxtag.tables.schema import Column, Schema
 from jaxtag.tables.shapes.long_form import long_schema, widen
 from jaxtag.tables.shapes.pooled_rows import pooled_totals
@@ -141,7 +142,7 @@ def check(
     """
     if isinstance(data, Table):
         return data
-    frame = in_usual_form(read(data), schema)
+    frame = in_usual_form(read_coded(data, Codes(), schema), schema)
     source, headers, notes = frame.attrs["source"], list(frame.columns), list(frame.attrs["notes"])
     long = long_schema(schema, headers)
     apart = [*frame.attrs.get("own", ()), *_false_friends(frame, schema, named, notes)]

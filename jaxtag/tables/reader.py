@@ -98,7 +98,7 @@ def _from_frame(frame: pd.DataFrame, columns: Mapping[str, str], notes: list[str
     if any(name not in (None, "line") and name not in frame for name in index.names):
         frame = frame.reset_index(allow_duplicates=True)
     headers = told_apart(_headers(frame.columns))
-    frame = frame.set_axis(_renamed(headers, columns, source), axis="columns")
+    frame = frame.set_axis(_renamed(headers, {} if is_bare(headers) else columns, source), axis=1)
     if not was_read:
         frame.index = pd.RangeIndex(1, len(frame) + 1, name="line")
     if frame.empty or was_read:
@@ -121,12 +121,53 @@ def _from_grid(
     notes: list[str],
 ) -> tuple[pd.DataFrame, Marks]:
     cells, lines = body.columns, body.lines
-    cells = dict(zip(_renamed(list(cells), columns, grid.name), cells.values(), strict=True))
+    if not is_bare(list(cells)):
+        cells = dict(zip(_renamed(list(cells), columns, grid.name), cells.values(), strict=True))
     if (totals := totals_rows(list(cells.values()), lines, grid.name, notes)).any():
         cells, lines = {n: each.take(~totals) for n, each in cells.items()}, lines[~totals]
     marks = marks._replace(usual=grid.usual_mark)
     typed, marks = typed_columns(cells, marks, dates, grid.name, notes)
     return pd.DataFrame(typed, pd.Index(lines, name="line"), copy=False), marks
+
+
+def _interpreted(
+    frame: pd.DataFrame,
+    has_header: bool,
+    columns: Mapping[str, str],
+    codes: Codes,
+    schema: Schema | None,
+    first_year: int | None,
+) -> tuple[pd.DataFrame, bool]:
+    """Apply the codes, and turn a matrix or histories into a recovery table.
+
+    The second value says whether the table's years were numbered from `first_year`.
+    """
+    source, notes = frame.attrs["source"], list(frame.attrs["notes"])
+    start, is_dated = int(first_year or 1), False
+    may_recover = schema is None or schema.series is not None
+    surely = not has_header or (schema is not None and may_recover)
+    of_animals = may_recover and holds_animals(frame, surely=surely)
+    bare = is_bare(list(frame))
+    if bare and may_recover and not of_animals:
+        if (named := as_m_array(frame, start, notes)) is not None:
+            frame, is_dated = named, True
+    if not (has_header or of_animals or is_dated):
+        raise InputError(f"{source} has no header: add a first row that names the columns.")
+    if bare:
+        frame.columns = _renamed(list(frame.columns), columns, source)
+
+    frame, selections = codes.apply(frame, schema)
+    if selections:
+        frame = frame[np.all(list(selections.values()), axis=0)]
+    attrs = frame.attrs
+    if of_animals and holds_animals(frame, surely=True):
+        frame, stated = as_histories(frame, notes)
+        start = int(first_year or stated or 1)
+    if len(frame) and holds_histories(list(frame)):
+        cells = {name: Cells.of(values) for name, values in frame.items()}
+        frame, is_dated = read_histories(cells, frame.index.to_numpy(), source, start, notes), True
+    frame.attrs = attrs | frame.attrs | {"notes": [*dict.fromkeys(notes)]}
+    return frame, is_dated
 
 
 def with_name(data: Any, name: str) -> Any:
@@ -241,7 +282,7 @@ def read_coded(
     marks = marks._replace(stated=decimal or marks.stated)
     unused = {"sheet": sheet, "groups": groups, "first_year": first_year}
 
-    grid = None
+    grid, has_header = None, True
     if file is None:
         frame = _from_frame(source, columns, notes)
     elif file.content.startswith(WORKBOOK_SIGNATURES):
@@ -262,30 +303,18 @@ def read_coded(
         if more:
             body = stacked([body, *more], names, grid.name, notes)
             del unused["groups"]
+        has_header = body.has_header
         frame, marks = _from_grid(grid, body, columns, marks, dates, notes)
     order = dates or attrs.get("dates", "")
     frame.attrs = attrs | {"notes": notes, "marks": [*marks], "dates": order}
-    frame, selections = codes.apply(frame, schema)
-    if selections:
-        frame = frame[np.all(list(selections.values()), axis=0)]
-    attrs = frame.attrs
-    if holds_animals(frame):
-        frame, stated = as_histories(frame, notes)
-        start = int(first_year or stated or 1)
-    elif is_bare(frame):
-        frame = as_m_array(frame, start, notes)
-        del unused["first_year"]
-    if len(frame) and holds_histories(list(frame)):
-        cells = {name: Cells.of(values) for name, values in frame.items()}
-        frame = read_histories(cells, frame.index.to_numpy(), attrs["source"], start, notes)
-        attrs = attrs | frame.attrs
+    frame, is_dated = _interpreted(frame, has_header, columns, codes, schema, first_year)
+    if is_dated:
         del unused["first_year"]
     if given := [option for option, value in unused.items() if value is not None]:
         raise InputError(
             f"{option} is for {APPLIES_TO[option]}, and does not apply to {attrs['source']}."
             for option in given
         )
-    frame.attrs = attrs | {"notes": [*dict.fromkeys(notes)]}
     return frame
 
 

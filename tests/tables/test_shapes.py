@@ -111,6 +111,7 @@ def test_stacked_fates_and_the_pages_of_a_list():
         ("1048,72,44,8,924\n844,,74,30,740\n989,,,54,935\n", 1),
         ("72,44,8,924,1048\n0,74,30,740,844\n0,0,54,935,989\n", 1),
         (ROWS, 1960),
+        (f"Lake trout\n\n{ROWS}", 1960),
         ('"","V1","V2","V3","V4"\n"1",72,44,8,924\n"2",0,74,30,740\n"3",0,0,54,935\n', 1),
         ('"","1","2","3","4"\n"1",72,44,8,924\n"2",0,74,30,740\n"3",0,0,54,935\n', 1),
         ('"","Y2","Y3","Y4","never"\n"Y1",72,44,8,924\n"Y2",0,74,30,740\n"Y3",0,0,54,935\n', 1),
@@ -157,6 +158,25 @@ def test_a_shape_that_cannot_be_read_gets_one_message(content, message):
     with pytest.raises(jt.InputError, match=message) as caught:
         checked(content, SCHEMA)
     assert len(caught.value.problems) == 1
+
+
+def test_the_last_column_of_a_bare_matrix_can_be_named():
+    table = checked("20,10,5,100\n0,20,10,100\n0,0,20,100\n", SCHEMA, columns={"released": "4"})
+    assert (table["released"].tolist(), list(table.series)) == ([100] * 3, [1, 2, 3])
+
+
+@pytest.mark.parametrize(
+    ("above", "content"),
+    [
+        ("", "ring,ringed in,found in\nab,2011,2012\ncd,2011,2011\n"),
+        ("Species,cod\n", "Tag ID,Date,Release region\nT1,2001-05-01,north\n"),
+        ("", "from,to\nsink,source\nsource,sink\n"),
+        ("", "y1,y2,y3\n1,1,1\n0,0,0\n1,0,1\n"),
+        ("", "X1,X2,X3\n5,1,2\n3,4,7\n6,2,9\n"),
+    ],
+)
+def test_other_tables_are_read_as_they_stand(above, content):
+    assert jt.read(io.StringIO(above + content)).to_csv(index=False) == content
 
 
 def test_sound_tables_keep_their_shape():

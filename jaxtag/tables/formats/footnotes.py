@@ -10,13 +10,13 @@ from jaxtag.tables.values.numerals import is_number
 
 _SIGNS = "*†‡§¹²³⁴⁵⁶⁷⁸⁹ᵃᵇᶜᵈᵉ"
 _MARK = re.compile(rf"([{_SIGNS}]+)|[(\[]?([a-z])(?:[)\].:]|(?= )|$)")
-_HEADING = re.compile(r"(?:(?:foot)?notes?|sources?|remarks?|n\.?b\.?)\s*(?::.*)?", re.IGNORECASE)
+_HEADING = re.compile(r"(?:(?:foot)?notes?|sources?|remarks?)\s*(?::.*)?", re.IGNORECASE)
 
 
 def is_footnote(words: Sequence[str]) -> bool:
     """`words` are a row's filled cells. A comma in a footnote cuts it into several."""
     first, *rest = words
-    if _HEADING.fullmatch(first) and (":" in first or len(rest) < 2):
+    if _HEADING.fullmatch(first) and (":" in first or not rest):
         return True
     if not rest:
         is_prose = has_letter(first) and (" " in first or first.endswith(":"))

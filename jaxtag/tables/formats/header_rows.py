@@ -10,7 +10,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from jaxtag.tables.values.cells import BLANKS, has_letter
-from jaxtag.tables.values.headers import is_familiar, key, series_number
+from jaxtag.tables.values.headers import is_common_name, is_familiar, key, series_number
 from jaxtag.tables.values.numerals import is_number
 
 #: The header is among this many rows that are not empty.
@@ -40,7 +40,7 @@ def joined(upper: Row, lower: Row) -> list[str]:
     for own, under in zip(upper, lower, strict=True):
         over = own or over
         whole = f"{over} {under}".strip()
-        needs_both = lower.count(under) > 1 or is_familiar(whole)
+        needs_both = lower.count(under) > 1 or is_common_name(whole)
         headers.append(own if not under else whole if needs_both else under)
     return headers
 
@@ -49,11 +49,14 @@ def _is_lower_half(upper: Row, lower: Row) -> bool:
     numbered = [word for word in lower if word and not has_letter(word) and word not in BLANKS]
     if numbered:
         starts_right = (series_number(numbered[0]) or 0) > 999 or not any(lower[:2])
-        return _counts_up(numbered) and starts_right and lower[0] not in numbered
+        # A row of data may hold two years running, but they have a header each.
+        over = {own for own, word in zip(upper, lower, strict=True) if word in numbered} - {""}
+        is_spanned = len(over) < 2 or (not lower[0] and len(numbered) == sum(map(bool, lower)))
+        return _counts_up(numbered) and starts_right and is_spanned and lower[0] not in numbered
     if any(letter.isdigit() for word in lower for letter in word):
         return not lower[0] and _counts_up([w for w in lower if series_number(w) is not None])
     names = joined(upper, lower)
-    return any(is_familiar(name) and name not in (*upper, *lower) for name in names)
+    return any(is_common_name(name) and name not in (*upper, *lower) for name in names)
 
 
 def is_mostly_numbers(row: Row) -> bool:

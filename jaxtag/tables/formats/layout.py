@@ -31,6 +31,7 @@ class Body(NamedTuple):
     columns: dict[str, Cells]
     lines: NDArray[np.int64]
     title: str = ""
+    has_header: bool = True
 
 
 def _words(grid: Grid, row: int | np.integer) -> list[str]:
@@ -91,7 +92,7 @@ def _without_blank_rows(body: Body) -> Body:
             return body
     kept = np.delete(np.arange(len(body.lines)), blank)
     columns = {name: cells.take(kept) for name, cells in body.columns.items()}
-    return Body(columns, body.lines[kept], body.title)
+    return body._replace(columns=columns, lines=body.lines[kept])
 
 
 def _body(
@@ -154,7 +155,8 @@ def _body(
         raise InputError(errors)
     body = dict(zip(told_apart([name for name, _ in kept]), (c for _, c in kept), strict=True))
     title = _words(grid, above[-1]) if len(above) else []
-    return _without_blank_rows(Body(body, grid.lines[rows], title[0] if len(title) == 1 else ""))
+    found = Body(body, grid.lines[rows], title[0] if len(title) == 1 else "", bool(positions))
+    return _without_blank_rows(found)
 
 
 def _repeats(columns: list[Cells], rows: NDArray[np.intp], position: int) -> NDArray[np.intp]:
@@ -179,6 +181,13 @@ def find_tables(grid: Grid, expected: Collection[str], notes: list[str]) -> list
         filled += (cells.words != "")[cells.codes]
     if not len(rows := np.flatnonzero(filled)):
         raise InputError(f"{grid.name} is empty.")
+    # A bare matrix has no header, so its title would be taken for one.
+    titles = int(np.argmax(filled[rows] > 1))
+    if titles and filled[rows[titles]] > 2 and all(map(is_number, _words(grid, rows[titles]))):
+        notes.append(
+            f"{grid.name}: left out {name_rows(grid.lines[rows[:titles]])}, above the table."
+        )
+        rows = rows[titles:]
     positions = _find_header(grid, rows, expected)
     if not positions or not len(again := _repeats(columns, rows, positions[0])):
         return [_body(grid, columns, rows, positions, notes)]

@@ -1,6 +1,7 @@
 """Matrices whose columns have numbers for names: bare m-arrays, and histories of 0 and 1."""
 
 import re
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -14,13 +15,12 @@ from jaxtag.tables.values.headers import is_unnamed, key
 
 #: Fewer rows or columns than this show no pattern.
 MIN_SIZE = 3
-NO_HEADER = "has no header: add a first row that names the columns."
 _NUMBERED = re.compile(r"([a-z]{0,9})_?(\d{1,4})")
 
 
-def _numbered(frame: pd.DataFrame) -> tuple[list[str], int]:
+def _numbered(headers: Iterable[str]) -> tuple[list[str], int]:
     """The headers that count up, as V1, V2 or 1960, 1961 or L1, D1 do, and their first number."""
-    found = {h: int(m[2]) for h in frame if (m := _NUMBERED.fullmatch(key(h)))}
+    found = {h: int(m[2]) for h in headers if (m := _NUMBERED.fullmatch(key(h)))}
     numbers = np.array(list(found.values()), dtype=int)
     places = np.arange(len(numbers))
     counts_up = any((numbers - numbers[:1] == steps).all() for steps in (places, places // 2))
@@ -29,8 +29,11 @@ def _numbered(frame: pd.DataFrame) -> tuple[list[str], int]:
     return list(found), int(numbers[0])
 
 
-def holds_animals(frame: pd.DataFrame) -> bool:
-    """Whether it has a row for each animal, with 1 at its release and at its recovery."""
+def holds_animals(frame: pd.DataFrame, *, surely: bool) -> bool:
+    """Whether it has a row for each animal, with 1 at its release and at its recovery.
+
+    Unless the table is `surely` one of recoveries, no row may have more than those two.
+    """
     headers = _numbered(frame)[0]
     if 2 * len(headers) < frame.shape[1] or not headers or len(frame) < MIN_SIZE:
         return False
@@ -40,7 +43,9 @@ def holds_animals(frame: pd.DataFrame) -> bool:
         return False
     if any("date" in key(header) for header in frame):
         return False
-    return all(frame[h].dtype.kind in "iufb" and frame[h].isin([0, 1]).all() for h in headers)
+    if not all(frame[h].dtype.kind in "iufb" and frame[h].isin([0, 1]).all() for h in headers):
+        return False
+    return surely or bool(frame[headers].sum(axis=1).isin([1, 2]).all())
 
 
 def as_histories(frame: pd.DataFrame, notes: list[str]) -> tuple[pd.DataFrame, int | None]:
@@ -80,17 +85,20 @@ def as_histories(frame: pd.DataFrame, notes: list[str]) -> tuple[pd.DataFrame, i
     return frame.assign(ch=histories), first if first >= FIRST_YEAR else None
 
 
-def is_bare(frame: pd.DataFrame) -> bool:
-    """Whether all its headers only number the columns, as R's and pandas' defaults do."""
-    headers, first = _numbered(frame)
-    return len(headers) == frame.shape[1] and first <= 1
+def is_bare(headers: Sequence[str]) -> bool:
+    """Whether the headers only number the columns, as R's and pandas' defaults do."""
+    numbered, first = _numbered(header for header in headers if header.lstrip("VX").isdecimal())
+    return len(numbered) == len(headers) > 0 and first <= 1
 
 
-def as_m_array(frame: pd.DataFrame, first_year: int, notes: list[str]) -> pd.DataFrame:
-    """Name the columns. The triangle of returns may follow the years and the numbers released."""
+def as_m_array(frame: pd.DataFrame, first_year: int, notes: list[str]) -> pd.DataFrame | None:
+    """Name the columns, if they hold a triangle of returns.
+
+    It may follow the years of release and the numbers released.
+    """
     source, rows = frame.attrs["source"], np.arange(len(frame))
     if len(frame) < MIN_SIZE or any(dtype.kind not in "iuf" for dtype in frame.dtypes):
-        raise InputError(f"{source} {NO_HEADER}")
+        return None
     values = np.nan_to_num(frame.to_numpy(dtype=float))
     is_years = (np.diff(values[:, 0]) == 1).all() and not 1 < values[0, 0] < FIRST_YEAR
     for names in ([], ["release_year" if is_years else "released"], ["release_year", "released"]):
@@ -99,9 +107,9 @@ def as_m_array(frame: pd.DataFrame, first_year: int, notes: list[str]) -> pd.Dat
         if returns.shape[1] >= len(rows) and not (returns[below] > 0).any():
             break
     else:
-        raise InputError(f"{source} {NO_HEADER}")
+        return None
     if "release_year" in names and not is_years:
-        raise InputError(f"{source} {NO_HEADER}")
+        return None
     first = int(values[0, 0]) if "release_year" in names else first_year
     years = [str(first + column) for column in range(returns.shape[1])]
     if len(years) > len(rows) and (returns[:, -1] == returns[:, :-1].sum(axis=1)).all():

@@ -6,6 +6,7 @@ value that those rows share, as `released` does in the rows for each fate.
 """
 
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,7 +24,9 @@ def _labelled(table: Table) -> dict[str, NDArray[np.bool_]]:
     """For each column of labels that has some, the rows with a word such as All."""
     found = {}
     for name in (name for name in table.columns if name in table and table[name].dtype == object):
-        rows = Cells.of(table[name]).where(POOLED_LABEL.fullmatch)
+        rows = Cells.of(table[name]).where(
+            lambda word: POOLED_LABEL.fullmatch(normalize("NFKC", word))
+        )
         if rows.any() and not rows.all():
             found[name] = rows
     return found

@@ -40,7 +40,7 @@ _VOCABULARY = frozenset(
     [
         *SYNONYMS,
         *" ".join(SYNONYMS.values()).split(),
-        *"time catch pulse length effort recapture_date".split(),
+        *"time catch pulse length effort recapture_date tag_number tag_no tag_id".split(),
     ]
 )
 # Only units that cannot change a column's meaning: "time (days)" is not `time`.
@@ -82,8 +82,12 @@ def is_identifier(header: str) -> bool:
     return IDENTIFIERS.fullmatch(key(header)) is not None
 
 
+def is_common_name(header: str) -> bool:
+    return key(header) in _VOCABULARY
+
+
 def is_familiar(header: str) -> bool:
-    return key(header) in _VOCABULARY or is_identifier(header)
+    return is_common_name(header) or is_identifier(header)
 
 
 def is_unnamed(header: str) -> bool:

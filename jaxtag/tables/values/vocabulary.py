@@ -39,7 +39,7 @@ def choice_of(word: str, choices: Collection[str]) -> str | None:
     """The choice that a word stands for, if it is a known one."""
     plain = key(word)
     for choice in choices:
-        if word.lower() == choice.lower() or plain in CHOICES.get(choice, "").split():
+        if word.lower().rstrip(".") == choice.lower() or plain in CHOICES.get(choice, "").split():
             return choice
     return None
 
