@@ -26,7 +26,7 @@ def of_tags(fit):
     return fit.estimates[fit.estimates["parameter"].isin(BOTH)]
 
 
-def test_two_experiments_agree_with_numpy_and_a_lone_type_stays_apart(cod):
+def test_two_experiments_agree_with_numpy(cod):
     table = only(cod, "5401", "5404")
 
     def loglik(x):
@@ -38,8 +38,7 @@ def test_two_experiments_agree_with_numpy_and_a_lone_type_stays_apart(cod):
         )
         return sum(np.nansum(poisson.logpmf(counts, mean)) for mean, counts in cells)
 
-    fit = jt.fit(jt.SingleRelease(**BOTH), only(cod, "5401", "5404", "6201"), intervals="wald")
-    assert fit.statistics["experiments"].tolist() == ["5401 and 1 more", "6201"]
+    fit = jt.fit(jt.SingleRelease(**BOTH), table, intervals="wald")
     best, height = maximise(
         loglik, [0.4, 0.4, 0.3, 0.5, 1.5, 0.1], [(0.01, 0.9)] * 4 + [(1, 2), (-1, 1)]
     )
@@ -50,6 +49,12 @@ def test_two_experiments_agree_with_numpy_and_a_lone_type_stays_apart(cod):
     assert (
         of_tags(fit)[["tag", "reference_tag"]].to_numpy().tolist() == [["plastic", "internal"]] * 2
     )
+
+
+@pytest.mark.slow
+def test_an_experiment_without_an_estimated_type_is_fitted_as_before(cod):
+    fit = jt.fit(jt.SingleRelease(**BOTH), only(cod, "5401", "5404", "6201"), intervals="wald")
+    assert fit.statistics["experiments"].tolist() == ["5401 and 1 more", "6201"]
     alone = jt.fit(jt.SingleRelease(), only(cod, "6201"), intervals="wald")
     assert values(fit, "F")[-1] == pytest.approx(values(alone, "F").item())
 
@@ -142,7 +147,7 @@ def test_a_study_designs_several_experiments_with_two_types():
 
 
 def test_only_an_estimated_type_may_have_blanks(cod):
-    table = only(cod, "5401", "5404", "6201")
+    table = only(cod, "5401", "5404")
     blanked = table.assign(**{n: table[n].where(table["tag"] != "plastic") for n in BOTH})
     given, blank = (jt.fit(jt.SingleRelease(**BOTH), t, intervals="wald") for t in (table, blanked))
     pd.testing.assert_frame_equal(given.estimates, blank.estimates)

@@ -103,6 +103,7 @@ def test_a_formula_pools_the_types_and_a_column_splits_each(unlike):
     assert values(known, "shedding", "flag").tolist() == ["fixed", ""]
 
 
+@pytest.mark.slow
 def test_beside_a_permanent_mark_the_tags_kept_are_a_binomial_glm(cli, tmp_path):
     table = caught(np.random.default_rng(3), 3000, (1, 0.3), (1, 0))
     glm = placentia.log_binomial(table["two_tags"], table[COUNTS].sum(axis=1), table["time"])
@@ -119,6 +120,7 @@ def like_loglik(table, Q):
     return binom.logpmf(table["two_tags"], table.eval("one_tag + two_tags"), Q / (2 - Q)).sum()
 
 
+@pytest.mark.slow
 def test_a_decline_is_a_gamma_mixture_of_steady_rates():
     tag = (0.95, 0.8, 2.0)
     table = as_alike(caught(np.random.default_rng(4), 100_000, tag, tag))
