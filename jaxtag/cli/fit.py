@@ -34,7 +34,7 @@ class FitOptions:
     c_hat: Annotated[
         str | None,
         Parameter(
-            help="Overdispersion: a number, pearson, deviance, fletcher or bootstrap.",
+            help="Overdispersion: auto, a number, pearson, deviance, fletcher or bootstrap.",
             metavar="VALUE",
         ),
     ] = None
@@ -68,8 +68,11 @@ def fit(
         ),
     ] = None,
     intervals: Annotated[
-        Literal["wald", "profile", "bootstrap"], Parameter(help="How to make the intervals.")
-    ] = "wald",
+        Literal["auto", "wald", "profile", "bootstrap"],
+        Parameter(
+            help="How to make the intervals. auto is Wald where that is sound, and else profile."
+        ),
+    ] = "auto",
     profile: Annotated[
         list[str] | None,
         Parameter(help="Add this parameter's profile curve to the frames.", metavar="PARAMETER"),

@@ -6,17 +6,31 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from jaxtag.engine.layout import Field, Layout, ParameterMap, spans, unpack
-from jaxtag.engine.problem import RANGES, Arrays, Floats, Ints, Parameter, Problem, Rows
+from jaxtag.engine.problem import (
+    RANGES,
+    Arrays,
+    Derived,
+    Floats,
+    Ints,
+    Mask,
+    Parameter,
+    Problem,
+    Rows,
+)
 from jaxtag.errors import InputError
 
 MAX_PARAMETERS = 1000
 # The Hessian passes every cell once for each parameter; this keeps one fit within a few GB.
 MAX_CELLS_TIMES_PARAMETERS = 50_000_000
 
-LINKS = {"log": np.log, "logit": lambda p: np.log(p / (1 - p)), "plain": np.asarray}
+LINKS: dict[str, Callable[[Floats], Floats]] = {
+    "log": np.log,
+    "logit": lambda p: np.log(p / (1 - p)),
+    "plain": np.asarray,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +80,32 @@ class Batch:
             bounds[where[derived.name]] = derived.bounds or np.nan
         return bounds.T
 
+    @cached_property
+    def bounds(self) -> Floats:
+        """The ranges, narrowed by each quantity's own bounds: side by problem by quantity."""
+        bounds = np.repeat(np.array(self.ranges)[:, None], len(self.problems), axis=1)
+        where = spans(self.layout.quantities)
+        for same in zip(*(problem.quantities for problem in self.problems), strict=True):
+            if same[0].bounds is not None:
+                sides = [[np.full(q.shape, side, float) for side in reach(q)] for q in same]
+                ends = pad(sides, np.nan).reshape(len(same), 2, -1)
+                bounds[..., where[same[0].name]] = ends.transpose(1, 0, 2)
+        return bounds
+
+    @cached_property
+    def is_coefficient(self) -> Mask:
+        """By quantity."""
+        found, where = np.zeros(len(self.ranges[0]), dtype=bool), spans(self.layout.quantities)
+        for derived in self.problems[0].derived:
+            found[where[derived.name]] = bool(derived.coefficients_of)
+        return found
+
+
+def reach(quantity: Parameter | Derived) -> tuple[ArrayLike, ArrayLike]:
+    """The least and greatest values that it can take. A formula's are not held to the bounds."""
+    is_held = getattr(quantity, "basis", None) is None
+    return quantity.bounds if quantity.bounds and is_held else RANGES[quantity.scale]
+
 
 def pad(arrays: Sequence[Any], fill: Any) -> NDArray[Any]:
     """Stack arrays, filling out the end of each axis to the largest."""
@@ -111,7 +151,7 @@ def _slots(parameter: Parameter) -> Floats:
     """Lower bounds, upper bounds and starts for the solver's share of a parameter."""
     start = parameter.per_level(parameter.start)
     if parameter.basis is not None:
-        linear = LINKS[parameter.scale](start)  # type: ignore[operator]
+        linear = LINKS[parameter.scale](start)
         coefficients = np.linalg.lstsq(parameter.basis, linear)[0]
         endless = np.full_like(coefficients, np.inf)
         return np.array([-endless, endless, coefficients])

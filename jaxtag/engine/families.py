@@ -20,6 +20,8 @@ Floats = NDArray[np.float64]
 
 # Rounding may take a sum of probabilities this far past 1.
 ROUNDING = 1e-12
+# An expected count below this is 0. A rate at its cap, or a link run to its end, leaves less.
+NIL = 1e-7
 
 
 def xlog(count: Any, value: Any) -> Array:
@@ -151,6 +153,14 @@ class Block:
         """The cells that were observed and could have held a count."""
         return ~np.isnan(self.counts)
 
+    def exhausted(self) -> NDArray[np.bool_]:
+        """The cohorts of which every tag is expected back, so that their total cannot vary."""
+        return np.zeros(self.counts.shape[:2], dtype=bool)
+
+    def all_returned(self) -> NDArray[np.bool_]:
+        """The cohorts of which every tag came back."""
+        return np.zeros(self.counts.shape[:2], dtype=bool)
+
     def squared_residuals(self, terms: Callable[[Floats, Floats], Floats]) -> Floats:
         """`terms` is `pearson_terms` or `deviance_terms`."""
         return terms(self.counts, self.means)
@@ -193,6 +203,12 @@ class MultinomialBlock(Block):
 
     def is_cell(self) -> NDArray[np.bool_]:
         return super().is_cell() & (self.trials > 0)[..., None]
+
+    def exhausted(self) -> NDArray[np.bool_]:
+        return np.asarray(self.is_cell().any(axis=2) & (self.rest()[1] < NIL))
+
+    def all_returned(self) -> NDArray[np.bool_]:
+        return np.asarray((self.trials > 0) & (self.rest()[0] == 0) & self.pools)
 
     def given(self, held: Floats) -> Self:
         means, left = super().given(held).means, self.trials - np.nansum(held, axis=2)

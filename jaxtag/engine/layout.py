@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxtag.engine.families import Family
-from jaxtag.engine.problem import Arrays, DerivedExpression, Equations, Scale
+from jaxtag.engine.problem import RANGES, Arrays, DerivedExpression, Equations, Scale
 
 TILE_BYTES = 2**22
 # The most work (about parameters squared) for each number of lanes.
@@ -102,6 +102,26 @@ def _average(values: Any, index: Any, size: int) -> Array:
     return jnp.where(used, values[None], 0.0).sum(axes) / jnp.where(used, 1.0, 0.0).sum(axes)
 
 
+def _predictor(entry: ParameterMap, x: Array, data: Arrays) -> Array:
+    own = x[entry.offset : entry.offset + entry.size]
+    return jnp.sum(data[f".basis.{entry.name}"] * own[None], axis=1)
+
+
+def _coefficients(entry: ParameterMap, x: Array, levels: Array, data: Arrays) -> Array:
+    """A formula's coefficients. One that depends on a level at an end of its range is infinite."""
+    projection = data[f".projection.{entry.name}"]
+    if entry.linked or entry.scale == "plain":
+        linear = _predictor(entry, x, data) if entry.linked else levels
+        return jnp.sum(projection * linear[None], axis=1)
+    low, high = RANGES[entry.scale]
+    inside = (levels > low) & (levels < high)
+    # The link sees a harmless value at the ends, which keeps the other derivatives finite.
+    safe = jnp.where(inside, levels, 0.5)
+    linear = jnp.log(safe / (1 - safe) if entry.scale == "logit" else safe)
+    linear += jnp.where(inside, 0.0, jnp.where(levels > low, jnp.inf, -jnp.inf))
+    return jnp.sum(projection * jnp.where(projection != 0, linear[None], 0.0), axis=1)
+
+
 @dataclass(frozen=True)
 class Layout:
     """Everything that decides what is compiled. Equal layouts share their compiled code.
@@ -144,8 +164,7 @@ class Layout:
             if entry.size == 0:
                 levels[entry.name] = data[f".fixed.{entry.name}"]
             elif entry.linked:
-                linear = jnp.sum(data[f".basis.{entry.name}"] * own[None], axis=1)
-                levels[entry.name] = INVERSE_LINKS[entry.scale](linear)
+                levels[entry.name] = INVERSE_LINKS[entry.scale](_predictor(entry, x, data))
             else:
                 levels[entry.name] = take(own, self._maps(entry, data)[0])
         return levels
@@ -178,6 +197,9 @@ class Layout:
         p = self.spread(levels, data)
         values = self.equations.derived(p, data | {"levels": levels}) | levels
         shapes = {name: shape for name, shape, _ in self.quantities}
+        for entry in self.maps:
+            if f".projection.{entry.name}" in data:
+                values[f"beta_{entry.name}"] = _coefficients(entry, x, levels[entry.name], data)
         for expression in self.expressions:
             picked = {}
             for label, name, elements, scalar in expression.picks:

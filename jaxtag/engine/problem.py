@@ -48,6 +48,9 @@ class Equations:
     multimodal: ClassVar[bool] = True
     #: Parameters that act by adding to others. The solver steps them by differences, not ratios.
     additive: ClassVar[tuple[str, ...]] = ()
+    #: Parameters that skew the likelihood until they are very well determined, as a curve's width
+    #: does. Until then, the default intervals of a fit that estimates one are profiles.
+    skewing: ClassVar[tuple[str, ...]] = ()
 
     def expected(self, p: Arrays, data: Arrays) -> Mapping[str, Family]:
         """The distribution of each block of counts."""
@@ -169,6 +172,8 @@ class Derived:
         A parameter of which each element is a monotone function, level by level along the last
         axis (or of its only level). Profiles go through it, which lets the value be infinite at a
         bound.
+    coefficients_of : str
+        Set by jaxtag, on the value that holds the coefficients of that parameter's formula.
     """
 
     name: str
@@ -177,6 +182,7 @@ class Derived:
     bounds: tuple[float, float] | None = field(default=None, kw_only=True)
     where: ArrayLike = field(default=True, kw_only=True)
     via: str | None = field(default=None, kw_only=True)
+    coefficients_of: str = field(default="", kw_only=True)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -24,6 +24,8 @@ from jaxtag.inference.likelihood_ratio import (
     is_nested,
     test_frame,
 )
+from jaxtag.inference.notes import about_c_hat, about_wald
+from jaxtag.inference.overdispersion import Dispersion
 from jaxtag.inference.settings import C_HAT
 from jaxtag.models.options import parse_all
 from jaxtag.tables.display import Readable
@@ -97,8 +99,28 @@ class Comparison(Readable):
         return {name: Totals.by(fit._fitted, self._groups) for name, fit in self._fits.items()}
 
     @cached_property
-    def _scale(self) -> Floats:
-        return self._totals[self._general].c_hat(self._c_hat)
+    def _dispersion(self) -> Dispersion:
+        return self._totals[self._general].dispersion(self._c_hat)
+
+    @cached_property
+    def _scaled(self) -> dict[str, Fit]:
+        """The fits with the shared c-hat. Averages cannot use a bootstrap, so they take "auto"."""
+        scaled = {}
+        for name, fit in self._given.items():
+            method, c_hat = fit._settings.intervals, self._c_hat
+            if (
+                method != "bootstrap"
+                and not isinstance(c_hat, str)
+                and fit._settings.c_hat == c_hat
+            ):
+                scaled[name] = fit
+                continue
+            fitted = self._totals[name].scaled(self._dispersion, c_hat)
+            fitted = [
+                f.with_settings(intervals=method.replace("bootstrap", "auto")) for f in fitted
+            ]
+            scaled[name] = Fit(fit.model, fit._table, fitted)
+        return scaled
 
     def _rows_of(self, name: str) -> pd.DataFrame:
         totals = self._totals[name]
@@ -109,7 +131,7 @@ class Comparison(Readable):
             loglik=np.where(np.isnan(totals.k), np.nan, loglik),
             k=totals.k,
             n=totals.sum(lambda fitted: fitted.released),
-            c_hat=self._scale,
+            c_hat=np.maximum(self._dispersion.c_hat, 1.0),
         )
 
     @cached_property
@@ -150,7 +172,7 @@ class Comparison(Readable):
             answered = simple.statistics["loglik"].notna().any()
             keys = _cell_keys([simple, full])
             if larger and answered and is_nested(simple.cells, full._fitted, keys):
-                frame = test_frame(self._totals[null], self._totals[alternative], self._scale)
+                frame = test_frame(self._totals[null], self._totals[alternative], self._dispersion)
                 frames.append(self._groups.assign(null=null, alternative=alternative).join(frame))
         columns = [*self._keys, "null", "alternative", *TEST_COLUMNS]
         if not frames:
@@ -160,7 +182,7 @@ class Comparison(Readable):
     @cached_property
     def averages(self) -> pd.DataFrame:
         """Weighted means with unconditional errors. `note` says when a model was left out."""
-        frame = averages(self._fits, self.models, self._keys)
+        frame = averages(self._scaled, self.models, self._keys, self._dispersion)
         failed = self.models[self.models["weight"].isna()]
         note = frame["note"].astype(str)
         for row in failed.to_dict("records"):
@@ -178,7 +200,14 @@ class Comparison(Readable):
         sets = len(self._groups)
         shared = set.intersection(*(set(fit.estimates["parameter"]) for fit in self._fits.values()))
         unmatched = sorted(shared - set(self.averages["parameter"]))
-        own = [f"{name}: {text}" for name, fit in self._fits.items() for text in fit.warnings()]
+        own = [
+            f"{name}: {text}" for name, fit in self._fits.items() for text in fit._about_statuses()
+        ]
+        # A simple model may fit badly for being too simple, which says nothing of overdispersion.
+        own += (f"{self._general}: {t}" for t in about_c_hat(self._scaled[self._general]._fitted))
+        own += (
+            f"{n}: {text}" for n, fit in self._scaled.items() for text in about_wald(fit._fitted)
+        )
         return [
             *(
                 f"{name} is left out of the weights and averages"
@@ -219,7 +248,7 @@ def compare(
         Two or more fits, or one list of them, or one dict that names them.
     names : list of str, optional
         By default each is named after its model.
-    c_hat : float or {"pearson", "deviance", "fletcher", "bootstrap"}, optional
+    c_hat : float or {"auto", "pearson", "deviance", "fletcher", "bootstrap"}, optional
         A method is applied to the model with the most parameters. By default, the c-hat that the
         fits were made with.
 

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtag.engine.backend.compiler import precise
 from jaxtag.engine.problem import Arrays, Derived, DerivedExpression, Parameter, Problem
 from jaxtag.errors import InputError, suggest
-from jaxtag.inference.labels import elements, name_of, shown
+from jaxtag.inference.labels import elements, is_coefficients, name_of, shown
 
 MAX_LENGTH = 500
 REFERENCE = re.compile(r"(?<![\w.])([^\W\d]\w*)(?:\s*\[([^\]]*)\]|\b(?!\s*\())")
@@ -66,7 +66,7 @@ class Arithmetic:
 
 def _pick(label: str, quantity: Parameter | Derived, key: str | None) -> tuple[Any, Arrays]:
     """A `DerivedExpression`'s pick of all of a quantity, or of one key of it, and their labels."""
-    positions, labels = elements(quantity.keys, shown(quantity))
+    positions, labels = elements(quantity.keys, shown(quantity), not is_coefficients(quantity))
     chosen = [
         tuple(map(int, place))[: len(quantity.shape)] for place in zip(*positions, strict=True)
     ]

@@ -14,16 +14,17 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.engine.batch import group
+from jaxtag.engine.own_models import check_equations
 from jaxtag.engine.problem import Problem
 from jaxtag.engine.solver.solve import SOLVERS
 from jaxtag.errors import InputError, suggest
 from jaxtag.inference import frames
+from jaxtag.inference.coefficients import coefficients, with_coefficients
 from jaxtag.inference.draws import Draws, draw
 from jaxtag.inference.expressions import with_derived
 from jaxtag.inference.fitted_batch import FittedBatch, gather
 from jaxtag.inference.likelihood_ratio import TEST_COLUMNS, Totals, distinct_keys, test_frame
-from jaxtag.inference.notes import notes
-from jaxtag.inference.own_models import check_equations
+from jaxtag.inference.notes import cautions, notes
 from jaxtag.inference.profile_curves import curves
 from jaxtag.inference.settings import C_HAT, SEED, THREADS, Settings, parse_level
 from jaxtag.models.base import Model, build, build_problems, model_for
@@ -93,6 +94,11 @@ class Fit(Readable):
         return self._gather(frames.estimates, "parameter")
 
     @cached_property
+    def coefficients(self) -> pd.DataFrame:
+        """A row for each term of each formula, on the link scale, with its P value against 0."""
+        return self._gather(coefficients, "parameter")
+
+    @cached_property
     def statistics(self) -> pd.DataFrame:
         """A row for each fit: its status, log-likelihood, information criteria and note."""
         simulated = "These data are simulated." if SIMULATED in self._table.source else ""
@@ -126,7 +132,7 @@ class Fit(Readable):
             groups = distinct_keys(fits[1]._fitted, common_keys(fits))
             simple, full = (Totals.by(fit._fitted, groups) for fit in fits)
             frame = groups.assign(test=name).join(
-                test_frame(simple, full, full.c_hat(settings.c_hat))
+                test_frame(simple, full, full.dispersion(settings.c_hat))
             )
             found.append(frame.set_axis([len(found)] * len(frame)))
         return gather(found, "test") if found else pd.DataFrame(columns=["test", *TEST_COLUMNS])
@@ -190,8 +196,7 @@ class Fit(Readable):
     def frames(self) -> dict[str, pd.DataFrame]:
         """Every frame by its name."""
         names = ["estimates", "statistics", "cells", "goodness", "correlations"]
-        if not self.tests.empty:
-            names.append("tests")
+        names += [name for name in ("tests", "coefficients") if not getattr(self, name).empty]
         return {name: getattr(self, name) for name in names} | self.details
 
     def _remarks(self, limit: int | None) -> list[str]:
@@ -211,7 +216,10 @@ class Fit(Readable):
         return count_statuses((status, counts.get(status, 0)) for status in frames.STATUSES)
 
     def warnings(self) -> list[str]:
-        """The notes, and a count of the statuses unless all are `ok`."""
+        """A count of the statuses unless all are `ok`, the notes, and what to distrust."""
+        return [*self._about_statuses(), *cautions(self._fitted)]
+
+    def _about_statuses(self) -> list[str]:
         all_ok = (self.statistics["status"] == "ok").all()
         return self._remarks(20) if all_ok else [self._count(), *self._remarks(20)]
 
@@ -238,12 +246,14 @@ class Fit(Readable):
         return [
             f"{self._model!r} on {self._data}, with {self._settings.about_intervals}",
             *self._shown_estimates(),
+            "Coefficients, on the link scale" if len(self.coefficients) else "",
+            self.coefficients,
             self.statistics.drop(columns=["note", "iterations"]),
             *self._shown_goodness(),
             self.tests,
             *(item for name, frame in self.details.items() if len(frame) for item in (name, frame)),
             "\n".join([columns_used(self._table.source, self._uses), *self._unused_elsewhere]),
-            "\n".join(self._remarks(limit)),
+            "\n".join([*self._remarks(limit), *cautions(self._fitted)]),
             self._count(),
         ]
 
@@ -293,7 +303,8 @@ def problems_of(model: Model, table: Table, settings: Settings) -> list[Problem]
         )
     ]
     check_equations(problems[0])
-    problems = [with_derived(problem, settings.derive) for problem in problems]
+    derive = settings.derive
+    problems = [with_derived(with_coefficients(problem, derive), derive) for problem in problems]
     if settings.vary:
         problems.sort(key=lambda problem: [*map(natural_order, problem.keys.values())])
     named = [*problems[0].keys, *(key for q in problems[0].quantities for key in q.keys)]
@@ -326,7 +337,7 @@ def fit(
     by: str | Sequence[str] | None = None,
     vary: Mapping[str, Sequence[Any]] | None = None,
     derive: Mapping[str, str | Callable[[dict[str, Any]], Any]] | None = None,
-    intervals: str = "wald",
+    intervals: str = "auto",
     level: float = 0.95,
     c_hat: float | str | None = None,
     solver: str = "newton",
@@ -352,11 +363,13 @@ def fit(
     derive : dict, optional
         Further values to report, by name: an expression such as ``"F[1962] / F[1960]"``, or a
         function of a dict that holds each parameter's estimates.
-    intervals : {"wald", "profile", "bootstrap"}
+    intervals : {"auto", "wald", "profile", "bootstrap"}
+        "auto" is Wald where that can be trusted, and the profile likelihood elsewhere.
     level : float
         The intervals' coverage.
-    c_hat : float or {"pearson", "deviance", "fletcher", "bootstrap"}, optional
-        Scale errors and intervals by this overdispersion, or by 1 if it is less.
+    c_hat : float or {"auto", "pearson", "deviance", "fletcher", "bootstrap"}, optional
+        Scale errors and intervals by this overdispersion, or by 1 if it is less. "auto" is
+        sound on sparse tables, and allows for being an estimate.
     solver : {"newton", "bfgs"}
     replicates, seed : int
         For the bootstrap.
@@ -387,7 +400,7 @@ def fit(
         "by": (lambda by: (by,) if isinstance(by, str) else tuple(items(by or ())), by),
         "vary": (_mapping, vary),
         "derive": (_mapping, derive),
-        "intervals": (choice("wald", "profile", "bootstrap"), intervals),
+        "intervals": (choice("auto", "wald", "profile", "bootstrap"), intervals),
         "level": (parse_level, level),
         "c_hat": (optional(C_HAT), c_hat),
         "solver": (choice(*SOLVERS), solver),

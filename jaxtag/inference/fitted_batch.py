@@ -11,9 +11,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike, NDArray
 
 from jaxtag.engine.batch import Batch
-from jaxtag.engine.goodness import Discrepancy, discrepancy
+from jaxtag.engine.goodness import Discrepancy, Pooled, discrepancy, pooled
 from jaxtag.engine.layout import spans
 from jaxtag.engine.problem import Floats, Ints, Mask, Rows
 from jaxtag.engine.solver import profile
@@ -22,6 +23,7 @@ from jaxtag.engine.solver.status import Flag, Solution, put_rows
 from jaxtag.engine.threads import in_threads, join, pieces
 from jaxtag.inference import bootstrap, intervals
 from jaxtag.inference.bootstrap import Bootstrap
+from jaxtag.inference.intervals import Method
 from jaxtag.inference.labels import (
     Labels,
     beside,
@@ -30,6 +32,7 @@ from jaxtag.inference.labels import (
     merged_order,
     quantity_labels,
 )
+from jaxtag.inference.overdispersion import Dispersion
 from jaxtag.inference.settings import Settings
 
 Result = TypeVar("Result")
@@ -45,6 +48,7 @@ class FittedBatch:
     positions: Ints | None = None  # of each problem, among all those of a result
     replicate: Ints | None = None  # of each data set, where they are draws
     measured: Mask | None = None  # by problem, the quantities that get intervals, if not all
+    given_dispersion: Dispersion | None = None  # in place of its own, as in a comparison
 
     @classmethod
     def of(cls, batch: Batch, settings: Settings, **place: Any) -> "FittedBatch":
@@ -70,6 +74,10 @@ class FittedBatch:
         return quantity_labels(self.batch)
 
     @cached_property
+    def coefficients(self) -> Labels:
+        return quantity_labels(self.batch, coefficients=True)
+
+    @cached_property
     def cells(self) -> Labels:
         return cell_labels(self.batch)
 
@@ -79,7 +87,8 @@ class FittedBatch:
         if self.measured is not None:
             return self.measured
         reported = np.zeros((len(self.batch.problems), len(self.batch.ranges[0])), dtype=bool)
-        reported[self.quantities.problem, self.quantities.column] = True
+        for labels in (self.quantities, self.coefficients):
+            reported[labels.problem, labels.column] = True
         return reported
 
     @cached_property
@@ -111,9 +120,20 @@ class FittedBatch:
     def discrepancy(self) -> Discrepancy:
         return self.measure(discrepancy)
 
+    @cached_property
+    def pooled(self) -> tuple[Pooled, Pooled]:
+        """Along rows, for the test of fit; and across sparse rows too, for c-hat."""
+        return self.measure(pooled)
+
+    def df_of(self, cells: ArrayLike) -> Floats:
+        """A parameter on a bound that makes cells expect 0 leaves the count with them."""
+        solution, found = self.solution, self.discrepancy
+        k = solution.k - np.minimum(solution.bounded, found.certain)
+        return np.where(solution.answered, np.maximum(np.subtract(cells, k), 0), np.nan)
+
     @property
     def df(self) -> Floats:
-        return np.where(self.solution.answered, self.discrepancy.cells - self.solution.k, np.nan)
+        return self.df_of(self.discrepancy.free)
 
     @property
     def released(self) -> Floats:
@@ -122,34 +142,52 @@ class FittedBatch:
         return np.where(np.isnan(stated), np.nansum(self.batch.counts, axis=1), stated)
 
     @cached_property
-    def _dispersed(self) -> tuple[Discrepancy, Floats]:
-        """The discrepancy that estimates c-hat, and its degrees of freedom."""
-        batch = self.batch
+    def dispersed(self) -> "FittedBatch":
+        """The same fits, of only the counts that estimate c-hat."""
+        batch, solution = self.batch, self.solution
         if self.settings.c_hat_block is None or len(batch.layout.counts) == 1:
-            return self.discrepancy, self.df
+            return self
         name, k = self.settings.c_hat_block
         own, counts = spans(batch.layout.counts)[name], np.full(batch.counts.shape, np.nan)
         counts[:, own] = batch.counts[:, own]
-        found = replace(self, batch=batch.with_counts(counts, batch.problem_of)).discrepancy
-        df = found.cells - (self.solution.k if k is None else k)
-        return found, np.where(self.solution.answered, df, np.nan)
+        if k is not None:
+            solution = solution._replace(
+                k=np.full_like(solution.k, k), bounded=0 * solution.bounded
+            )
+        return replace(self, batch=batch.with_counts(counts, batch.problem_of), solution=solution)
 
     def c_hat(self, method: float | str | None) -> Floats:
         """The overdispersion by one method, or NaN without degrees of freedom."""
+        if self.given_dispersion is not None and method == self.settings.c_hat:
+            return self.given_dispersion.c_hat
         if not isinstance(method, str):
             return np.broadcast_to(method or 1.0, len(self.batch))
         if method == "bootstrap":
             return self.plain_bootstrap.c_hat
-        found, df = self._dispersed
+        found, df = self.dispersed.discrepancy, self.c_hat_df(method)
         df = np.where(df > 0, df, np.nan)
+        if method == "auto":
+            return self.dispersed.pooled[1].pearson / df
         if method == "deviance":
             return found.deviance / df
         return found.pearson / df / (1 + found.skew if method == "fletcher" else 1)
 
+    def c_hat_df(self, method: str) -> Floats:
+        own = self.dispersed
+        return own.df_of(own.pooled[1].cells) if method == "auto" else own.df
+
+    @cached_property
+    def dispersion(self) -> Dispersion:
+        """What scales the errors. Only "auto" allows for c-hat being an estimate."""
+        method = self.settings.c_hat
+        if self.given_dispersion is not None:
+            return self.given_dispersion
+        return Dispersion(self.c_hat(method), self.c_hat_df(method) if method == "auto" else None)
+
     @cached_property
     def scale(self) -> Floats:
         """The factor on each data set's variances: 1, unless a c-hat above 1 is asked for."""
-        return np.fmax(self.c_hat(self.settings.c_hat), 1.0)
+        return self.dispersion.scale
 
     # The bootstrap
 
@@ -187,43 +225,103 @@ class FittedBatch:
         se = self.solution.se
         return se if self.settings.c_hat is None else se * np.sqrt(self.scale)[:, None]
 
+    @cached_property
+    def critical(self) -> Floats:
+        """An interval's half-width in standard errors, or the root of its profile deviance."""
+        return self.dispersion.critical((1 - self.settings.level) / 2)
+
+    @cached_property
+    def has_interval(self) -> Mask:
+        flags, reported = self.solution.flags, self.reported[self.batch.problem_of]
+        estimated = (flags == Flag.none) | (flags == Flag.boundary)
+        return np.asarray(estimated & reported & self.solution.answered[:, None])
+
+    @cached_property
+    def needs_profile(self) -> Mask:
+        """Where a Wald interval or test cannot be trusted."""
+        return intervals.needs_profile(self.batch, self.solution, self.se) & self.has_interval
+
+    @cached_property
+    def _none_seen(self) -> Mask:
+        """Under "auto", the values of 0 or 1 that rest on a count of 0."""
+        values, flags = self.solution.values, self.solution.flags
+        at_end = (flags == Flag.boundary) & ((values == 0) | (values == 1))
+        if self.settings.intervals != "auto" or not at_end.any():
+            return np.zeros(values.shape, dtype=bool)
+        found = self.discrepancy
+        # A share is 1 by a count of 0 only if that count is the rest of some trials.
+        certain = found.certain[:, None] - np.where(values == 1, found.certain_poisson[:, None], 0)
+        return np.asarray(at_end & (certain > 0))
+
+    @cached_property
+    def methods(self) -> NDArray[np.int8]:
+        """The `Method` of each interval."""
+        if self.settings.intervals == "auto":
+            method = np.where(self.needs_profile, Method.profile, Method.wald)
+        else:
+            method = np.array(Method[self.settings.intervals])
+        return np.where(np.isnan(self.limits).all(axis=0), Method.none, method).astype(np.int8)
+
+    @property
+    def critical_deviance(self) -> Floats:
+        """The rise in the scaled profile deviance at which each interval ends."""
+        root = np.repeat(self.critical[:, None], self._none_seen.shape[1], axis=1)
+        root[self._none_seen] = intervals.zero_count_root(root[self._none_seen])
+        return root**2
+
     def profile_limits(self, wanted: Mask, multiple: float = 1.0) -> tuple[Floats, Floats]:
         """Where the deviance of the wanted quantities reaches `multiple` critical values."""
-        rise = intervals.critical(self.settings.level) ** 2 * (multiple * self.scale)
+        rise = self.critical_deviance * (multiple * self.scale)[:, None]
         return profile.limits(self.batch, self.solution, wanted, rise, self.settings.threads)
 
     @cached_property
-    def limits(self) -> tuple[Floats, Floats]:
-        settings = self.settings
-        if settings.intervals == "bootstrap":
-            return self.scaled_bootstrap[:2]
-        if settings.intervals == "profile":
-            return self.profile_limits(self.reported[self.batch.problem_of])
+    def wald_limits(self) -> tuple[Floats, Floats]:
         columns = np.flatnonzero(self.reported.any(axis=0))
-        return intervals.wald_limits(
-            self.batch, self.solution.values, self.se, columns, settings.level
-        )
+        values = self.solution.values
+        return intervals.wald_limits(self.batch, values, self.se, self.critical, columns)
+
+    @cached_property
+    def limits(self) -> tuple[Floats, Floats]:
+        method = self.settings.intervals
+        if method == "bootstrap":
+            return self.scaled_bootstrap[:2]
+        if method == "profile":
+            return self.profile_limits(self.has_interval)
+        if method == "wald" or not self.needs_profile.any():
+            return self.wald_limits
+        both = zip(self.profile_limits(self.needs_profile), self.wald_limits, strict=True)
+        lower, upper = (np.where(self.needs_profile, *side) for side in both)
+        return lower, upper
 
     @property
     def missing_limits(self) -> Mask:
         """The quantities that should have a profile or bootstrap interval, and lack one."""
-        solution = self.solution
         if self.settings.intervals == "wald":
-            return np.broadcast_to(False, solution.flags.shape)
-        due = np.isin(solution.flags, (Flag.none, Flag.boundary)) & solution.answered[:, None]
-        due &= self.reported[self.batch.problem_of]
-        return np.asarray(due & np.isnan(self.limits).any(axis=0))
+            return np.broadcast_to(False, self.solution.flags.shape)
+        return np.asarray(self.has_interval & np.isnan(self.limits).any(axis=0))
 
-    def z(self, sets: Rows, column: int, null: float, method: str) -> Floats:
-        """The signed root of the "wald" or "likelihood-ratio" statistic, for a value of `null`."""
-        value = self.solution.values[sets, column]
-        if method == "wald":
-            low, high = (limit[column] for limit in self.batch.ranges)
-            return intervals.wald_z(value, self.se[sets, column], null, low, high)
-        some = self.batch.take(sets), self.solution.take(sets)
-        with np.errstate(all="ignore"):
-            deviance = profile.deviance_at(*some, column, null) / self.scale[sets]
-            return np.asarray(np.sign(value - null) * np.sqrt(deviance))
+    @property
+    def test_method(self) -> str:
+        """The method of the tests that go with these intervals."""
+        return {"auto": "auto", "profile": "likelihood-ratio"}.get(self.settings.intervals, "wald")
+
+    def z(self, sets: Ints, columns: Ints | int, null: Floats | float, method: str) -> Floats:
+        """The signed root of the statistic that tests each of these values against `null`.
+
+        `method` is "wald", "likelihood-ratio", or "auto" for the rule of the intervals.
+        """
+        sets, columns, null = np.broadcast_arrays(sets, columns, null)
+        value, ranges = self.solution.values[sets, columns], np.array(self.batch.ranges)
+        z = intervals.wald_z(value, self.se[sets, columns], null, *ranges[:, columns])
+        if method != "wald":
+            own = self.needs_profile[sets, columns] if method == "auto" else np.ones(len(z), bool)
+            some = self.batch.take(sets[own]), self.solution.take(sets[own])
+            with np.errstate(all="ignore"):
+                deviance = profile.deviance_at(*some, columns[own], null[own])
+                z[own] = np.sign(value - null)[own] * np.sqrt(deviance / self.scale[sets[own]])
+        if method == "auto" and (own := self._none_seen[sets, columns]).any():
+            z[own] = intervals.zero_count_z(z[own])
+        return z
 
 
 def gather(frames: Sequence[pd.DataFrame], first_value: str) -> pd.DataFrame:

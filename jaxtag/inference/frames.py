@@ -1,20 +1,22 @@
 """The tidy frames of one fitted batch."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxtag.engine.goodness import pooled_pearson, residuals
+from jaxtag.engine.goodness import residuals
 from jaxtag.engine.problem import Floats, Ints
 from jaxtag.engine.solver.identifiability import identifiability
 from jaxtag.engine.solver.status import Status
-from jaxtag.inference.chi_square import chi_square_tail
 from jaxtag.inference.fitted_batch import FittedBatch
 from jaxtag.inference.labels import words
+from jaxtag.inference.overdispersion import chi_square_tail
 from jaxtag.inference.settings import C_HATS
 
 FLAGS = ("", "fixed", "boundary", "not_identified")
+METHODS = ("", "wald", "profile", "bootstrap")
 STATUSES = tuple(status.name for status in Status)
 
 
@@ -22,6 +24,11 @@ def information_criteria(loglik: Any, k: Any, n: Any) -> tuple[Floats, Floats]:
     """AIC and AICc. The correction does not exist with as many parameters as animals."""
     aic = -2 * loglik + 2 * k
     return aic, aic + 2 * k * (k + 1) / np.where(n > k + 1, n - k - 1, np.nan)
+
+
+def free_name(name: str, keys: Iterable[str]) -> str:
+    """The name of a column that is newer than the first release, so a user's key may have it."""
+    return f"{name}_" if name in keys else name
 
 
 def _whole(values: Any, where: Any = True) -> Any:
@@ -39,6 +46,8 @@ def estimates(fitted: FittedBatch) -> pd.DataFrame:
     }
     flag = words(FLAGS, fitted.solution.flags[at])
     columns = {"parameter": labels.name.take(records), **values, "flag": flag}
+    method = free_name("interval", [*fitted.key_names, *labels.keys])
+    columns[method] = words(METHODS, fitted.methods[at])
     return fitted.frame(
         sets, labels.keys.drop(columns=fitted.key_names, errors="ignore").take(records), columns
     )
@@ -68,8 +77,7 @@ def statistics(fitted: FittedBatch, notes: Any) -> pd.DataFrame:
 def goodness(fitted: FittedBatch) -> pd.DataFrame:
     settings = fitted.settings
     answered = fitted.solution.answered
-    pooled, cells = fitted.measure(pooled_pearson)
-    pooled_df = np.where(answered, np.maximum(cells - fitted.solution.k, 0), np.nan)
+    pooled, pooled_df = fitted.pooled[0].pearson, fitted.df_of(fitted.pooled[0].cells)
     nothing = np.full(len(answered), np.nan)
     resampled = settings.resamples
     values = {
@@ -81,7 +89,7 @@ def goodness(fitted: FittedBatch) -> pd.DataFrame:
         "pooled_p_value": chi_square_tail(pooled, pooled_df),
         "bootstrap_p_value": fitted.plain_bootstrap.p_value if resampled else nothing,
     }
-    for method in C_HATS:
+    for method in (*C_HATS, "auto"):
         known = resampled or method != "bootstrap"
         values[f"c_hat_{method}"] = fitted.c_hat(method) if known else nothing
     return fitted.by_data_set(values)

@@ -59,8 +59,10 @@ def words(vocabulary: Iterable[str], codes: Any) -> Any:
     return pd.Series(list(vocabulary)).array.take(codes)
 
 
-def elements(keys: Keys, where: Any) -> tuple[tuple[Ints, ...], dict[str, NDArray[Any]]]:
-    """The positions at which `where` holds, and their labels, ascending by key."""
+def elements(
+    keys: Keys, where: Any, sort: bool = True
+) -> tuple[tuple[Ints, ...], dict[str, NDArray[Any]]]:
+    """The positions at which `where` holds, and their labels, ascending by key if `sort`."""
     where = np.atleast_1d(where)
     if where.size == 1 and where.all():  # the usual case where there are many data sets
         return np.nonzero(where), {
@@ -68,7 +70,7 @@ def elements(keys: Keys, where: Any) -> tuple[tuple[Ints, ...], dict[str, NDArra
         }
     positions = np.nonzero(where)
     labels = {n: as_labels(np.broadcast_to(keys[n], where.shape)[positions]) for n in keys}
-    if len(positions[0]) > 1 and labels:
+    if len(positions[0]) > 1 and labels and sort:
         order = np.argsort(combine(list(labels.values()), len(positions[0]))[1], kind="stable")
         positions = tuple(axis[order] for axis in positions)
         labels = {name: values[order] for name, values in labels.items()}
@@ -79,6 +81,11 @@ def shown(quantity: Parameter | Derived) -> Mask:
     """The elements of a quantity that get a row in `estimates`."""
     where = quantity.report if isinstance(quantity, Parameter) else quantity.where
     return np.full(quantity.shape, where, dtype=bool)
+
+
+def is_coefficients(quantity: Parameter | Derived) -> bool:
+    """Coefficients have a frame of their own, and keep their formula's order."""
+    return isinstance(quantity, Derived) and bool(quantity.coefficients_of)
 
 
 def name_of(parameter: str, keys: Iterable[Any]) -> str:
@@ -120,6 +127,7 @@ class Entry(NamedTuple):
     name: str
     keys: Keys
     where: Mask
+    sort: bool = True
 
 
 def _placed(
@@ -128,7 +136,7 @@ def _placed(
     """Each entry with its `elements`, and their columns in the flat row."""
     where, shapes = spans(fields), {name: shape or (1,) for name, shape, _ in fields}
     for entry in entries:
-        places, labels = elements(entry.keys, entry.where)
+        places, labels = elements(entry.keys, entry.where, entry.sort)
         columns = where[entry.name].start + np.ravel_multi_index(places, shapes[entry.name])
         yield entry, places, labels, columns
 
@@ -138,7 +146,7 @@ def _label(fields: Sequence[Field], entries: Iterable[Entry]) -> Labels:
     names: list[str] = []
     orders = []
     keys: dict[str, list[Any]] = {}
-    for (position, name, _, _), _, labels, own in _placed(fields, entries):
+    for (position, name, *_), _, labels, own in _placed(fields, entries):
         if not (count := len(own)):
             continue
         for key, values in labels.items():
@@ -160,16 +168,17 @@ def _label(fields: Sequence[Field], entries: Iterable[Entry]) -> Labels:
     )
 
 
-def quantity_labels(batch: Batch) -> Labels:
-    """Estimated parameters come first, then derived values, then what was fixed."""
+def quantity_labels(batch: Batch, coefficients: bool = False) -> Labels:
+    """Estimated parameters, derived values and fixed ones, in turn. Or else the coefficients."""
 
     def rank(quantity: Parameter | Derived) -> int:
         return 1 if isinstance(quantity, Derived) else 2 * quantity.is_fixed
 
     entries = (
-        Entry(position, quantity.name, quantity.keys, shown(quantity))
+        Entry(position, quantity.name, quantity.keys, shown(quantity), not coefficients)
         for position, problem in enumerate(batch.problems)
         for quantity in sorted(problem.quantities, key=rank)
+        if is_coefficients(quantity) == coefficients
     )
     return _label(batch.layout.quantities, entries)
 
@@ -254,19 +263,20 @@ def _rows(
         yield Row(quantity, place, inner, {**problem.keys, **inner})
 
 
-def _has_row(quantity: Parameter | Derived) -> Mask:
-    return np.ones(quantity.shape, bool) if isinstance(quantity, Parameter) else shown(quantity)
+def _entry(position: int, quantity: Parameter | Derived) -> Entry:
+    where = np.ones(quantity.shape, bool) if isinstance(quantity, Parameter) else shown(quantity)
+    return Entry(position, quantity.name, quantity.keys, where, not is_coefficients(quantity))
 
 
 def rows_of(problem: Problem, quantity: Parameter | Derived) -> Iterator[Row]:
     """In the order of `estimates`. A hidden parameter has rows too."""
-    return _rows(problem, quantity, *elements(quantity.keys, _has_row(quantity)))
+    return _rows(problem, quantity, *elements(*_entry(0, quantity)[2:]))
 
 
 def placed_rows(batch: Batch) -> Iterator[tuple[int, int, Row]]:
     """Each row of the batch, after its problem's position and its column in a solution."""
     for position, problem in enumerate(batch.problems):
-        entries = (Entry(position, q.name, q.keys, _has_row(q)) for q in problem.quantities)
+        entries = (_entry(position, q) for q in problem.quantities)
         placed = _placed(batch.layout.quantities, entries)
         for quantity, (_, places, labels, columns) in zip(problem.quantities, placed, strict=True):
             rows = _rows(problem, quantity, places, labels)
@@ -303,7 +313,7 @@ def cells_of(batch: Batch, position: int) -> Iterator[tuple[int, Address]]:
     """
     problem = batch.problems[position]
     entries = (Entry(position, n, {}, ~np.isnan(b.values)) for n, b in problem.counts.items())
-    for (_, name, _, _), at, _, columns in _placed(batch.layout.counts, entries):
+    for (_, name, *_), at, _, columns in _placed(batch.layout.counts, entries):
         block = problem.counts[name]
         shape = block.values.shape or (1,)
         places = (np.broadcast_to(a, shape)[at].tolist() for a in (block.rows, block.columns))

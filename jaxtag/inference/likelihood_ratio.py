@@ -6,6 +6,7 @@ Within a group, c-hat is the mean of the data sets' own, weighted by their degre
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +15,9 @@ import pandas as pd
 from jaxtag.engine.goodness import REPRODUCED
 from jaxtag.engine.problem import Floats, Ints
 from jaxtag.engine.solver.status import Status
-from jaxtag.inference.chi_square import chi_square_tail
 from jaxtag.inference.fitted_batch import FittedBatch, gather
 from jaxtag.inference.labels import aligned, group_numbers
+from jaxtag.inference.overdispersion import Dispersion
 from jaxtag.inference.settings import Settings
 
 TEST_COLUMNS = ["statistic", "df", "p_value", "note"]
@@ -60,25 +61,36 @@ class Totals(NamedTuple):
         k = self.sum(lambda fitted: fitted.solution.k)
         return np.where(self.status < Status.not_converged, k, np.nan)
 
-    def c_hat(self, method: float | str | None) -> Floats:
-        """At least 1, or NaN without degrees of freedom."""
+    def dispersion(self, method: float | str | None) -> Dispersion:
+        """c-hat is NaN in a group that has no degrees of freedom."""
         if not isinstance(method, str):
-            return np.full(self.size, method or 1.0)
-        weighted = self.sum(lambda fitted: np.nan_to_num(fitted.c_hat(method) * fitted.df))
+            return Dispersion(np.full(self.size, method or 1.0))
+        df = self.sum(lambda fitted: np.nan_to_num(fitted.c_hat_df(method)))
+        weighted = self.sum(lambda f: np.nan_to_num(f.c_hat(method) * f.c_hat_df(method)))
         with np.errstate(all="ignore"):
-            return np.maximum(weighted / self.sum(lambda fitted: np.nan_to_num(fitted.df)), 1.0)
+            return Dispersion(weighted / df, df if method == "auto" else None)
+
+    def scaled(self, dispersion: Dispersion, method: float | str | None) -> list[FittedBatch]:
+        """The fits, with each group's c-hat in place of their own."""
+        groups = np.split(self.group, np.cumsum([len(f.batch) for f in self.fitted])[:-1])
+        return [
+            replace(
+                f.with_settings(c_hat=method), given_dispersion=dispersion.take(own % self.size)
+            )
+            for f, own in zip(self.fitted, groups, strict=True)
+        ]
 
 
-def ratio_test(null: Totals, alternative: Totals, c_hat: Floats) -> tuple[Floats, Floats]:
+def ratio_test(null: Totals, alternative: Totals, dispersion: Dispersion) -> tuple[Floats, Floats]:
     """The statistic over c-hat, and its degrees of freedom. NaN if a fit has no answer."""
     simple, full = (model.sum(lambda f: f.solution.loglik) for model in (null, alternative))
     df = alternative.k - null.k
-    return np.where(np.isnan(df), np.nan, 2 * (full - simple) / np.fmax(c_hat, 1.0)), df
+    return np.where(np.isnan(df), np.nan, 2 * (full - simple) / dispersion.scale), df
 
 
-def test_frame(null: Totals, alternative: Totals, c_hat: Floats) -> pd.DataFrame:
+def test_frame(null: Totals, alternative: Totals, dispersion: Dispersion) -> pd.DataFrame:
     """The columns `TEST_COLUMNS`, with a row for each group."""
-    statistic, df = ratio_test(null, alternative, c_hat)
+    statistic, df = ratio_test(null, alternative, dispersion)
     on_bound = (alternative.status == Status.boundary) | (null.status == Status.boundary)
     worse = statistic < -1e-6
     note = np.select(
@@ -91,7 +103,7 @@ def test_frame(null: Totals, alternative: Totals, c_hat: Floats) -> pd.DataFrame
         ],
         "",
     )
-    p_value = np.where(worse, np.nan, chi_square_tail(statistic, df))
+    p_value = np.where(worse, np.nan, dispersion.p_value(statistic, df))
     statistic = np.where(worse, statistic, np.maximum(statistic, 0.0))
     columns = statistic, pd.array(df, dtype="Int64"), p_value, note
     return pd.DataFrame(dict(zip(TEST_COLUMNS, columns, strict=True)))

@@ -1,6 +1,6 @@
-"""The words that go with each fit's status."""
+"""The words that go with each fit's status, and the warnings about a result's uncertainty."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from typing import Any
 
@@ -13,8 +13,13 @@ from jaxtag.engine.solver.status import Flag, Status
 from jaxtag.errors import abridged
 from jaxtag.inference.fitted_batch import FittedBatch
 from jaxtag.inference.labels import words
+from jaxtag.inference.overdispersion import chi_square_tail
 from jaxtag.models.base import Model
 
+AT_LIMIT = (
+    "Every tag of {} came back, which drives its chance of return to the limit of 1. Standard "
+    "errors take that as known. Check its number released."
+)
 NO_MAXIMUM = (
     "The likely cause is that every tag of {} came back, which drives its chance of return to 1. "
     "Check its number released, leave it out, or let it share its rates with larger cohorts."
@@ -26,10 +31,11 @@ TOO_MANY = (
 
 
 def cohort_notes(fitted: FittedBatch) -> dict[int, str]:
-    """Where a cohort whose tags all came back left no maximum, or a false one, a sentence."""
-    failed = fitted.solution.status == Status.not_converged
+    """A sentence for each fit that a cohort whose tags all came back has taken to a limit."""
+    status = fitted.solution.status
+    failed = status == Status.not_converged
     uncapped = getattr(fitted.batch.problems[0].equations, "uncapped", False)
-    rows = np.flatnonzero(failed | (fitted.solution.answered & uncapped))
+    rows = np.flatnonzero((status != Status.no_data) & ((status != Status.ok) | uncapped))
     if not rows.size:
         return {}
 
@@ -48,18 +54,25 @@ def cohort_notes(fitted: FittedBatch) -> dict[int, str]:
     first = 0
     for block in blocks(fitted.batch.take(rows), fitted.solution.x[rows]):
         cohorts, size = block.counts.shape[1:]
-        if block.trials is not None and block.pools:
-            all_back = (block.trials > 0) & (block.rest()[0] == 0)
-            excess = block.means.sum(axis=2) > block.trials * (1 + 1e-9)
-            for at, cohort in np.argwhere(all_back & (failed[rows, None] | excess)):
-                row = int(rows[at])
+        for at, cohort in np.argwhere(block.all_returned()):
+            row, excess = int(rows[at]), block.means[at, cohort].sum() - block.trials[at, cohort]
+            if failed[row] or excess > -1e-3:
+                text = NO_MAXIMUM if failed[row] else TOO_MANY if excess > 1e-6 else AT_LIMIT
                 which = name(fitted.batch.problem_of[row], first + cohort * size, size)
-                found.setdefault(row, (NO_MAXIMUM if failed[row] else TOO_MANY).format(which))
+                found.setdefault(row, text.format(which))
         first += cohorts * size
     return found
 
 
 NAMED = 12
+# A profile interval this many times as wide as Wald's shows that the error is far too small.
+WIDER = 1.5
+# A test of fit rejects clearly below this P value.
+CLEAR = 0.01
+# With more than this share of the cells expecting under 1, the named estimates of c-hat run low.
+SPARSE_SHARE = 0.2
+# On fewer degrees of freedom, taking c-hat as known brings a 95% interval's coverage under 92%.
+FEW_DF = 10
 FAILURES = {
     Status.no_data: "There are no returns to fit.",
     Status.not_converged: (
@@ -92,7 +105,7 @@ def _about_estimates(model: Model, fitted: FittedBatch, row: int, missing: Mask)
         yield f"The data cannot {verb} {named(confounded) or 'some nuisance parameters'}. {advice}"
     if (flags == Flag.boundary).any():
         yield f"On a bound: {named(flags == Flag.boundary)}. Other errors are conditional on that."
-    elif status == Status.boundary:
+    elif status == Status.boundary and fitted.solution.bounded[row]:
         where = spans(fitted.batch.layout.quantities)
         hidden = [
             parameter.name
@@ -102,20 +115,36 @@ def _about_estimates(model: Model, fitted: FittedBatch, row: int, missing: Mask)
         which = f" ({', '.join(hidden)})" if hidden else ""
         yield f"A nuisance parameter{which} is on its bound. Errors are conditional on that."
     if missing[columns].any():
-        hint = (
-            ""
-            if fitted.settings.intervals == "profile"
-            else " A profile interval can reach a bound."
+        method = "bootstrap" if fitted.settings.intervals == "bootstrap" else "profile"
+        hint = " A profile interval can reach a bound." if method == "bootstrap" else ""
+        yield f"No {method} interval for {named(missing[columns])}.{hint}"
+
+
+def _understated(fitted: FittedBatch, row: int) -> list[str]:
+    """The values whose profile interval is far wider than their standard error implies."""
+    records = fitted.quantities.of(fitted.batch.problem_of[row])
+    at = row, fitted.quantities.column[records]
+    with np.errstate(invalid="ignore"):
+        profile, wald = (
+            upper[at] - lower[at] for lower, upper in (fitted.limits, fitted.wald_limits)
         )
-        yield f"No {fitted.settings.intervals} interval for {named(missing[columns])}.{hint}"
+    return fitted.quantities.names(records[profile > WIDER * wald], without=fitted.key_names)
 
 
-def _about_errors(fitted: FittedBatch, c_hat: Floats, row: int) -> Iterator[str]:
+def _about_errors(fitted: FittedBatch, row: int) -> Iterator[str]:
     settings = fitted.settings
+    if fitted.solution.bounded[row] and settings.intervals in ("auto", "profile"):
+        if understated := _understated(fitted, row):
+            yield (
+                f"The bound makes the standard errors of {abridged(understated, NAMED)} far too "
+                "small: use the intervals."
+            )
     if fitted.scale[row] > 1:
         source = f" ({settings.c_hat})" if isinstance(settings.c_hat, str) else ""
+        if (df := fitted.dispersion.df) is not None:
+            source = f" (auto, on {df[row]:.0f} df)"
         yield f"Errors and intervals are scaled by c_hat = {fitted.scale[row]:.3g}{source}."
-    elif np.isnan(c_hat[row]):
+    elif np.isnan(fitted.dispersion.c_hat[row]):
         yield "No degrees of freedom are left to estimate c_hat, so nothing is scaled."
     if settings.intervals == "bootstrap":
         if lost := settings.replicates - fitted.scaled_bootstrap.refitted[row]:
@@ -126,7 +155,7 @@ def _about_errors(fitted: FittedBatch, c_hat: Floats, row: int) -> Iterator[str]
 
 def notes(model: Model, fitted: FittedBatch, preface: str) -> Any:
     """A note for each data set. Those that would read alike are worded once."""
-    missing, c_hat = fitted.missing_limits, fitted.c_hat(fitted.settings.c_hat)
+    missing = fitted.missing_limits
     solution, problem_of = fitted.solution, fitted.batch.problem_of
     texts = [" ".join(filter(None, [preface, problem.note])) for problem in fitted.batch.problems]
     codes = problem_of.copy()
@@ -141,8 +170,72 @@ def notes(model: Model, fitted: FittedBatch, preface: str) -> Any:
         case = (problem_of[row], solution.status[row], *marks)
         if case not in worded:
             worded[case] = " ".join(_about_estimates(model, fitted, row, missing[row]))
-        errors = _about_errors(fitted, c_hat, row) if solution.status[row] not in FAILURES else ()
+        errors = _about_errors(fitted, row) if solution.status[row] not in FAILURES else ()
         codes[row] = len(texts)
         sentences = [worded[case], about_cohorts.get(row), *errors, texts[problem_of[row]]]
         texts.append(" ".join(filter(None, sentences)))
     return words(texts, codes)
+
+
+def _how_many(marked: Mask, among: int) -> str:
+    return f"In {marked.sum():,} of {among:,} fits, the" if len(marked) > 1 else "The"
+
+
+def _each(fitted: Sequence[FittedBatch], of: Callable[[FittedBatch], Any]) -> Any:
+    return np.concatenate([of(each) for each in fitted])
+
+
+def _lack_of_fit(fitted: Sequence[FittedBatch]) -> Iterator[str]:
+    def both(f: FittedBatch) -> Floats:
+        """A stray return in a sparse row can fail the pooled test alone, so pool those rows too."""
+        along, across = (chi_square_tail(own.pearson, f.df_of(own.cells)) for own in f.pooled)
+        return np.where(across >= CLEAR, across, along)
+
+    p_value = _each(fitted, both)
+    failed, tested = p_value < CLEAR, int(np.count_nonzero(~np.isnan(p_value)))
+    # Among many good fits some fail by chance, so it takes one very small P, or too many failures.
+    chance = CLEAR * tested
+    if (p_value * tested < CLEAR).any() or failed.sum() > chance + 3 * chance**0.5 + 1:
+        at = f"P = {p_value[0]:.2g}" if len(p_value) == 1 else f"P < {CLEAR}"
+        yield (
+            f"{_how_many(failed, tested)} model fails its pooled goodness-of-fit test ({at}), so "
+            "errors and intervals are too small. Try a richer structure, or allow for "
+            'overdispersion with --c-hat auto (c_hat="auto").'
+        )
+
+
+def about_c_hat(fitted: Sequence[FittedBatch]) -> Iterator[str]:
+    """Where no c-hat is used and one is needed, or the one that is used is not sound."""
+    method = fitted[0].settings.c_hat
+    if method is None:
+        yield from _lack_of_fit(fitted)
+    elif isinstance(method, str) and method != "auto":
+        sparse = _each(fitted, lambda f: f.dispersed.discrepancy.sparse)
+        cells = _each(fitted, lambda f: f.dispersed.discrepancy.free)
+        df = _each(fitted, lambda f: f.dispersed.df)
+        reasons = {
+            "comes from a sparse table, where it is unreliable": sparse > SPARSE_SHARE * cells,
+            f"rests on fewer than {FEW_DF} degrees of freedom, and is taken as known": df < FEW_DF,
+        }
+        for reason, marked in reasons.items():
+            if (marked := marked & (df > 0)).any():
+                yield (
+                    f"{_how_many(marked, len(df))} {method} c-hat {reason}. Intervals may be too "
+                    'narrow: --c-hat auto (c_hat="auto") allows for that.'
+                )
+
+
+def about_wald(fitted: Sequence[FittedBatch]) -> Iterator[str]:
+    if fitted[0].settings.intervals == "wald":
+        marked = _each(fitted, lambda f: f.needs_profile.any(axis=1))
+        if marked.any():
+            yield (
+                f"{_how_many(marked, len(marked))} Wald intervals cannot be trusted, since an "
+                "estimate is on or near a bound. They and the standard errors may be far too "
+                'small: use --intervals auto (intervals="auto"), which takes the profile there.'
+            )
+
+
+def cautions(fitted: Sequence[FittedBatch]) -> list[str]:
+    """A line for each reason to distrust the errors, however many fits it concerns."""
+    return [*about_c_hat(fitted), *about_wald(fitted)]

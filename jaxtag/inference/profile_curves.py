@@ -6,6 +6,7 @@ import pandas as pd
 from jaxtag.engine.solver.profile import deviance_at
 from jaxtag.engine.solver.status import Flag
 from jaxtag.inference.fitted_batch import FittedBatch
+from jaxtag.inference.frames import free_name
 
 # The curve runs to this multiple of the interval's critical deviance.
 BEYOND = 2.0
@@ -13,6 +14,8 @@ BEYOND = 2.0
 
 def curves(fitted: FittedBatch, parameter: str, points: int) -> pd.DataFrame:
     batch, solution, labels = fitted.batch, fitted.solution, fitted.quantities
+    if parameter.partition("[")[0] in set(fitted.coefficients.name):
+        labels = fitted.coefficients
     sets, records = labels.expand(batch.problem_of)
     names = np.array(labels.names(np.arange(len(labels.problem)), without=fitted.key_names))
     chosen = (
@@ -64,6 +67,9 @@ def curves(fitted: FittedBatch, parameter: str, points: int) -> pd.DataFrame:
         "estimate": estimate[curve],
         "lower": lower[curve],
         "upper": upper[curve],
+        free_name("critical", [*fitted.key_names, *labels.keys]): fitted.critical_deviance[at][
+            curve
+        ],
     }
     keys = labels.keys.take(records[curve]).dropna(axis=1, how="all")
     return fitted.frame(sets[curve], keys, values)

@@ -16,7 +16,7 @@ def _given_c_hat(value: Any) -> float:
     return max(float(number(1e-6)(value)), 1.0)
 
 
-C_HAT = choice(*C_HATS, otherwise=_given_c_hat)
+C_HAT = choice("auto", *C_HATS, otherwise=_given_c_hat)
 
 
 def parse_level(value: Any) -> float:
@@ -31,7 +31,7 @@ class Settings:
     by: tuple[str, ...] = ()
     vary: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     derive: Mapping[str, Any] = field(default_factory=dict)
-    intervals: str = "wald"
+    intervals: str = "auto"
     level: float = 0.95
     c_hat: float | str | None = None
     solver: str = "newton"
@@ -47,4 +47,5 @@ class Settings:
     @property
     def about_intervals(self) -> str:
         """Such as "95% Wald intervals"."""
-        return f"{100 * self.level:g}% {self.intervals.replace('wald', 'Wald')} intervals"
+        method = {"wald": "Wald", "auto": "Wald or profile"}.get(self.intervals, self.intervals)
+        return f"{100 * self.level:g}% {method} intervals"

@@ -8,6 +8,8 @@ from dataclasses import Field, dataclass, fields, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
+import numpy as np
+
 from jaxtag.engine.problem import Problem
 from jaxtag.errors import InputError, all_of, suggest
 from jaxtag.models.facts import ReleaseColumns, usual_release_columns
@@ -125,10 +127,41 @@ class Model:
 
         `parameters` maps each estimated parameter to its values, in the order of its rows in
         `estimates`. It may also override fixed ones. JAX's float64 must be on.
+
+        It takes the values as they are given, and does not hold them to a formula or to blocks. So
+        it can exceed the model's maximum. `log_density` cannot.
         """
         from jaxtag.engine.likelihood import loglik
 
         return loglik(parameters, arrays)
+
+    def free_parameters(self, data: Any) -> pd.DataFrame:
+        """A row for each element of `log_density`'s vector, for a table of one data set.
+
+        The columns are the keys, `parameter`, the `term` of its formula if it has one, its `link`,
+        and a typical value on that scale, `start`.
+        """
+        import pandas as pd
+
+        from jaxtag.engine.likelihood import free_parameters
+
+        keys, values = [], []
+        for own, term, level, start in free_parameters(build_problems(self, self.table(data))):
+            labels = {} if level < 0 else own.keys
+            keys.append({name: np.ravel(labels[name])[level] for name in labels})
+            values.append((own.name, term, own.scale.replace("plain", "identity"), start))
+        found = pd.DataFrame(values, columns=["parameter", "term", "link", "start"])
+        return pd.concat([pd.DataFrame(keys).convert_dtypes(), found], axis=1)
+
+    @staticmethod
+    def log_density(vector: Any, arrays: Any) -> Any:
+        """The log-likelihood of the free parameters, on their link scales, as a pure function.
+
+        Its maximum is the fit's. It has no prior and no Jacobian, and is -inf beyond a bound.
+        """
+        from jaxtag.engine.likelihood import log_density
+
+        return log_density(vector, arrays)
 
 
 def _differs(value: Any, default: Any) -> bool:

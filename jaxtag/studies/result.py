@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxtag.engine.solver.status import Flag
 from jaxtag.errors import InputError, abridged
-from jaxtag.inference.frames import FLAGS, STATUSES
+from jaxtag.inference.frames import FLAGS, METHODS, STATUSES, free_name
 from jaxtag.inference.labels import key_frame, keys_before, words
 from jaxtag.models.second_tables import about_second_tables
 from jaxtag.studies.analyse.costs import priced
@@ -95,9 +95,13 @@ def estimates(finished: Finished) -> pd.DataFrame:
         values = {"replicate": np.tile(np.arange(1, replicates + 1), rows)}
         for name in ("estimate", "se", "lower", "upper", "flag", "status"):
             values[name] = kept[name] if name in kept else np.full((rows, replicates), np.nan)
-        return _rows(plan), values
+        if "interval" in kept:
+            return _rows(plan), values | {"_method": kept["interval"]}
+        method = 0 if plan.job.intervals == "none" else METHODS.index(plan.job.intervals)
+        return _rows(plan), values | {"_method": np.where(np.isnan(values["lower"]), 0, method)}
 
     frame = _frame(block(plan, summary.estimates) for plan, summary in finished)
+    frame[free_name("interval", frame)] = words(METHODS, frame.pop("_method"))
     return frame.assign(flag=words(FLAGS, frame["flag"]), status=words(STATUSES, frame["status"]))
 
 
@@ -127,14 +131,17 @@ def seeds(plans: Sequence[Plan]) -> str:
 
 
 def about_identification(plans: Sequence[Plan]) -> Iterator[str]:
-    """Measured values that a fit to the expected counts cannot determine.
+    """Measured values that a fit to the expected counts cannot determine, and c-hat too.
 
     Statuses do not show this: noise tilts the ridge, so most replicates end on a bound or `ok`.
     """
     found: dict[tuple[str, str], list[str]] = {}
+    unscaled = False
     for plan in plans:
         for analysis in (model.analysis for model in plan.job.models):
             fits = analysis.fit(plan.job.generator.means[None])
+            if np.any([np.isnan(fitted.dispersion.c_hat).any() for fitted in fits.fitted]):
+                unscaled = True
             lost = fits.field("flags")[:, 0] == Flag.not_identified
             if labels := [row.label for row in compress(analysis.rows, lost)]:
                 values = abridged(labels, 6)
@@ -142,6 +149,8 @@ def about_identification(plans: Sequence[Plan]) -> Iterator[str]:
                     values += f" in model {analysis.name}"
                 advice = analysis.model.advice(fits.unidentified())
                 found.setdefault((values, advice), []).append(str(plan.scenario.label))
+    if unscaled:
+        yield "Some fits have no degrees of freedom for c_hat, so their errors are not scaled."
     for (values, advice), scenarios in found.items():
         noun = "scenarios" if len(scenarios) > 1 else "scenario"
         where = f" of {noun} {abridged(scenarios, 5)}" if len(scenarios) < len(plans) else ""
@@ -260,6 +269,11 @@ class Simulation(StudyResult):
 
     def _cautions(self) -> Iterator[str]:
         yield from self._unidentified
+        if self._study._always_wald and any(plan.job.intervals == "wald" for plan in self._plans):
+            yield (
+                "This folder was begun by jaxtag 1.0.0, and goes on with the Wald intervals and "
+                'tests that it began with. For intervals = "auto", choose a new folder.'
+            )
         infinite, sparse, no_interval = (dict[str, None]() for _ in range(3))
         for plan, summary in self._finished:
             found, names = summary.measures, [keys["parameter"] for keys in plan.job.row_keys]
@@ -281,7 +295,7 @@ class Simulation(StudyResult):
         if no_interval:
             yield (
                 f"In some scenarios over 5% of the estimates of {', '.join(no_interval)} have no "
-                'interval, and coverage describes the rest. intervals = "profile" gives one on a '
+                'interval, and coverage describes the rest. intervals = "auto" gives one on a '
                 "bound too."
             )
         yield from about_truth(self._plans)

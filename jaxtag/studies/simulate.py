@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, overload
 
@@ -13,7 +13,7 @@ from jaxtag.errors import InputError, abridged
 from jaxtag.inference.settings import THREADS
 from jaxtag.models.options import number, optional, parse_all, switch
 from jaxtag.studies.analyse.plan import Plan, plans_of
-from jaxtag.studies.execute.checkpoint import Checkpoint
+from jaxtag.studies.execute.checkpoint import Checkpoint, predates_auto_intervals
 from jaxtag.studies.execute.measures import Collector, Summary
 from jaxtag.studies.execute.pieces import PartialSums, Piece, piece_size
 from jaxtag.studies.execute.workers import on_cluster, on_threads
@@ -182,6 +182,14 @@ def execute(study: Study, plans: Sequence[Plan], run: Run) -> Simulation | None:
     return Simulation(study, plans, [summaries[at] for at in range(len(plans))])
 
 
+def _as_begun(study: Study, out: Path | None) -> Study:
+    """Pieces add up only if they are made alike, so a folder keeps the default it began with."""
+    if out is None or not predates_auto_intervals(out):
+        return study
+    intervals = "wald" if study.intervals == "auto" else study.intervals
+    return replace(study, intervals=intervals, _always_wald=True)
+
+
 @overload
 def simulate(study: Study | PathLike, *, shard: None = None, **options: Any) -> Simulation: ...
 @overload
@@ -236,7 +244,7 @@ def simulate(  # type: ignore[misc]
         estimates=bool(estimates),
         progress=progress,
     )
-    study = overridden(study, replicates, seed)
+    study = _as_begun(overridden(study, replicates, seed), run.out)
     try:
         plans = plans_of(study._expand(), progress=run.progress)
     except InputError as error:

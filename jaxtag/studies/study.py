@@ -51,7 +51,7 @@ class Study:
         Further values to measure, as in `fit`.
     tests : dict, optional
         Tests by name, each a dict of ``parameter``, ``null``, ``method``, ``side`` and ``alpha``.
-    intervals : {"wald", "profile", "none"}
+    intervals : {"auto", "wald", "profile", "none"}
     level, c_hat, by
         As in `fit`.
     quantiles : list of float
@@ -70,7 +70,7 @@ class Study:
     parameters: Sequence[str] | str | None = None
     derive: Mapping[str, Any] | None = None
     tests: Mapping[str, Mapping[str, Any]] | None = None
-    intervals: str = "wald"
+    intervals: str = "auto"
     level: float = 0.95
     c_hat: float | str | None = None
     by: str | Sequence[str] | None = None
@@ -80,6 +80,8 @@ class Study:
     costs: Mapping[str, float] | None = None
     search: Mapping[str, Any] | None = None
     _file: Path | None = field(default=None, repr=False)
+    # Set for a folder begun by 1.0.0, whose Wald tests never gave way to the likelihood ratio.
+    _always_wald: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         given = {name: (parse, copied(getattr(self, name))) for name, parse in PARSERS.items()}
@@ -102,6 +104,7 @@ class Study:
 
     def _expand(self) -> list[Scenario]:
         base = {name: getattr(self, name) for name in PARSERS if name not in ("vary", "scenarios")}
+        base["_always_wald"] = self._always_wald
         folder = None if self._file is None else self._file.parent
         return expand(base, self.vary or {}, self.scenarios or (), folder)
 

@@ -55,13 +55,13 @@ def test_year_specific_rates_equal_their_closed_form(trout):
     assert_allclose(values(fit, "Z"), -np.log(values(fit, "S")))
 
 
-def test_a_cohort_that_all_came_back_is_named_as_the_cause(trout):
+def test_a_cohort_that_all_came_back_is_named_and_spares_its_neighbours(trout):
     table = trout.iloc[:4, :6]
     spent = table.assign(released=[np.nansum(table.iloc[0, 2:]), *table["released"][1:]])
     both = pd.concat([table.assign(lake="a"), spent.assign(lake="b")])
-    found = jt.fit(jt.Brownie(), both, by="lake").statistics
-    assert found["status"].tolist() == ["ok", "not_converged"]
-    assert found["note"][0] == "" and "every tag of cohort 1960 came back" in found["note"][1]
+    found = jt.fit(jt.Brownie(), both, by="lake", intervals="wald").statistics
+    assert found["status"].tolist() == ["ok", "boundary"]
+    assert found["note"][0] == "" and "Every tag of cohort 1960 came back" in found["note"][1]
 
 
 def test_late_years_report_products(trout):

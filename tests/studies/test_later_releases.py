@@ -1,7 +1,9 @@
 """A folder written today resumes whatever a later release changes inside."""
 
 import json
+import shutil
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -79,3 +81,18 @@ def test_a_new_option_at_its_default_is_the_same_model(monkeypatch):
     assert digest.digest(later) == today
     for change in ({"plain": 1}, {"absent": 0}, {"parsed": 2}, {"made": [1]}):
         assert digest.digest(replace(later, **change)) != today
+
+
+def test_a_folder_from_before_auto_intervals_goes_on_with_wald_and_says_so(tmp_path, monkeypatch):
+    stored = Path(__file__).parent / "format-1-default-intervals"
+    out, study = shutil.copytree(stored / "run", tmp_path / "run"), stored / "study.toml"
+    longer = jt.simulate(study, out=out, replicates=100)
+    wald = jt.simulate(replace(jt.Study.load(study), intervals="wald"), replicates=100)
+    pd.testing.assert_frame_equal(longer.measures, wald.measures)
+    assert not jt.simulate(study, replicates=100).measures.equals(wald.measures)
+    forbid_work(monkeypatch)
+    resumed = jt.simulate(study, out=out)
+    np.testing.assert_allclose(
+        resumed.measures["value"], pd.read_csv(stored / "measures.csv")["value"]
+    )
+    assert any("goes on with the Wald intervals" in text for text in resumed.warnings())

@@ -13,6 +13,7 @@ import jaxtag as jt
 from jaxtag.models.registry import KINDS
 from jaxtag.studies.analyse.plan import plans_of
 from jaxtag.studies.execute.checkpoint import Checkpoint
+from jaxtag.studies.simulate import _as_begun
 
 SIMS = Path(__file__).parents[2] / "sims"
 MOVES = [{"from": "north", "to": "south"}, {"from": "south", "to": "north"}]
@@ -88,6 +89,7 @@ class ReturnCurve(jt.Model):
 
 def identity_of(study):
     """What a folder knows a study's first scenario by: its fingerprint, and its pieces' rows."""
+    study = _as_begun(study, HERE / "format-1/run")  # as if resuming a folder of release 1.0.0
     folder = Checkpoint.open(Path("absent"), plans_of(study._expand()[:1]), [1])
     return f"{folder.fingerprints[0][:16]} {folder.contents[0][:16]}"
 

@@ -36,7 +36,7 @@ class Identifiability(NamedTuple):
     is_maximum: Mask
     flat: Ints  # the number of directions that the data say nothing about
     unidentified: Mask
-    on_bound: Mask  # whether the data hold some parameter on its bound
+    bounded: Ints  # how many parameters the data hold on a bound
     depends_on_bound: Mask  # whether each quantity depends on such a parameter
     factor: Floats  # data set by quantity by direction; factor @ factor.T is the covariance
 
@@ -107,7 +107,7 @@ def identifiability(batch: Batch, x: Floats) -> Identifiability:
             is_maximum=np.asarray((flat | (sizes > 0)).all(axis=1)),
             flat=flat.sum(axis=1),
             unidentified=in_null_space > NULL_SHARE**2 * np.sum(along**2, axis=2),
-            on_bound=placed.any(axis=1),
+            bounded=placed.sum(axis=1),
             depends_on_bound=(placed[:, :, None] & (jacobian != 0)).any(axis=1),
             factor=along * np.where(flat, 0.0, np.abs(sizes) ** -0.5)[:, None, :],
         )

@@ -18,6 +18,7 @@ from jaxtyping import Array
 from jaxtag.engine.batch import Batch
 from jaxtag.engine.layout import spans
 from jaxtag.engine.problem import Arrays, Floats, Ints, Mask
+from jaxtag.engine.solver.barrier import needs_barrier, with_barrier
 from jaxtag.engine.solver.delta import linearised
 from jaxtag.engine.solver.maximise import maximise
 from jaxtag.engine.solver.multistart import other_start
@@ -32,6 +33,8 @@ WEIGHT = 400.0
 TOLERANCE = 1e-11
 # Points tried for one limit, before it counts as not found.
 ROUNDS = 60
+# A point is sought from the one before it (0), with a barrier (None), then from other starts.
+ATTEMPTS = (0, None, 1, 2)
 # A limit that is this many first steps away is taken to be infinite.
 ENDLESS = 1e7
 
@@ -87,23 +90,26 @@ def _point(
     point = Point(start.copy(), np.full(n, np.nan), np.full((n, len(batch.ranges[0])), np.nan))
     for names, members in _catalogue(batch)[1]:
         rows = np.flatnonzero(np.isin(quantity, members))
-        for attempt in range(3):
-            if not rows.size:
-                break
-            few = batch.take(rows)
-            first = other_start(few, attempt) if attempt else start[rows]
-            position = np.searchsorted(members, quantity[rows])
-            setting = np.array([position, target[rows], weight[rows]])
+        for attempt in ATTEMPTS:
+            some = rows[needs_barrier(batch.take(rows))] if rows.size and attempt is None else rows
+            if not some.size:
+                continue
+            few, position = batch.take(some), np.searchsorted(members, quantity[some])
+            setting = np.array([position, target[some], weight[some]])
             objective = Objective(few, [(QuadraticPenalty(batch.layout, names), setting)])
-            found = maximise(objective, first.T, tolerance=TOLERANCE)
+            if attempt is None:
+                found = with_barrier(objective, start[some].T, TOLERANCE)[1]
+            else:
+                first = other_start(few, attempt) if attempt else start[some]
+                found = maximise(objective, first.T, tolerance=TOLERANCE)
             x, done = found.x.T, found.converged
             values = linearised(few, x)[0]
-            gap = values[np.arange(len(rows)), quantity[rows]] - target[rows]
-            loglik = found.value + 0.5 * weight[rows] * gap**2
-            good = rows[done]
+            gap = values[np.arange(len(some)), quantity[some]] - target[some]
+            loglik = found.value + 0.5 * weight[some] * gap**2
+            good = some[done]
             point.x[good], point.values[good] = x[done], values[done]
             point.deviance[good] = 2 * (best[good] - loglik[done])
-            rows = rows[~done]
+            rows = np.setdiff1d(rows, good)
     return point
 
 
@@ -125,7 +131,7 @@ def _limit(batch: Batch, solution: Solution, quantity: Ints, side: Floats, rise:
     # The limit lies between the distances `inner` and `outer` from the estimate.
     inner, outer = np.zeros(len(batch)), np.full(len(batch), np.inf)
     aim, multiplier = np.minimum(np.sqrt(rise) * step, 0.8 * room), np.zeros(len(batch))
-    start = solution.x.copy()
+    start, last, boost = solution.x.copy(), np.zeros(len(batch)), np.ones(len(batch))
     rows = np.flatnonzero(room > 0)
     for _ in range(ROUNDS):
         if not rows.size:
@@ -134,7 +140,7 @@ def _limit(batch: Batch, solution: Solution, quantity: Ints, side: Floats, rise:
         left = np.maximum(room[rows] - inner[rows], 1e-9 * aim[rows])
         gap = np.where(aim[rows] < room[rows], room[rows] - aim[rows], left)
         span = np.clip(4 * gap, 1e-9 * aim[rows], aim[rows])
-        weight = WEIGHT * np.maximum(rise[rows], 1) / span**2
+        weight = WEIGHT * boost[rows] * np.maximum(rise[rows], 1) / span**2
         shifted = aim[rows] + multiplier[rows] / weight
         target = estimate[rows] + side[rows] * shifted
         best = solution.loglik[rows]
@@ -152,6 +158,10 @@ def _limit(batch: Batch, solution: Solution, quantity: Ints, side: Floats, rise:
         found = (np.abs(root - wanted) < 1e-6 * wanted) | stuck | endless
         result[rows[found]] = point.values[found]
 
+        # A point that covers little of its step has met a sharp bend, and needs a heavier penalty.
+        lags = np.abs(aim[rows] - reached) > 0.25 * np.abs(aim[rows] - last[rows])
+        boost[rows] = np.minimum(np.where(lags, 10, 1) * boost[rows], 1e6)
+        last[rows] = np.where(failed, last[rows], reached)
         inner[rows] = np.where(short, np.maximum(reached, inner[rows]), inner[rows])
         beyond = np.where(failed, aim[rows], np.where(short, np.inf, reached))
         outer[rows] = np.minimum(outer[rows], beyond)
@@ -172,10 +182,12 @@ def limits(
 ) -> tuple[Floats, Floats]:
     """Lower and upper profile limits, NaN where none was wanted or could be found.
 
-    `wanted` marks quantities by data set, and `rise` is each data set's critical deviance.
+    `wanted` marks quantities by data set, and `rise` has their critical deviances.
     """
     constrained_for = _catalogue(batch)[0]
     has_profile = np.isin(solution.flags, (Flag.none, Flag.boundary)) & ~np.isnan(solution.values)
+    # An infinite coefficient gives the search no point to start from.
+    has_profile &= np.isfinite(solution.values) | ~batch.is_coefficient
     sets, quantities = np.nonzero(wanted & has_profile)
     lower, upper = np.full((2, *wanted.shape), np.nan)
     if not sets.size:
@@ -183,13 +195,14 @@ def limits(
     jobs, job_of = np.unique([sets, constrained_for[quantities]], axis=1, return_inverse=True)
     row, constrained = np.tile(jobs, 2)
     side = np.repeat([-1.0, 1.0], jobs.shape[1])
+    rise = np.broadcast_to(rise, wanted.shape)[row, constrained]
     ends = np.full((2, len(sets)), np.nan)
 
     def work(cut: slice) -> None:
         with np.errstate(all="ignore"):
             rows = row[cut]
             found = _limit(
-                batch.take(rows), solution.take(rows), constrained[cut], side[cut], rise[rows]
+                batch.take(rows), solution.take(rows), constrained[cut], side[cut], rise[cut]
             )
         for end, job in zip(ends, (job_of, job_of + jobs.shape[1]), strict=True):
             mine = (job >= cut.start) & (job < cut.stop)
@@ -202,7 +215,9 @@ def limits(
     return lower, upper
 
 
-def deviance_at(batch: Batch, solution: Solution, quantity: int, value: float | Floats) -> Floats:
+def deviance_at(
+    batch: Batch, solution: Solution, quantity: int | Ints, value: float | Floats
+) -> Floats:
     """Twice the fall in the log-likelihood when `quantity` is held at `value`.
 
     Infinite where the bounds rule the value out, and NaN where the fit or the search failed.
@@ -221,7 +236,7 @@ def deviance_at(batch: Batch, solution: Solution, quantity: int, value: float | 
         target = value[rows] + multiplier[rows] / weight[rows]
         best = solution.loglik[rows]
         point = _point(batch.take(rows), best, start[rows], which[rows], target, weight[rows])
-        gap = value[rows] - point.values[:, quantity]
+        gap = value[rows] - point.values[np.arange(len(rows)), which[rows]]
         multiplier[rows] += weight[rows] * gap
         # The multiplier is the profile's slope, which carries the deviance over the last small gap.
         correction = 2 * multiplier[rows] * gap

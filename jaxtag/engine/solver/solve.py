@@ -9,6 +9,7 @@ from jaxtag.engine.backend.tiles import compile_together, run
 from jaxtag.engine.batch import Batch
 from jaxtag.engine.problem import Floats, Ints, Mask
 from jaxtag.engine.solver import bfgs
+from jaxtag.engine.solver.barrier import needs_barrier, with_barrier
 from jaxtag.engine.solver.maximise import Maximum, kernels_for, maximise
 from jaxtag.engine.solver.multistart import MIXES, needs_restarts, other_start, restarts
 from jaxtag.engine.solver.objective import Objective
@@ -58,6 +59,20 @@ def _try_again(
             put_rows(best, rows[won], classify(few.take(won), maximum.take(turn[won])))
 
 
+def _try_barrier(batch: Batch, best: Solution) -> None:
+    """Refit the failures in which a cohort's tags all came back."""
+    rows = np.flatnonzero(~best.answered)
+    if not rows.size or not (rows := rows[needs_barrier(batch.take(rows))]).size:
+        return
+    start = np.full((batch.layout.size, len(rows)), np.nan)
+    found = classify(*with_barrier(Objective(batch.take(rows)), start))
+    found.status[found.status == Status.ok] = Status.boundary
+    exact = Objective(batch.take(rows)).at(found.x)[0].value
+    # The failed runs stalled somewhere on the constraint, and so cannot beat its maximum.
+    won = found.answered & ~(best.loglik[rows] > exact + 1e-3)
+    put_rows(best, rows[won], found._replace(loglik=exact).take(won))
+
+
 def _is_empty(batch: Batch) -> Mask:
     informative = batch.counts > 0 if batch.problems[0].needs_counts else batch.counts >= 0
     return np.asarray(~informative.any(axis=1))
@@ -69,6 +84,7 @@ def _allocate(batch: Batch) -> Solution:
         np.empty((n, batch.layout.size), order="F"),
         np.empty(n),
         np.empty(n, np.int8),
+        np.empty(n, np.int32),
         np.empty(n, np.int32),
         np.empty(n, np.int32),
         np.empty((n, quantities), order="F"),
@@ -98,6 +114,7 @@ def solve(batch: Batch, *, solver: str = "newton", threads: int | None = None) -
         piece, best = batch.take(rows), whole.take(rows)
         _try_again(piece, best, np.ones(len(rows), bool), restarts, method)
         _try_again(piece, best, ~best.answered, _random_starts, method)
+        _try_barrier(piece, best)
         put_rows(whole, rows, best)
 
     in_threads(fit, pieces(batch, threads), threads)

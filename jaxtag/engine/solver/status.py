@@ -40,6 +40,7 @@ class Solution(NamedTuple):
     loglik: Floats  # without factorials
     status: NDArray[np.int8]
     k: NDArray[np.int32]
+    bounded: NDArray[np.int32]  # how many of those k parameters are on a bound
     iterations: NDArray[np.int32]
     values: Floats
     se: Floats
@@ -71,7 +72,7 @@ def _saturated(batch: Batch, values: Floats) -> Mask:
 
 def classify(batch: Batch, maximum: Maximum) -> Solution:
     """Turn the solver's raw result into statuses and flags."""
-    (values, se), on_bound = values_and_errors(batch, maximum), np.asarray(maximum.on_bound.any(0))
+    (values, se), bounded = values_and_errors(batch, maximum), maximum.on_bound.sum(0, np.int32)
     x, converged = maximum.x.T, maximum.converged.copy()
     k = (maximum.lower < maximum.upper).sum(axis=0, dtype=np.int32)
     flat = np.zeros(len(batch), dtype=np.int32)
@@ -80,15 +81,16 @@ def classify(batch: Batch, maximum: Maximum) -> Solution:
     if irregular.size:
         found = identifiability(batch.take(irregular), x[irregular])
         put_rows(
-            (converged, flat, unidentified, on_bound, se),
+            (converged, flat, unidentified, bounded, se),
             irregular,
-            (found.is_maximum, found.flat, found.unidentified, found.on_bound, found.se()),
+            (found.is_maximum, found.flat, found.unidentified, found.bounded, found.se()),
         )
     if any(entry.linked for entry in batch.layout.maps):
         saturated = _saturated(batch, values) & (se != 0)
         values[saturated], se[saturated] = np.round(values[saturated]), np.nan
         unidentified &= ~saturated
-        on_bound = on_bound | saturated.any(axis=1)
+        # Each direction in which the coefficients ran off is a parameter on a bound.
+        bounded += np.where(saturated.any(axis=1), np.maximum(flat, 1), 0)
 
     if np.isfinite(batch.derived_bounds).any():
         # A curve that touches its bound has no slope there, and yet is not fixed.
@@ -98,16 +100,18 @@ def classify(batch: Batch, maximum: Maximum) -> Solution:
     unusual = ~np.isfinite(se + values)
     flags[unusual] = Flag.boundary
     se[unusual | (se == 0)] = np.nan
-    status = on_bound.astype(np.int8)
+    status = (bounded > 0).astype(np.int8)
     if irregular.size:
-        confounded = unidentified.any(axis=1)
+        confounded = np.asarray((unidentified & ~batch.is_coefficient).any(axis=1))
         flags[unidentified], values[unidentified] = Flag.not_identified, np.nan
         se[unidentified] = np.nan
+        # Coefficients that ran off toward infinity, in a fit whose levels are all determined.
+        flags[unidentified & ~confounded[:, None]] = Flag.boundary
         status[confounded] = Status.not_identified
         k -= flat * confounded
     status[~converged] = Status.not_converged
     iterations = maximum.iterations.astype(np.int32)
-    return Solution(x, maximum.value, status, k, iterations, values, se, flags)
+    return Solution(x, maximum.value, status, k, bounded, iterations, values, se, flags)
 
 
 def blank_failures(batch: Batch, solution: Solution) -> None:

@@ -44,6 +44,7 @@ def _logit(p: Arrays, data: Arrays) -> PerClass:
 @dataclass(frozen=True)
 class SelectivityEquations(Equations):
     pads = True
+    skewing = ("selection_range", "spread")
     curve: str
 
     def selectivity(self, p: Arrays, data: Arrays) -> PerClass:

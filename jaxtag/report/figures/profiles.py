@@ -1,12 +1,12 @@
 """Profile curves, each with its interval."""
 
 from functools import partial
+from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxtag.inference import intervals
 from jaxtag.inference.labels import keys_before
 from jaxtag.models.base import Model
 from jaxtag.models.registry import KINDS, model_class
@@ -28,7 +28,9 @@ def _draw(figure: FigureSpec, rows: pd.DataFrame, level: float | None, ax: Axes)
             max(lower, first), min(upper, last), color=BLUE, alpha=0.15, lw=0, gid="interval"
         )
     if level is not None:
-        critical = intervals.critical(level) ** 2
+        # With an estimated c-hat, the limit is an F quantile in place of the chi-square's.
+        usual = NormalDist().inv_cdf((1 + level) / 2) ** 2
+        critical = rows["critical"].iloc[0] if "critical" in rows else usual
         ax.axhline(critical, gid="critical", **figure.add_legend(f"{100 * level:g}% limit", **RULE))
         ax.set_ylim(-0.1 * critical, 2.15 * critical)
     if estimate == np.inf:
@@ -59,6 +61,7 @@ def profile(frame: pd.DataFrame, view: View) -> FigureSpec:
     figure = FigureSpec("Profile likelihood", [frame.attrs.get("source", ""), about], [model])
     # Curves of several parameters may have been joined, each with keys of its own.
     keys = [*keys_before(frame, "parameter"), *keys_before(frame.iloc[:, ::-1], "upper")]
+    keys = [key for key in keys if key != "critical"]
     curves = groups(view.select(frame), ["parameter", *keys])
     if len(curves) > MAX_PANELS:
         figure.notes.append(

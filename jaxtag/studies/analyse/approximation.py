@@ -5,16 +5,23 @@ information. The estimates of that fit are where a wrong model's estimates would
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxtag.engine.solver.status import Flag
+from jaxtag.inference.fitted_batch import FittedBatch
 from jaxtag.studies.analyse.plan import Plan
 
 Record = dict[str, Any]
 # An estimate this small beside its standard error is 0 but for rounding, and has no CV.
 NEGLIGIBLE = 1e-6
+
+
+def _with_c_hat(fitted: FittedBatch, c_hat: float) -> FittedBatch:
+    given = fitted.dispersion._replace(c_hat=np.full(len(fitted.batch), c_hat))
+    return replace(fitted, given_dispersion=given)
 
 
 def approximate(plan: Plan) -> Iterator[Record]:
@@ -27,7 +34,7 @@ def approximate(plan: Plan) -> Iterator[Record]:
         # Expected counts show no overdispersion, though an estimate of c-hat would find it.
         c_hat = model.analysis.settings.c_hat
         scale = generator.dispersion if isinstance(c_hat, str) else c_hat or 1.0
-        fits = fits._replace(fitted=[fitted.with_settings(c_hat=scale) for fitted in fits.fitted])
+        fits = fits._replace(fitted=[_with_c_hat(fitted, scale) for fitted in fits.fitted])
         spread, size = plain[:, 0] * np.sqrt(generator.dispersion), np.abs(values[:, 0])
         with np.errstate(all="ignore"):
             columns = {

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from jaxtag.engine.problem import Floats, Mask
 from jaxtag.errors import InputError
 from jaxtag.inference.likelihood_ratio import ratio_test
+from jaxtag.inference.overdispersion import Dispersion
 from jaxtag.models.options import choice, number, parse_all, text
 from jaxtag.studies.analyse.analysis import Analysis, Fits
 from jaxtag.studies.spec.settings import checked, section
@@ -39,8 +39,8 @@ class Hypothesis:
         return bool(self.parameter) and not NAME.fullmatch(self.parameter)
 
     @property
-    def critical(self) -> float:
-        return NormalDist().inv_cdf(1 - self.alpha / (2 if self.side == "both" else 1))
+    def tail(self) -> float:
+        return self.alpha / 2 if self.side == "both" else self.alpha
 
     def check_null(self, low: float, high: float) -> None:
         """A null that the value cannot take would be rejected every time, and look like power."""
@@ -70,24 +70,33 @@ class ValueTest:
 
     hypothesis: Hypothesis
     row: int
+    method: str  # as for `FittedBatch.z`
 
-    def z(self, fits: Fits) -> Floats:
-        """The signed root of the test's statistic, or NaN where there is none."""
-        fitted, sets, column = fits.place(self.row)
-        return fitted.z(sets, column, self.hypothesis.null, self.hypothesis.method)
+    def z(self, fits: Fits) -> tuple[Floats, Dispersion]:
+        """The signed root of the test's statistic, or NaN where there is none, and its c-hat."""
+        fitted, own, column = fits.place(self.row)
+        sets = np.arange(len(fitted.batch))[own]
+        return fitted.z(sets, column, self.hypothesis.null, self.method), fitted.dispersion.take(
+            own
+        )
 
     def outcomes(self, fits: Fits) -> tuple[Mask, Mask]:
         """Whether each replicate rejects the null, and whether it could be tested."""
-        z = self.z(fits)
+        z, dispersion = self.z(fits)
         toward = {"both": np.abs(z), "less": -z, "greater": z}[self.hypothesis.side]
-        return toward > self.hypothesis.critical, ~np.isnan(z)
+        return toward > dispersion.critical(self.hypothesis.tail), ~np.isnan(z)
 
     def power(self, fits: Fits, spread: float) -> float:
         """From the fit to the expected counts. `spread` is the statistic's standard deviation."""
         from scipy.special import ndtr
 
-        z, critical = self.z(fits)[0], self.hypothesis.critical
-        less, greater = ndtr((-critical - z) / spread), ndtr((z - critical) / spread)
+        z, dispersion = self.z(fits)
+        critical, shifts = dispersion.critical(self.hypothesis.tail)[0], np.array([-z[0], z[0]])
+        less, greater = ndtr((shifts - critical) / spread)
+        if dispersion.df is not None and dispersion.df[0] > 0 and np.isfinite(z[0]):
+            from scipy.stats import nct
+
+            less, greater = nct.sf(critical, dispersion.df[0], shifts)
         return float(
             {"both": less + greater, "less": less, "greater": greater}[self.hypothesis.side]
         )
@@ -100,26 +109,27 @@ class ModelTest:
     hypothesis: Hypothesis
     null: Analysis
 
-    def statistic(self, fits: Fits) -> tuple[Floats, Floats, Floats]:
-        """The likelihood-ratio statistic, its degrees of freedom and its critical value."""
-        from scipy.special import chdtri
-
+    def statistic(self, fits: Fits) -> tuple[Floats, Floats, Dispersion]:
+        """The likelihood-ratio statistic, its degrees of freedom and its c-hat."""
         settings, full = fits.fitted[0].settings, fits.totals()
         simple = self.null.fit(fits.counts, settings.threads).totals()
-        statistic, df = ratio_test(simple, full, full.c_hat(settings.c_hat))
-        df = np.where(df > 0, df, np.nan)
-        distinct, which = np.unique(df, return_inverse=True)
-        return statistic, df, chdtri(distinct, self.hypothesis.alpha)[which]
+        dispersion = full.dispersion(settings.c_hat)
+        statistic, df = ratio_test(simple, full, dispersion)
+        return statistic, np.where(df > 0, df, np.nan), dispersion
 
     def outcomes(self, fits: Fits) -> tuple[Mask, Mask]:
-        statistic, _, critical = self.statistic(fits)
-        return statistic > critical, ~np.isnan(statistic + critical)
+        statistic, df, dispersion = self.statistic(fits)
+        p_value = dispersion.p_value(statistic, df)
+        return p_value < self.hypothesis.alpha, ~np.isnan(p_value)
 
     def power(self, fits: Fits, spread: float) -> float:
-        from scipy.special import chndtr
+        from scipy.special import chdtri, chndtr, fdtri, ncfdtr
 
-        statistic, df, critical = (array[0] for array in self.statistic(fits))
-        return float(1 - chndtr(critical / spread**2, df, np.maximum(statistic, 0) / spread**2))
+        (statistic,), (df,), dispersion = self.statistic(fits)
+        alpha, centrality = self.hypothesis.alpha, max(statistic, 0) / spread**2
+        if dispersion.df is not None and (c_df := dispersion.df[0]) > 0:
+            return float(1 - ncfdtr(df, c_df, centrality, fdtri(df, c_df, 1 - alpha)))
+        return float(1 - chndtr(chdtri(df, alpha) / spread**2, df, centrality))
 
 
 Test = ValueTest | ModelTest

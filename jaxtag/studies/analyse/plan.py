@@ -11,7 +11,7 @@ from jaxtag.engine.goodness import REPRODUCED
 from jaxtag.engine.problem import RANGES, Floats, Problem
 from jaxtag.errors import SHOWN_ERRORS, InputError, suggest
 from jaxtag.inference.expressions import with_derived
-from jaxtag.inference.labels import rows_of, shown
+from jaxtag.inference.labels import is_coefficients, rows_of, shown
 from jaxtag.inference.settings import Settings
 from jaxtag.models.base import Model
 from jaxtag.studies.analyse.analysis import Analysis, analysis_of
@@ -99,7 +99,8 @@ def _usual(problem: Problem, scenario: Scenario) -> list[str]:
     if isinstance(scenario["parameters"], tuple):
         return list(scenario["parameters"])
     every = scenario["parameters"] == "all"
-    return [q.name for q in problem.quantities if every or getattr(q, "via", True)]
+    usual = (q for q in problem.quantities if not is_coefficients(q))
+    return [q.name for q in usual if every or getattr(q, "via", True)]
 
 
 def _reproduces(analysis: Analysis, generator: DataGenerator) -> Floats | None:
@@ -119,7 +120,9 @@ def _truths(analysis: Analysis, generator: DataGenerator) -> Floats:
     )
     if unnamed.any() and (implied := _reproduces(analysis, generator)) is not None:
         truths[unnamed] = implied[unnamed]
-    return truths
+    # A true coefficient of 0 comes back from the levels with their rounding error.
+    rounded = np.array([is_coefficients(row.quantity) for row in analysis.rows], dtype=bool)
+    return np.where(rounded & (np.abs(truths) < 1e-12), 0.0, truths)
 
 
 def _cells_used(analysis: Analysis) -> list[int]:
@@ -146,6 +149,12 @@ def _free(analysis: Analysis) -> int:
     return sum(int((batch.field(".lower") < batch.field(".upper")).sum()) for batch in batches)
 
 
+def _method(given: Hypothesis, scenario: Scenario) -> str:
+    """A Wald test gives way to the likelihood ratio where an interval would, unless told not to."""
+    is_plain = scenario["intervals"] == "wald" or scenario["_always_wald"]
+    return "auto" if given.method == "wald" and not is_plain else given.method
+
+
 def _estimation_model(
     analysis: Analysis,
     hypotheses: Sequence[Hypothesis],
@@ -161,7 +170,7 @@ def _estimation_model(
             for at, row in enumerate(analysis.rows):
                 if row.is_called(given.parameter):
                     given.check_null(*RANGES[row.quantity.scale])
-                    tests.append(ValueTest(given, at))
+                    tests.append(ValueTest(given, at, _method(given, scenario)))
                     holds.append(isclose(truths[at], given.null, rel_tol=1e-9, abs_tol=1e-12))
         elif len(scenario["models"]) < 2 or all(hasattr(analysis.model, n) for n in given.null):
             null = _simpler(given, analysis, truth, scenario, generator)

@@ -83,6 +83,11 @@ def _is_foreign(path: Path, prints: Sequence[str]) -> bool:
     return not present <= {own[:SHORT] for own in prints}
 
 
+def predates_auto_intervals(path: Path) -> bool:
+    stored = _manifest(path / MANIFEST) if path.is_dir() else None
+    return stored is not None and stored.release == "1.0.0"
+
+
 def refuse_another_study(path: Path, plans: Sequence[Plan] = ()) -> None:
     """Before results are written into `path`. `plans` are theirs, if they are a simulation's."""
     stored = _manifest(path / MANIFEST) if path.is_dir() else None

@@ -16,7 +16,7 @@ PartialSums = dict[str, Any]
 #: The rows of the array "sums". d is an estimate less its centre, v a squared standard error and
 #: w an interval's width. n, n_v and n_w count the replicates that have each.
 SUMS = "n d d2 d3 d4 n_v v v2 d_if_v d2_if_v vd vd2 n_w w w2 covered".split()
-PER_REPLICATE = ("estimate", "se", "lower", "upper", "flag", "status")
+PER_REPLICATE = ("estimate", "se", "lower", "upper", "flag", "status", "interval")
 # Estimates are kept whole, for exact quantiles, up to this many replicates and this many values.
 EXACT_REPLICATES = 100_000
 EXACT_VALUES = 4_000_000
@@ -101,6 +101,8 @@ def compute(
             found["upper"] = fits.by_row(lambda fitted: fitted.limits[1])
         if estimates:
             found |= {"flag": fits.field("flags"), "status": fits.field("status")}
+            if job.intervals == "auto":
+                found["interval"] = fits.by_row(lambda fitted: fitted.methods)
         for name, array in found.items():
             kept[name].append(array)
         status = np.concatenate([fitted.solution.status for fitted in fits.fitted])

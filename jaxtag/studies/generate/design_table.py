@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxtag.engine.own_models import check_equations
 from jaxtag.engine.problem import Problem
 from jaxtag.errors import InputError, suggest
-from jaxtag.inference.own_models import check_equations
 from jaxtag.models.base import Model, build_problems, options_of, release_columns_of
 from jaxtag.models.columns import overlooked_columns
 from jaxtag.models.designs import whole_tags

@@ -13,6 +13,7 @@ from jaxtag.engine.goodness import expected_counts
 from jaxtag.engine.problem import Floats, Problem
 from jaxtag.engine.sampling import Sampler, samplers
 from jaxtag.errors import InputError
+from jaxtag.inference.coefficients import with_coefficients
 from jaxtag.inference.expressions import with_derived
 from jaxtag.inference.labels import Address, Known, cells_of
 from jaxtag.studies.generate.inverse_cdf import Cell, cells_to_invert, invert
@@ -104,7 +105,8 @@ class DataGenerator:
 
 
 def with_usable(problem: Problem, derive: Mapping[str, Any]) -> Problem:
-    """The problem with those of the user's values that it can give."""
+    """The problem with its coefficients, and those of the user's values that it can give."""
+    problem = with_coefficients(problem, derive)
     for name, definition in derive.items():
         with suppress(InputError):
             problem = with_derived(problem, {name: definition})

@@ -4,14 +4,17 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from jaxtag.engine.batch import Batch, group
-from jaxtag.engine.problem import RANGES, Derived, Floats, Parameter, Problem
+from jaxtag.engine.backend.compiler import precise
+from jaxtag.engine.batch import LINKS, Batch, group
+from jaxtag.engine.layout import INVERSE_LINKS
+from jaxtag.engine.problem import RANGES, Derived, Floats, ModelMatrix, Parameter, Problem
 from jaxtag.engine.solver.delta import linearised
 from jaxtag.errors import InputError, suggest
+from jaxtag.inference.coefficients import with_coefficients
 from jaxtag.inference.fit import Fit, fit
 from jaxtag.inference.labels import Known, Row, listed, placed_rows, rows_of
 from jaxtag.models.base import Model, options_of
@@ -43,7 +46,8 @@ def rows_called(problems: Sequence[Problem], key: str) -> list[tuple[int, Row]]:
         (position, row)
         for position, problem in enumerate(problems)
         for quantity in problem.quantities
-        if quantity.name == name and (isinstance(quantity, Parameter) or quantity.via)
+        if quantity.name == name
+        and (isinstance(quantity, Parameter) or quantity.via or quantity.coefficients_of)
         for row in rows_of(problem, quantity)
         if row.is_called(key)
     ]
@@ -138,6 +142,27 @@ def _unknown(problems: Sequence[Problem], levels: Levels, fitted: bool) -> Itera
             yield f"truth.{name} is missing: the model needs a true value for {listed(lacking)}."
 
 
+def _coefficients(parameter: Parameter, levels: Mapping[str, Floats]) -> Floats:
+    """Those of the formula that come nearest to the levels so far. NaN if some level is unknown."""
+    with np.errstate(all="ignore"):
+        linear = LINKS[parameter.scale](levels[parameter.name])
+        return cast(ModelMatrix, parameter.terms).projection @ linear
+
+
+def _levels(parameter: Parameter, coefficients: Floats) -> Floats:
+    terms = cast(ModelMatrix, parameter.terms)
+    linear = terms.matrix @ np.where(terms.aliased, 0.0, coefficients)
+    with precise():
+        return np.array(INVERSE_LINKS[parameter.scale](linear))
+
+
+def _precedence(key: str) -> int:
+    """Coefficients overrule a whole parameter, and single rows, such as F[1962], overrule both."""
+    if key.startswith("beta_"):
+        return 2 if "[" in key else 1
+    return 3 if "[" in key else 0
+
+
 def at_true_values(
     model: Model, problems: Sequence[Problem], given: Mapping[str, Any], origin: Fit | None
 ) -> list[Problem]:
@@ -149,11 +174,12 @@ def at_true_values(
         _from_fit(problems, levels, origin)
     errors: list[str] = []
     wanted = {}
-    # Single rows, such as F[1962], come last and so overrule the whole.
-    for key in sorted(given, key=lambda key: "[" in key):
-        if not (rows := rows_called(problems, key)):
+    named = [with_coefficients(problem) for problem in problems]
+    betas: dict[tuple[int, str], Floats] = {}
+    for key in sorted(given, key=_precedence):
+        if not (rows := rows_called(named, key)):
             names = [*(p.name for p in problems[0].parameters), *options_of(model), *OWN_KEYS]
-            labels = [row.label for _, row in rows_called(problems, key.partition("[")[0])]
+            labels = [row.label for _, row in rows_called(named, key.partition("[")[0])]
             hint = suggest(key, labels or dict.fromkeys(names))
             raise InputError(f"truth.{key} is neither a parameter nor an option. {hint}")
         try:
@@ -164,11 +190,22 @@ def at_true_values(
         for (position, row), value in zip(rows, values, strict=True):
             if not isinstance(row.quantity, Derived):
                 levels[position][row.name][row.place] = value
+            elif name := row.quantity.coefficients_of:
+                parameter = next(p for p in problems[position].parameters if p.name == name)
+                own = betas.setdefault((position, name), _coefficients(parameter, levels[position]))
+                own[row.place] = value
+                levels[position][name] = _levels(parameter, own)
             elif levels[position][via := str(row.quantity.via)].size == np.prod(row.quantity.shape):
                 wanted[position, row.name, row.place, via] = value
                 levels[position][via][row.place] = 0.5
             else:
                 errors.append(f"truth.{key} follows from {via}: give that instead.")
+    for (position, name), own in betas.items():
+        terms = (row for _, row in rows_called([named[position]], f"beta_{name}"))
+        if lacking := [row for row in terms if not np.isfinite(own[row.place])]:
+            errors.append(
+                f"The truth needs {listed(lacking)} too, or a value of {name} to start from."
+            )
     if errors := errors or list(_unknown(problems, levels, origin is not None)):
         raise InputError(dict.fromkeys(errors))
     if wanted:
