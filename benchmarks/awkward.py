@@ -15,7 +15,7 @@ def measure(name: str, sets: str, checked: str) -> dict[str, float]:
     stream = np.random.default_rng(2026)
     model, data, reference = FAMILIES[name](stream, int(sets))
     is_drawn = isinstance(data, jt.Draws)
-    statistics = jt.fit(model, data, by=None if is_drawn else "set").statistics
+    statistics = jt.fit(model, data, by=None if is_drawn else "set", intervals="wald").statistics
     answers = statistics[statistics["status"].isin(["ok", "boundary"])].head(int(checked))
     shortfalls = []
     for label, loglik in zip(answers.iloc[:, 0], answers["loglik"], strict=True):

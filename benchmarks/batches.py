@@ -92,8 +92,8 @@ def measure(name: str, with_scipy: str = "") -> dict[str, float]:
     compiling = compile_time(lambda: jt.fit(case.model, case.table))
     fitted = jt.fit(case.model, case.table)
     draws, fits = fitted.simulate(case.replicates), case.replicates * len(fitted.statistics)
-    seconds = median_time(lambda: jt.fit(case.model, draws, c_hat=1))
-    framed = timed(lambda: jt.fit(case.model, draws, c_hat=1).estimates)[0]
+    seconds = median_time(lambda: jt.fit(case.model, draws, c_hat=1, intervals="wald"))
+    framed = timed(lambda: jt.fit(case.model, draws, c_hat=1, intervals="wald").estimates)[0]
     figures = {
         "fits": fits,
         "each": seconds / fits,
@@ -108,7 +108,7 @@ def measure(name: str, with_scipy: str = "") -> dict[str, float]:
             tables = [own for table in tables for _, own in table.groupby("experiment")]
         likelihoods = [case.reference(table) for table in tables]
         seconds, found = timed(lambda: [optimise.fit(own) for own in likelihoods])
-        ours = _as_rows(jt.fit(case.model, sample, c_hat=1), case.parameters)
+        ours = _as_rows(jt.fit(case.model, sample, c_hat=1, intervals="wald"), case.parameters)
         theirs = np.array([[own.loglik, *own.x, *own.se] for own in found])
         check_agreement("SciPy", ours, theirs)
         figures["scipy"] = seconds / len(found)

@@ -232,7 +232,7 @@ def calibrate(study: jt.Study, replicates: int, seed: int = 1) -> dict[str, floa
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.calibration", description=__doc__)
     parser.add_argument("words", nargs="*", help="run only the cells whose names have one of these")
-    parser.add_argument("--replicates", type=int, default=4000)
+    parser.add_argument("--replicates", type=int, default=2000)
     parser.add_argument("--write", action="store_true", help=f"put the table in docs/{PAGE.name}")
     options = parser.parse_args()
     rows, missed = [], []

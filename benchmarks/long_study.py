@@ -22,7 +22,7 @@ def measure(replicates: int, threads: int | None, grid: bool, stored: bool) -> d
     build = compiler._build
     compiler._build = lambda kernel: kernels.append(kernel) or build(kernel)
 
-    study = replace(jt.Study.load("example:high-reward"), vary=None)
+    study = replace(jt.Study.load("example:high-reward"), vary=None, intervals="wald")
     jt.simulate(study, replicates=50_000, threads=threads)
     compiled = len(kernels)
     if grid:

@@ -15,6 +15,7 @@ def study(years: str, replicates: str, fraction: str = "0.05") -> jt.Study:
         for three in ([1048, 844, 989], [0.5119, 0.6121, 0.3504])
     )
     return jt.Study(
+        intervals="wald",
         model=jt.Rates(F="year", M="constant", reporting="constant"),
         design={"released": released, "high_reward_fraction": float(fraction)},
         truth={"F": F, "M": 0.1575, "reporting": 0.1948},

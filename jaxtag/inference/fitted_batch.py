@@ -174,7 +174,12 @@ class FittedBatch:
 
     def c_hat_df(self, method: str) -> Floats:
         own = self.dispersed
-        return own.df_of(own.pooled[1].cells) if method == "auto" else own.df
+        if method == "auto":
+            return own.df_of(own.pooled[1].cells)
+        if self.settings.c_hat_block is None:
+            return own.df
+        # The models that follow their paper's c-hat count every cell, as the papers do.
+        return np.where(own.solution.answered, own.discrepancy.cells - own.solution.k, np.nan)
 
     @cached_property
     def dispersion(self) -> Dispersion:

@@ -210,9 +210,11 @@ def about_c_hat(fitted: Sequence[FittedBatch]) -> Iterator[str]:
     if method is None:
         yield from _lack_of_fit(fitted)
     elif isinstance(method, str) and method != "auto":
-        sparse = _each(fitted, lambda f: f.dispersed.discrepancy.sparse)
-        cells = _each(fitted, lambda f: f.dispersed.discrepancy.free)
-        df = _each(fitted, lambda f: f.dispersed.df)
+        df = _each(fitted, lambda f: f.c_hat_df(method))
+        # Any cells that expect 0, and are counted all the same, are sparse too.
+        counted = df - _each(fitted, lambda f: f.dispersed.df)
+        sparse = _each(fitted, lambda f: f.dispersed.discrepancy.sparse) + counted
+        cells = _each(fitted, lambda f: f.dispersed.discrepancy.free) + counted
         reasons = {
             "comes from a sparse table, where it is unreliable": sparse > SPARSE_SHARE * cells,
             f"rests on fewer than {FEW_DF} degrees of freedom, and is taken as known": df < FEW_DF,

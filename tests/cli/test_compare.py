@@ -15,7 +15,7 @@ def test_weights_match_fishmethods(cli):
     blocks = ("--model", "F=blocks:1960,1961", "--model", "F=blocks:1960,1962 M=constant")
     code, out, err = cli(*TROUT, *TWO, *blocks, "--c-hat", "pearson", "--format", "csv")
     models = pd.read_csv(io.StringIO(out))
-    assert (code, err) == (0, "")
+    assert code == 0 and err.count("\n") == 1 and "fewer than 10 degrees of freedom" in err
     assert models["model"].tolist() == [*TWO[1::2], *blocks[1::2]]
     assert_allclose(models["weight"], [0.178, 0.322, 0.130, 0.370], atol=5e-4)
 

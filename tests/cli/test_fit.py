@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import subprocess
 import sys
 
@@ -25,15 +26,17 @@ def test_the_table_is_rounded_and_ends_with_a_count_of_statuses(cli):
     code, out, err = cli(*COD)
     lines = out.splitlines()
     assert (code, err, lines[-1]) == (0, "", "126 fits: 125 ok, 1 boundary")
-    assert "5401 F 0.3122 0.0502 0.2277 0.4280".split() in map(str.split, lines)
-    assert "9005 F inf boundary".split() in map(str.split, lines)
+    assert "5401 F 0.3122 0.0502 0.2277 0.4280 wald".split() in map(str.split, lines)
+    assert any(
+        re.fullmatch(r"9005 +F +inf +[\d.]+ +inf +boundary +profile", line) for line in lines
+    )
 
 
 def test_csv_is_the_estimates_and_warnings_go_to_standard_error(cli):
     code, out, err = cli(*COD, "--M", 0.2, "--years", 5, "--format", "csv")
     found = pd.read_csv(io.StringIO(out))
     assert code == 0 and "experiment 9005: On a bound" in err
-    assert list(found) == "experiment parameter estimate se lower upper flag".split()
+    assert list(found) == "experiment parameter estimate se lower upper flag interval".split()
     assert_allclose(values(found, "F"), reference("cod-scipy-estimates")["F"], atol=1e-5)
 
 

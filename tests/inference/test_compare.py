@@ -67,7 +67,8 @@ def test_one_c_hat_serves_fits_that_each_had_their_own(fit, constant, fit_trout)
     pd.testing.assert_frame_equal(
         found.averages, jt.compare(fit, constant, c_hat="pearson").averages
     )
-    assert found.warnings() == [] and list(found.fits.values()) == own
+    (warning,) = found.warnings()
+    assert "fewer than 10 degrees of freedom" in warning and list(found.fits.values()) == own
 
 
 def test_each_data_set_is_compared_apart(fit, constant, fit_trout, trout):

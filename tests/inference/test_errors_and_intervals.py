@@ -64,7 +64,8 @@ def test_one_of_several_matrices_is_chosen_by_key(fit, fit_trout):
 
 @pytest.mark.parametrize("level", [0.8, 0.95])
 def test_wald_limits_are_made_on_the_log_and_logit_scales(fit_trout, level):
-    fit, z = fit_trout(level=level), norm.ppf([(1 - level) / 2, (1 + level) / 2])
+    fit = fit_trout(level=level, intervals="wald")
+    z = norm.ppf([(1 - level) / 2, (1 + level) / 2])
     (F, F_se), (S, S_se) = (rows(fit, n)[["estimate", "se"]].iloc[0] for n in ("F", "S"))
     assert_allclose(rows(fit, "F")[LIMITS].iloc[0], F * np.exp(z * F_se / F))
     assert_allclose(rows(fit, "S")[LIMITS].iloc[0], expit(logit(S) + z * S_se / (S * (1 - S))))

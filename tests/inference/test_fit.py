@@ -17,7 +17,7 @@ NUMBERS = ["estimate", "se", "lower", "upper"]
 def test_frames_have_their_columns_with_keys_first(fit_trout, trout):
     fit = fit_trout(trout.assign(stock="a"), by="stock", vary={"reporting": [0.2, 0.18]})
     keys = ["stock", "reporting"]
-    assert list(fit.estimates) == [*keys, "year", "parameter", *NUMBERS, "flag"]
+    assert list(fit.estimates) == [*keys, "year", "parameter", *NUMBERS, "flag", "interval"]
     statistics = "status loglik k aic aicc deviance df c_hat iterations note".split()
     assert list(fit.statistics) == [*keys, *statistics]
     assert list(fit.cells)[:6] == [*keys, "cohort", "year", "observed", "expected"]

@@ -50,6 +50,7 @@ def in_frames():
     study = jt.Study.load(HERE / "promised.toml")
     results = [
         fit,
+        jt.fit(jt.Rates(F="~ Year", reporting=0.18), trout),
         jt.fit(jt.SingleRelease(), jt.example("cod")),
         jt.compare(fit, jt.fit(jt.Rates(reporting=0.18, M=0.2), trout)),
         jt.design(study),

@@ -147,9 +147,11 @@ def test_a_search_for_power_is_confirmed_or_corrected(pens):
     assert best["design.held"] == np.ceil((1.644854 + 0.841621) ** 2 / effect**2 / 0.21)
     assert abs(best["simulated"] - 0.8) < 0.06
 
-    # A Wald test cannot reject where nothing died, which the approximation does not see.
+    # A plain Wald test cannot reject where nothing died, which the approximation does not see.
     search["power"] = 0.6
-    rare = jt.design(pens(mortality=0.01, costs={"tag": 1}, tests=tests, search=search))
+    rare = jt.design(
+        pens(mortality=0.01, intervals="wald", costs={"tag": 1}, tests=tests, search=search)
+    )
     assert rare.best["simulated"][0] < 0.4 and "misses the target" in rare.warnings()[0]
 
 

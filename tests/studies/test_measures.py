@@ -19,7 +19,7 @@ SIMS = Path(__file__).parents[2] / "sims"
 @pytest.fixture(scope="module")
 def sparse(trout):
     study = trout(design={"high_reward_fraction": 0.01}, quantiles=[0.025, 0.1, 0.975])
-    return jt.simulate(study, replicates=2000, estimates=True)
+    return jt.simulate(replace(study, intervals="wald"), replicates=2000, estimates=True)
 
 
 def test_the_frames_have_their_promised_columns(trout):
