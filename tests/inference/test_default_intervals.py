@@ -134,6 +134,24 @@ def test_a_profile_is_followed_round_a_sharp_bend():
     assert 30 < values(study.replay(3), "L50", "lower").item() < 30.2
 
 
+def test_a_profile_takes_the_higher_end_of_a_ridge():
+    """With S held at its upper limit, M = 0 is a local maximum, and reporting = 1 the highest."""
+    table = jt.example("lake-trout").iloc[3:9, [0, 1, *range(5, 11)]]
+    fit = jt.fit(jt.Rates(), table)
+    Z = -np.log(values(fit, "S", "upper")[0])
+
+    def rise(M, reporting):
+        def loglik(x):
+            return continuous_loglik(table, [Z - x[0], *x[2:]], x[0], x[1])
+
+        bounds = [(0, Z - 0.01), (0.1, 1), *[(0.01, 2)] * 5]
+        return 2 * (
+            statistic(fit, "loglik") - maximise(loglik, [M, reporting, *[Z - M] * 5], bounds)[1]
+        )
+
+    assert rise(0, 0.13) > 4.5 and rise(Z - 0.1, 1) == pytest.approx(3.841, abs=1e-3)
+
+
 def test_a_wald_test_in_a_study_agrees_with_the_interval():
     study = calibration.holding(30)
     for intervals in ("auto", "wald"):

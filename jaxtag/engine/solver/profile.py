@@ -6,8 +6,13 @@ chapter 17), so a derived value needs no reparameterisation. The penalised maxim
 short of its target, but it lies exactly on the profile, and the Lagrange multiplier is the
 profile's slope there. With that slope, Newton's method on the square root of the deviance finds a
 confidence limit in a few rounds. Bisection takes over when a step leaves the bracket.
+
+Where the likelihood has a ridge, the constrained maximum may be at either end of it. Following the
+lower end would make the interval too short. So in a fit that was itself restarted, each limit is
+checked from the same restarts, and the search goes on from any that does better.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,9 +26,9 @@ from jaxtag.engine.problem import Arrays, Floats, Ints, Mask
 from jaxtag.engine.solver.barrier import needs_barrier, with_barrier
 from jaxtag.engine.solver.delta import linearised
 from jaxtag.engine.solver.maximise import maximise
-from jaxtag.engine.solver.multistart import other_start
+from jaxtag.engine.solver.multistart import other_start, restarts
 from jaxtag.engine.solver.objective import Objective, Term
-from jaxtag.engine.solver.status import Flag, Solution
+from jaxtag.engine.solver.status import Flag, Solution, put_rows
 from jaxtag.engine.threads import in_threads, pieces
 
 # Twice the penalty at the estimate, as a multiple of the deviance sought. At 400, a point falls
@@ -31,6 +36,8 @@ from jaxtag.engine.threads import in_threads, pieces
 WEIGHT = 400.0
 # The solver's tolerance. The penalty adds rounding error, so it is looser than a fit's.
 TOLERANCE = 1e-11
+# A limit is found when the root of its deviance is this close, as a ratio, to the critical one.
+CLOSE = 1e-6
 # Points tried for one limit, before it counts as not found.
 ROUNDS = 60
 # A point is sought from the one before it (0), with a barrier (None), then from other starts.
@@ -83,14 +90,20 @@ def _catalogue(batch: Batch) -> tuple[Ints, list[tuple[tuple[str, ...], Ints]]]:
 
 
 def _point(
-    batch: Batch, best: Floats, start: Floats, quantity: Ints, target: Floats, weight: Floats
+    batch: Batch,
+    best: Floats,
+    start: Floats,
+    quantity: Ints,
+    target: Floats,
+    weight: Floats,
+    attempts: Sequence[int | None] = ATTEMPTS,
 ) -> Point:
     """One point on the profile of `quantity` for each data set, whose maximum is `best`."""
     n = len(batch)
     point = Point(start.copy(), np.full(n, np.nan), np.full((n, len(batch.ranges[0])), np.nan))
     for names, members in _catalogue(batch)[1]:
         rows = np.flatnonzero(np.isin(quantity, members))
-        for attempt in ATTEMPTS:
+        for attempt in attempts:
             some = rows[needs_barrier(batch.take(rows))] if rows.size and attempt is None else rows
             if not some.size:
                 continue
@@ -113,6 +126,32 @@ def _point(
     return point
 
 
+def _restart(
+    batch: Batch,
+    point: Point,
+    rows: Ints,
+    best: Floats,
+    quantity: Ints,
+    target: Floats,
+    weight: Floats,
+) -> Ints:
+    """Replace these rows of `point` where a restart finds a higher maximum, and return those."""
+    starts, n = restarts(batch, point.x[rows]), len(rows)
+    each = np.tile(np.arange(n), len(starts))
+    setting = quantity[each], target[each], weight[each]
+    rivals = _point(batch.take(each), best[each], np.concatenate(starts), *setting, attempts=(0,))
+
+    def penalised(found: Point, at: Ints, own: Ints) -> Floats:
+        gap = found.values[at, quantity[own]] - target[own]
+        return np.nan_to_num(found.deviance[at] + weight[own] * gap**2, nan=np.inf)
+
+    theirs = penalised(rivals, np.arange(len(each)), each).reshape(-1, n)
+    won = theirs.min(axis=0) < penalised(point, rows, np.arange(n)) - 1e-4
+    winners = (theirs.argmin(axis=0) * n + np.arange(n))[won]
+    put_rows(point, rows[won], [field[winners] for field in rivals])
+    return rows[won]
+
+
 def _first_step(solution: Solution, quantity: Ints) -> tuple[Floats, Floats]:
     """The estimate, and a distance over which its profile is likely to rise by about 1."""
     rows = np.arange(len(quantity))
@@ -132,7 +171,7 @@ def _limit(batch: Batch, solution: Solution, quantity: Ints, side: Floats, rise:
     inner, outer = np.zeros(len(batch)), np.full(len(batch), np.inf)
     aim, multiplier = np.minimum(np.sqrt(rise) * step, 0.8 * room), np.zeros(len(batch))
     start, last, boost = solution.x.copy(), np.zeros(len(batch)), np.ones(len(batch))
-    rows = np.flatnonzero(room > 0)
+    rows, reopened = np.flatnonzero(room > 0), np.zeros(len(batch), dtype=bool)
     for _ in range(ROUNDS):
         if not rows.size:
             break
@@ -145,6 +184,10 @@ def _limit(batch: Batch, solution: Solution, quantity: Ints, side: Floats, rise:
         target = estimate[rows] + side[rows] * shifted
         best = solution.loglik[rows]
         point = _point(batch.take(rows), best, start[rows], quantity[rows], target, weight)
+        at_limit = np.abs(np.sqrt(point.deviance / rise[rows]) - 1) < CLOSE
+        if (own := np.flatnonzero(at_limit & solution.restarted[rows])).size:
+            setting = best[own], quantity[rows[own]], target[own], weight[own]
+            outer[rows[_restart(batch.take(rows[own]), point, own, *setting)]] = np.inf
         reached = side[rows] * (point.values[np.arange(len(rows)), quantity[rows]] - estimate[rows])
         slope = weight * (shifted - reached)
         root, wanted = np.sqrt(np.maximum(point.deviance, 0.0)), np.sqrt(rise[rows])
@@ -155,7 +198,7 @@ def _limit(batch: Batch, solution: Solution, quantity: Ints, side: Floats, rise:
         stuck |= short & (reached >= room[rows] * (1 - 1e-8))
         endless = short & (reached > ENDLESS * step[rows])
         point.values[endless, quantity[rows[endless]]] = edge[rows[endless]]
-        found = (np.abs(root - wanted) < 1e-6 * wanted) | stuck | endless
+        found = (np.abs(root - wanted) < CLOSE * wanted) | stuck | endless
         result[rows[found]] = point.values[found]
 
         # A point that covers little of its step has met a sharp bend, and needs a heavier penalty.
@@ -169,6 +212,11 @@ def _limit(batch: Batch, solution: Solution, quantity: Ints, side: Floats, rise:
         newton = reached + (wanted - root) * root / np.maximum(slope, 1e-300)
         newton = np.where(root < 1e-4, np.inf, newton)
         newton = np.minimum(newton, np.minimum(4 * aim[rows], room[rows] + 0.02 * left))
+        # A bracket that closes short of the limit had its outer end on the ridge's lower branch.
+        width = outer[rows] - inner[rows]
+        stale = short & (width < 0.01 * inner[rows]) & (newton > outer[rows] + 4 * width)
+        stale &= ~reopened[rows]
+        outer[rows[stale]], reopened[rows[stale]] = np.inf, True
         within = (newton > inner[rows]) & (newton < outer[rows])
         middle = np.where(np.isinf(outer[rows]), 2 * aim[rows], (inner[rows] + outer[rows]) / 2)
         aim[rows] = np.where(within, newton, middle)

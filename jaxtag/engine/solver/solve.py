@@ -87,6 +87,7 @@ def _allocate(batch: Batch) -> Solution:
         np.empty(n, np.int32),
         np.empty(n, np.int32),
         np.empty(n, np.int32),
+        np.empty(n, bool),
         np.empty((n, quantities), order="F"),
         np.empty((n, quantities), order="F"),
         np.empty((n, quantities), np.int8, order="F"),
@@ -122,5 +123,6 @@ def solve(batch: Batch, *, solver: str = "newton", threads: int | None = None) -
     if (rows := np.flatnonzero(again)).size:
         cuts = pieces(batch, threads, len(rows), copies=MIXES)
         in_threads(refit, [rows[cut] for cut in cuts], threads)
+    whole.restarted[:] = again
     blank_failures(batch, whole)
     return whole

@@ -42,6 +42,7 @@ class Solution(NamedTuple):
     k: NDArray[np.int32]
     bounded: NDArray[np.int32]  # how many of those k parameters are on a bound
     iterations: NDArray[np.int32]
+    restarted: Mask  # whether the likelihood may have several maxima, by the multistart criterion
     values: Floats
     se: Floats
     flags: NDArray[np.int8]
@@ -111,7 +112,8 @@ def classify(batch: Batch, maximum: Maximum) -> Solution:
         k -= flat * confounded
     status[~converged] = Status.not_converged
     iterations = maximum.iterations.astype(np.int32)
-    return Solution(x, maximum.value, status, k, bounded, iterations, values, se, flags)
+    restarted = np.zeros(len(batch), dtype=bool)
+    return Solution(x, maximum.value, status, k, bounded, iterations, restarted, values, se, flags)
 
 
 def blank_failures(batch: Batch, solution: Solution) -> None:
