@@ -179,11 +179,13 @@ def years(scratch: Path) -> Iterator[Row]:
 def hard(scratch: Path) -> Iterator[Row]:
     for fraction in (0.05, 0.01):
         own = _study(3) if fraction == 0.05 else _study(3, fraction)
+        default = python("benchmarks.studies", "measure", 3, 40_000, fraction, "auto")
         yield {
             "high-reward tags": f"{fraction:.0%}",
             "fits on a bound": f"{own['boundary']:.1%}",
             "µs a fit": micro(own["each"]),
             "times the 5% design's": f"{own['each'] / _study(3)['each']:.2f}",
+            "µs with the default intervals": micro(default.figures["each"]),
         }
 
 

@@ -8,14 +8,14 @@ import jaxtag as jt
 from benchmarks.processes import serve
 
 
-def study(years: str, replicates: str, fraction: str = "0.05") -> jt.Study:
+def study(years: str, replicates: str, fraction: str = "0.05", intervals: str = "wald") -> jt.Study:
     """The design of sims/high-reward.toml, with its three years repeated as needed."""
     released, F = (
         np.resize(three, int(years)).tolist()
         for three in ([1048, 844, 989], [0.5119, 0.6121, 0.3504])
     )
     return jt.Study(
-        intervals="wald",
+        intervals=intervals,
         model=jt.Rates(F="year", M="constant", reporting="constant"),
         design={"released": released, "high_reward_fraction": float(fraction)},
         truth={"F": F, "M": 0.1575, "reporting": 0.1948},
@@ -28,12 +28,12 @@ def once(*settings: str) -> int:
     return len(jt.simulate(study(*settings)).measures)
 
 
-def measure(years: str, replicates: str, fraction: str = "0.05") -> dict[str, float]:
+def measure(years: str, replicates: str, *settings: str) -> dict[str, float]:
     from benchmarks.timing import compile_time, median_time
 
-    compiling = compile_time(lambda: once(years, "2", fraction))
-    seconds = median_time(lambda: once(years, replicates, fraction))
-    outcomes = jt.simulate(study(years, str(min(int(replicates), 20_000)), fraction)).outcomes
+    compiling = compile_time(lambda: once(years, "2", *settings))
+    seconds = median_time(lambda: once(years, replicates, *settings))
+    outcomes = jt.simulate(study(years, str(min(int(replicates), 20_000)), *settings)).outcomes
     bounded = (
         outcomes.loc[outcomes["status"] == "boundary", "count"].sum() / outcomes["count"].sum()
     )

@@ -179,3 +179,14 @@ def test_a_wald_test_in_a_study_agrees_with_the_interval():
 def test_the_defaults_hold_their_level(name):
     found = calibration.calibrate(calibration.CELLS[name](), 2000, seed=2)
     assert found["coverage"] >= 0.92 and found["size"] <= 0.07 and found["width"] < 1.3
+
+
+@pytest.mark.slow
+def test_model_averages_cover_near_a_bound():
+    table = calibration.rates(5, 300).table(1)
+    truth = jt.fit(jt.Rates(F=[0.3, 0.36, 0.3, 0.25, 0.3], M=0.05, reporting=0.5), table)
+    draws = truth.simulate(1000)
+    fits = [jt.fit(jt.Rates(F=F, reporting=0.5), draws) for F in ("year", "constant")]
+    M = jt.compare(fits).averages.query("parameter == 'M'")
+    assert (fits[0].statistics["status"] == "boundary").mean() > 0.05
+    assert 0.92 <= ((M["lower"] <= 0.05) & (M["upper"] >= 0.05)).mean() <= 0.975
