@@ -106,7 +106,32 @@ class Multinomial(NamedTuple):
         return MultinomialBlock.of(counts, self.trials, self.p)
 
 
-Family = Poisson | Binomial | Multinomial
+class Measured(NamedTuple):
+    """Values from outside the tags, such as a harvest, with lognormal errors of known size.
+
+    They are taken as given, and so add nothing to the likelihood or to a test of fit. Their errors
+    reach the values that are derived from them. Cells with the same `source` share one error.
+    """
+
+    value: Any
+    cv: Any
+    source: Any  # counted from 0
+
+    def over(self, counts: Array) -> "Measured":
+        return self._replace(value=observed(counts, self.value), source=self.source * 1.0)
+
+    def kernel(self, counts: Array) -> Float[Array, ""]:
+        return jnp.zeros(())
+
+    def factorials(self, counts: Array) -> Float[Array, ""]:
+        return jnp.zeros(())
+
+    def block(self, counts: Floats) -> "Block":
+        values, cv, source = (array[:, None] for array in self)
+        return MeasuredBlock(counts[:, None], values, cv=cv, source=source.astype(np.int64))
+
+
+Family = Poisson | Binomial | Multinomial | Measured
 
 
 def safe_ratio(top: Floats, bottom: Floats) -> Floats:
@@ -246,3 +271,17 @@ class BinomialBlock(MultinomialBlock):
         terms = -_log_factorial(self.counts).sum(axis=2)
         terms += _log_factorial(self.trials) - _log_factorial(self.rest()[0])
         return np.asarray(terms.sum(axis=1))
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeasuredBlock(Block):
+    cv: Floats
+    source: NDArray[np.int64]
+
+    def take(self, sets: slice) -> Self:
+        own = {name: getattr(self, name)[sets] for name in ("counts", "means", "cv", "source")}
+        return replace(self, **own)
+
+    def draw(self, n: int, stream: np.random.Generator, dispersion: float) -> NDArray[Any]:
+        errors = stream.normal(size=(n, *self.means.shape[1:]))
+        return np.asarray(self.means * np.exp(self.cv * np.take_along_axis(errors, self.source, 2)))

@@ -1,6 +1,7 @@
 """Expected counts, and how far the observed ones lie from them. Data sets are on the first axis."""
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -59,7 +60,7 @@ def expected_counts(batch: Batch, x: Floats) -> Floats:
 def discrepancy(batch: Batch, x: Floats) -> Discrepancy:
     cells, certain, certain_poisson, sparse = np.zeros((4, len(batch)), dtype=np.int64)
     deviance, pearson, skew, factorials = np.zeros((4, len(batch)))
-    for block in blocks(batch, x):
+    for block in islice(blocks(batch, x), len(batch.layout.counted)):
         cells += block.is_cell().sum(axis=(1, 2))
         nil = (block.is_cell() & (block.means < NIL)).sum(axis=(1, 2))
         certain += nil + block.exhausted().sum(axis=1)
@@ -121,7 +122,7 @@ def pooled(batch: Batch, x: Floats) -> tuple[Pooled, Pooled]:
     `POOL_UNTIL` are pooled by adding up their residuals and their variances.
     """
     along, across = np.zeros((2, 2, len(batch)))
-    for block, field in zip(blocks(batch, x), batch.layout.counts, strict=True):
+    for block, field in zip(blocks(batch, x), batch.layout.counted, strict=False):
         shape = (len(batch), -1, field.shape[-1] if block.pools and field.shape else 1)
         counts, means = np.nan_to_num(block.counts).reshape(shape), block.means.reshape(shape)
         rows, variance = _pool(counts, means), means.sum(axis=2)

@@ -147,6 +147,11 @@ class Layout:
         chunks = next((n for n in (65, 33, 17, 7, 3) if 8 * floats * lanes * n <= TILE_BYTES), 1)
         return Tiling(lanes, lanes * chunks)
 
+    @cached_property
+    def counted(self) -> tuple[Field, ...]:
+        """The blocks of counts that the likelihood fits, which measurements are not."""
+        return tuple(field for field in self.counts if field.name not in self.equations.measured)
+
     def data(self, inputs: Array, counts: Array) -> Arrays:
         return unpack(self.inputs, inputs) | unpack(self.counts, counts)
 

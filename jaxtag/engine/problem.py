@@ -51,6 +51,8 @@ class Equations:
     #: Parameters that skew the likelihood until they are very well determined, as a curve's width
     #: does. Until then, the default intervals of a fit that estimates one are profiles.
     skewing: ClassVar[tuple[str, ...]] = ()
+    #: The blocks, where a problem has them, whose family is `Measured`. They come last.
+    measured: ClassVar[tuple[str, ...]] = ()
 
     def expected(self, p: Arrays, data: Arrays) -> Mapping[str, Family]:
         """The distribution of each block of counts."""

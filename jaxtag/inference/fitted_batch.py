@@ -18,6 +18,7 @@ from jaxtag.engine.goodness import Discrepancy, Pooled, discrepancy, pooled
 from jaxtag.engine.layout import spans
 from jaxtag.engine.problem import Floats, Ints, Mask, Rows
 from jaxtag.engine.solver import profile
+from jaxtag.engine.solver.delta import measurement_slopes
 from jaxtag.engine.solver.solve import solve
 from jaxtag.engine.solver.status import Flag, Solution, put_rows
 from jaxtag.engine.threads import in_threads, join, pieces
@@ -226,9 +227,21 @@ class FittedBatch:
     # Errors, intervals and tests
 
     @cached_property
-    def se(self) -> Floats:
+    def measurement_se(self) -> Floats | None:
+        """The part of each error that comes from measurements, such as a harvest, if any."""
+        if self.batch.layout.counted == self.batch.layout.counts:
+            return None
+        return self.measure(lambda batch, x: np.linalg.norm(measurement_slopes(batch, x), axis=1))
+
+    @cached_property
+    def _likelihood_se(self) -> Floats:
         se = self.solution.se
         return se if self.settings.c_hat is None else se * np.sqrt(self.scale)[:, None]
+
+    @cached_property
+    def se(self) -> Floats:
+        se = self._likelihood_se
+        return se if self.measurement_se is None else np.hypot(se, self.measurement_se)
 
     @cached_property
     def critical(self) -> Floats:
@@ -244,7 +257,8 @@ class FittedBatch:
     @cached_property
     def needs_profile(self) -> Mask:
         """Where a Wald interval or test cannot be trusted."""
-        return intervals.needs_profile(self.batch, self.solution, self.se) & self.has_interval
+        doubtful = intervals.needs_profile(self.batch, self.solution, self._likelihood_se)
+        return doubtful & self.has_interval
 
     @cached_property
     def _none_seen(self) -> Mask:
@@ -277,7 +291,11 @@ class FittedBatch:
     def profile_limits(self, wanted: Mask, multiple: float = 1.0) -> tuple[Floats, Floats]:
         """Where the deviance of the wanted quantities reaches `multiple` critical values."""
         rise = self.critical_deviance * (multiple * self.scale)[:, None]
-        return profile.limits(self.batch, self.solution, wanted, rise, self.settings.threads)
+        limits = profile.limits(self.batch, self.solution, wanted, rise, self.settings.threads)
+        if self.measurement_se is None:
+            return limits
+        half = self.measurement_se * self.critical[:, None] * np.sqrt(multiple)
+        return intervals.widened(self.solution.values, limits, half, self.batch.ranges[0])
 
     @cached_property
     def wald_limits(self) -> tuple[Floats, Floats]:
@@ -324,6 +342,9 @@ class FittedBatch:
             with np.errstate(all="ignore"):
                 deviance = profile.deviance_at(*some, columns[own], null[own])
                 z[own] = np.sign(value - null)[own] * np.sqrt(deviance / self.scale[sets[own]])
+            if self.measurement_se is not None:
+                se, low = self.measurement_se[sets, columns], ranges[0, columns]
+                z[own] = intervals.widened_z(z, value, null, se, low)[own]
         if method == "auto" and (own := self._none_seen[sets, columns]).any():
             z[own] = intervals.zero_count_z(z[own])
         return z

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxtag.engine.goodness import residuals
 from jaxtag.engine.problem import Floats, Ints
+from jaxtag.engine.solver.delta import measurement_slopes
 from jaxtag.engine.solver.identifiability import identifiability
 from jaxtag.engine.solver.status import Status
 from jaxtag.inference.fitted_batch import FittedBatch
@@ -100,7 +101,7 @@ def cells(fitted: FittedBatch) -> pd.DataFrame:
     sets, records = labels.expand(fitted.batch.problem_of)
     at, answered = (sets, labels.column[records]), fitted.solution.answered[sets]
     keys = labels.keys.take(records)
-    if len(fitted.batch.layout.counts) > 1:
+    if len(fitted.batch.layout.counted) > 1:
         keys.insert(0, "counts", labels.name.take(records))
     names = ("expected", "pearson_residual", "deviance_residual")
     found = fitted.measure(residuals)
@@ -112,8 +113,9 @@ def covariances(fitted: FittedBatch, sets: Ints) -> list[pd.DataFrame]:
     """For each data set, the covariance of its reported values, NaN where there is no error."""
     labels = fitted.quantities
     factors = identifiability(fitted.batch.take(sets), fitted.solution.x[sets]).factor
+    measured = measurement_slopes(fitted.batch.take(sets), fitted.solution.x[sets])
     matrices = []
-    for row, factor in zip(sets, factors, strict=True):
+    for row, factor, slopes in zip(sets, factors, measured, strict=True):
         records = labels.of(fitted.batch.problem_of[row])
         records = records[
             fitted.solution.flags[row, labels.column[records]] != FLAGS.index("fixed")
@@ -121,7 +123,8 @@ def covariances(fitted: FittedBatch, sets: Ints) -> list[pd.DataFrame]:
         columns = labels.column[records]
         factor = np.where(np.isnan(fitted.solution.se[row, columns, None]), np.nan, factor[columns])
         names = labels.names(records, without=fitted.key_names)
-        matrices.append(pd.DataFrame(factor @ factor.T * fitted.scale[row], names, names))
+        matrix = factor @ factor.T * fitted.scale[row] + slopes[:, columns].T @ slopes[:, columns]
+        matrices.append(pd.DataFrame(matrix, names, names))
     return matrices
 
 

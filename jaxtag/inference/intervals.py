@@ -115,3 +115,29 @@ def zero_count_z(root: Floats) -> Floats:
     from scipy.special import ndtri
 
     return np.asarray(-np.sign(root) * ndtri(np.exp(-(root**2) / 2) / 2))
+
+
+def widened(
+    values: Floats, limits: tuple[Floats, Floats], half: Floats, low: Floats
+) -> tuple[Floats, Floats]:
+    """Limits that also allow for an independent error, whose own half-width is `half`.
+
+    On each side the two distances add as squares, on the log scale for a positive value. That is
+    the method of variance estimates recovery (Zou and Donner 2008, Statistics in Medicine 27:1693).
+    """
+    is_log, sides = np.isfinite(low) & (values > 0), []
+    with np.errstate(all="ignore"):
+        for limit, sign in zip(limits, (-1, 1), strict=True):
+            ratio = np.exp(sign * np.hypot(np.log(limit / values), half / values))
+            wider = np.where(is_log, values * ratio, values + sign * np.hypot(limit - values, half))
+            sides.append(np.where(half > 0, wider, limit))
+    return sides[0], sides[1]
+
+
+def widened_z(z: Floats, value: Floats, null: Floats, se: Floats, low: Floats) -> Floats:
+    """The statistic that agrees with `widened`, where the independent error is `se`."""
+    with np.errstate(all="ignore"):
+        distance = np.where(
+            np.isfinite(low) & (value > 0), value * np.log(value / null), value - null
+        )
+        return np.where(se > 0, np.sign(z) / np.hypot(1 / z, se / distance), z)

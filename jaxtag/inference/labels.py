@@ -196,6 +196,7 @@ def cell_labels(batch: Batch, addresses: bool = False) -> Labels:
         Entry(position, name, keys(block), ~np.isnan(block.values))
         for position, problem in enumerate(batch.problems)
         for name, block in problem.counts.items()
+        if addresses or name not in problem.equations.measured
     )
     return _label(batch.layout.counts, entries)
 

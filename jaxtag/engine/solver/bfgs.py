@@ -43,7 +43,7 @@ class Search(ModelKernel):
         # The fold is flat at a bound, so the search must not begin on one.
         root = jnp.sqrt(jnp.maximum(share, 1e-4))
         first = jnp.where(between, jnp.arcsin(jnp.minimum(root, 0.99)), root)
-        size = 1 + sum(jnp.nansum(data[field.name]) for field in layout.counts)
+        size = 1 + sum(jnp.nansum(data[field.name]) for field in layout.counted)
 
         def objective(z: Array) -> Array:
             value = -layout.loglik(fold(z), data, statistics) / size

@@ -1,10 +1,15 @@
 """Carry a maximum's covariance to every reported quantity, by the delta method."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from jaxtag.engine.backend.kernels import Linearise
+from jaxtag.engine.backend.kernels import Linearise, ModelKernel
 from jaxtag.engine.backend.tiles import over_tiles, run
 from jaxtag.engine.batch import Batch
+from jaxtag.engine.families import Measured
+from jaxtag.engine.layout import take, unpack, width
 from jaxtag.engine.problem import Floats
 from jaxtag.engine.solver.maximise import Maximum
 
@@ -39,3 +44,31 @@ def linearised(batch: Batch, x: Floats) -> tuple[Floats, Floats]:
     axes = np.broadcast_to(np.eye(size + 1, size).reshape(-1, 1), ((size + 1) * size, len(batch)))
     values, slopes = run(Linearise(batch.layout), batch, x.T, axes)
     return values, slopes[:, :size]
+
+
+class MeasurementSlopes(ModelKernel):
+    """How far every quantity moves with one standard error of each measurement."""
+
+    def one(self, inputs: Array, counts: Array, x: Array) -> Array:
+        layout = self.layout
+        data, fields = layout.data(inputs, counts), layout.counts[len(layout.counted) :]
+        families = layout.equations.expected(layout.parameters(x, data), data)
+
+        def values(errors: Array) -> Array:
+            moved = {}
+            for name, own in unpack(fields, errors).items():
+                family = families[name]
+                assert isinstance(family, Measured)
+                moved[name] = family.value * (1 + family.cv * take(own, family.source))
+            return layout.values(x, data | moved)
+
+        none = jnp.zeros(width(fields))
+        return jax.vmap(lambda error: jax.jvp(values, (none,), (error,))[1])(np.eye(len(none)))
+
+
+def measurement_slopes(batch: Batch, x: Floats) -> Floats:
+    """By data set, measurement and quantity. The measurements' errors are independent."""
+    layout = batch.layout
+    if layout.counted == layout.counts:
+        return np.zeros((len(batch), 0, len(batch.ranges[0])))
+    return np.nan_to_num(run(MeasurementSlopes(layout), batch, x.T), posinf=0.0, neginf=0.0)

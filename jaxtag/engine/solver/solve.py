@@ -7,6 +7,7 @@ import numpy as np
 from jaxtag.engine.backend.kernels import Linearise, Predict
 from jaxtag.engine.backend.tiles import compile_together, run
 from jaxtag.engine.batch import Batch
+from jaxtag.engine.layout import width
 from jaxtag.engine.problem import Floats, Ints, Mask
 from jaxtag.engine.solver import bfgs
 from jaxtag.engine.solver.barrier import needs_barrier, with_barrier
@@ -74,7 +75,8 @@ def _try_barrier(batch: Batch, best: Solution) -> None:
 
 
 def _is_empty(batch: Batch) -> Mask:
-    informative = batch.counts > 0 if batch.problems[0].needs_counts else batch.counts >= 0
+    counts = batch.counts[:, : width(batch.layout.counted)]
+    informative = counts > 0 if batch.problems[0].needs_counts else counts >= 0
     return np.asarray(~informative.any(axis=1))
 
 

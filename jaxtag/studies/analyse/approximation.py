@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxtag.engine.problem import Floats
 from jaxtag.engine.solver.status import Flag
 from jaxtag.inference.fitted_batch import FittedBatch
 from jaxtag.studies.analyse.plan import Plan
@@ -24,6 +25,11 @@ def _with_c_hat(fitted: FittedBatch, c_hat: float) -> FittedBatch:
     return replace(fitted, given_dispersion=given)
 
 
+def _measurement_se(fitted: FittedBatch) -> Floats:
+    se = fitted.measurement_se
+    return np.zeros(len(fitted.batch)) if se is None else se
+
+
 def approximate(plan: Plan) -> Iterator[Record]:
     """A record for each measured value, and then for each test, model by model."""
     generator = plan.job.generator
@@ -36,6 +42,7 @@ def approximate(plan: Plan) -> Iterator[Record]:
         scale = generator.dispersion if isinstance(c_hat, str) else c_hat or 1.0
         fits = fits._replace(fitted=[_with_c_hat(fitted, scale) for fitted in fits.fitted])
         spread, size = plain[:, 0] * np.sqrt(generator.dispersion), np.abs(values[:, 0])
+        spread = np.hypot(spread, fits.by_row(_measurement_se)[:, 0])
         with np.errstate(all="ignore"):
             columns = {
                 "truth": model.truths,

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtag.engine.families import Block
+from jaxtag.engine.families import Block, MeasuredBlock
 from jaxtag.engine.problem import Floats, Ints
 
 # Past these the tables cost more than they save, or lose precision.
@@ -38,6 +38,8 @@ class Cell(NamedTuple):
 
 def cells_to_invert(blocks: Sequence[Block]) -> list[Cell] | None:
     """The cells that can hold a count, in order. None if inversion does not suit them."""
+    if any(isinstance(block, MeasuredBlock) for block in blocks):
+        return None
     if sum(np.count_nonzero(block.means > 0) for block in blocks) > MAX_CELLS:
         return None
     cells, offset = [], 0
