@@ -204,7 +204,9 @@ def release_columns_of(model: Model, table: Table) -> ReleaseColumns:
 
 def names_in_options(model: Model) -> set[str]:
     """Every word in the options that are text, among which are the columns that they name."""
-    texts = [v for name in options_of(model) if isinstance(v := getattr(model, name), str)]
+    values = [getattr(model, name) for name in options_of(model)]
+    values += [own for value in values if isinstance(value, dict) for own in value.values()]
+    texts = [value for value in values if isinstance(value, str)]
     return {*texts, *re.findall(r"\w+", " ".join(texts)), *re.findall(r"`(.+?)`", " ".join(texts))}
 
 

@@ -17,7 +17,7 @@ from jaxtag.tables.schema import Schema
 from jaxtag.tables.table import Table
 
 Parser = Callable[[Any], Any]
-Others = Literal["labels", "variables", "remarks", "none"]
+Others = Literal["labels", "keys", "variables", "remarks", "none"]
 #: At this rate 2 fish in a billion survive the year. Stopping here gives the search a bound.
 MAX_RATE = 20.0
 #: The lower limit of a share such as retention. At 0, no return could be explained.
@@ -163,7 +163,8 @@ class TableParser:
     may_lack: bool = False  # whether a group that is fitted apart may have no rows in it
     reads: tuple[str, ...] = ()  # the columns that the model gives a meaning
     #: What further columns are. "labels" pick the rows for a data set, "variables" serve formulas,
-    #: "remarks" describe the rows, and with "none" each one gets a warning.
+    #: "keys" match rows to the main table's, "remarks" describe the rows, and with "none" each one
+    #: gets a warning.
     others: Others = "remarks"
 
     def __call__(self, value: Any) -> Table:

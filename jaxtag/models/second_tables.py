@@ -36,6 +36,10 @@ def _is_used(model: Model, option: str, name: str, table: Table, by: Collection[
         return True
     if parser.others == "variables":
         return name in named and name not in table
+    if parser.others == "keys":
+        is_gear = name == "gear" and getattr(model, "fleets", None) is not None
+        labels = [n for n in table.columns if n in table and n not in table.series.values()]
+        return is_gear or bool(find(name, [*labels, *named]))
     if parser.others != "labels":
         return False
     is_constant = name in table and len(_labels(table, name)) == 1

@@ -66,6 +66,7 @@ def test_cells_and_totals_both_give_the_chances_of_a_markov_chain():
     assert_allclose(logliks(jt.Rates(**OPTIONS), table, TRUTH), [loglik] * 2, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_tags_that_were_not_counted_add_up():
     table, loglik = WHOLE.table(500, seed=2, counted=lambda cohort: False)
     model = jt.Rates(**OPTIONS, retention=0.9, shedding=0.15)
@@ -78,6 +79,21 @@ def test_tags_that_were_not_counted_add_up():
 def test_tags_may_be_counted_in_later_cohorts_only():
     table, loglik = WHOLE.table(500, seed=3, counted=lambda cohort: cohort > 1)
     assert_allclose(logliks(jt.Rates(**OPTIONS), table, TRUTH), loglik, rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_returns_whose_tags_were_not_counted_take_a_share_of_their_own():
+    table, _ = replace(WHOLE, kinds=crossed(tags=[1, 2])).table(10**8)
+    years = [name for name in table if name.isdigit()]
+    doubles = table.query("tags == 2")
+    labels = ["tags", "gear", "fate", "release_year", "released"]
+    blanks = (0.3 * doubles.groupby(labels)[years].sum(min_count=1)).round().reset_index()
+    table.loc[doubles.index, years] = (0.7 * doubles[years]).round()
+    known = OPTIONS | {"reporting": {"line": 0.4, "net": 0.8}}
+    fit = wald(jt.Rates(**known), pd.concat([table, blanks]))
+    for name, truth in TRUTH.items():
+        assert_allclose(values(fit, name), truth, rtol=1e-5)
+    assert statistic(fit, "deviance") < 0.01
 
 
 def test_reporting_by_tags_returned_incomplete_mixing_and_lengths_keep_the_totals():
@@ -138,7 +154,8 @@ def test_each_fleet_may_have_its_own_curve_by_age(shape, names):
     assert_allclose(found, [loglik], rtol=1e-12)
 
 
-@pytest.mark.parametrize("what", ["effort", pytest.param("catch", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("what", ["effort", "catch"])
 def test_each_fleet_has_its_own_periods_and_effort(what):
     net = replace(NET, seasons=((0.1, 0.4, 0.25), (0.6, 0.7, 0.75)))
     line = replace(LINE, seasons=((0, 0.5, 0.4), (0.5, 1, 0.6)))
@@ -166,6 +183,7 @@ def test_one_fleet_may_have_effort_and_another_none():
     assert_allclose(logliks(model, table, truth), [loglik] * 2, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_double_tag_holding_and_planted_tables_join_the_likelihood():
     table, loglik = WHOLE.table(500, seed=8)
     planted = {"gear": "net", "fate": "harvested", "reward": "standard", "source": "planted"}
@@ -214,9 +232,10 @@ def test_fleets_share_one_release(gears):
         assert_allclose(values(fit, name), value, rtol=1e-7)
     covariance = fit.covariance().loc[["F[line]", "F[net]"], ["F[line]", "F[net]"]]
     assert values(fit, "F_total", "se") == pytest.approx(np.sqrt(covariance.to_numpy().sum()))
-    assert fit.warnings() == [] and statistic(fit, "df") == 9
+    assert statistic(fit, "note") == "" and statistic(fit, "df") == 9
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_value_for_each_fleet(gears, cli, tmp_path):
     gears.to_csv(path := tmp_path / "gears.csv", index=False)
     options = (
@@ -248,11 +267,12 @@ def test_each_fleet_has_its_own_F_unless_a_formula_names_the_fleets(gears, F, le
     assert problem.parameters[0].shape == (levels,) and group([problem])[0][0].layout.size == free
 
 
+@pytest.mark.slow
 def test_releases_before_and_after_a_season_separate_F_from_M():
     fleet = Fleet(F=(0.5, 0.3, 0.4), reporting=0.3, seasons=((0.4, 0.6, 1),))
     table = Programme({"a": fleet}, crossed(release_time=[0.4, 0.6]), 3, 3).table(10**7)[0]
     fit = wald(jt.Rates(timing="season:0.4,0.6"), table)
-    assert statistic(fit, "status") == "ok" and fit.warnings() == []
+    assert statistic(fit, "status") == "ok" and statistic(fit, "note") == ""
     for name, truth in {"F": fleet.F, "M": 0.2, "reporting": 0.3}.items():
         assert_allclose(values(fit, name), truth, rtol=1e-3)
 
@@ -306,11 +326,15 @@ FLEETS = {"fleets": "gear"}
         ),
         ({}, lambda t: doubled(t, tags=1), "more tags than these fish carried"),
         ({}, lambda t: doubled(t).drop(columns="tags"), "more tags than these fish carried"),
-        ({}, lambda t: doubled(t, tags=3), "must be 1 or 2"),
-        ({}, lambda t: doubled(t, tags_returned=[2] * 3 + [0] * 3), "must be 1 or 2"),
+        ({}, lambda t: doubled(t, tags=3), "is not 1 or 2"),
+        ({}, lambda t: doubled(t, tags_returned=[2] * 3 + [0] * 3), "is not 1 or 2"),
         ({}, lambda t: doubled(t, released=400), "fewer than the release's 525 returns"),
         ({}, lambda t: doubled(t).iloc[1:], "no row for its .* returns with two tags"),
-        ({}, lambda t: doubled(t, tags_returned=[2] * 3 + [None] * 3), "is blank in some"),
+        (
+            {},
+            lambda t: doubled(t, tags_returned=[2] * 3 + [None] * 3),
+            "no row for its .* returns with one tag",
+        ),
         ({"shedding": 0, "retention": 1}, doubled, "impossible if retention is 1"),
         (
             {"retention": "year", "holding": [{"held": 9, "died": 1, "shed": 1}]},
@@ -347,6 +371,17 @@ def test_the_longest_class_is_held_at_one(gears, labels):
     table = pd.concat(gears.iloc[:3].assign(length=label) for label in labels)
     free = problem_of(jt.Rates(selectivity="length"), table).parameters[-1]
     assert free.keys["length"][free.fixed == 1].tolist() == labels[-1:]
+
+
+def test_a_curve_takes_each_class_at_its_mean_length(gears):
+    classes = [(30, 36, 1000), (40, 43, 3000), (50, 58, 1000)]
+    table = pd.concat(
+        gears.iloc[:3].assign(length=edge, mean_length=[mean - 1, mean, mean + 1], released=tags)
+        for edge, mean, tags in classes
+    )
+    problem = problem_of(jt.Rates(selectivity="length", curve="logistic"), table)
+    assert_allclose(problem.data["size"].ravel(), [36, 43, 58])
+    assert problem.derived[0].keys["length"].ravel().tolist() == [30, 40, 50]
 
 
 BASS = {

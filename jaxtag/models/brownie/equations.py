@@ -5,6 +5,7 @@ Brownie and others (1985), as in Hoenig, Barrowman, Hearn and Pollock (1998), eq
     P_ij = S_i ... S_(j-1) f_j       Brownie's form, in which phi is 1
     f_j = (1 - S_j) r_j              Seber's form
     Z = -log S
+    N_j = harvest_j reporting_j / f_j
 
 After the last release, in year I, a model with S and f free in every year can estimate only the
 products Sf_j = S_I ... S_(j-1) f_j. Each then takes the place of f_j, and those S are 1.
@@ -20,7 +21,7 @@ data, beside `released` and `returns`, and only with Sf
 import jax.numpy as jnp
 
 from jaxtag.engine.problem import Arrays
-from jaxtag.models.recoveries.equations import Fates, RecoveryEquations
+from jaxtag.models.recoveries.equations import Fates, RecoveryEquations, abundance
 
 
 class BrownieEquations(RecoveryEquations):
@@ -32,5 +33,9 @@ class BrownieEquations(RecoveryEquations):
         return Fates(S, f[:, :, None, :], jnp.ones((1, 1)))
 
     def derived(self, p: Arrays, data: Arrays) -> Arrays:
-        Z = {"Z": -jnp.log(data["levels"]["S"])}
-        return Z | {"f": (1 - p["S"]) * p["r"]} if "r" in p else Z
+        values = {"Z": -jnp.log(data["levels"]["S"])}
+        if "r" in p:
+            values["f"] = (1 - p["S"]) * p["r"]
+        if "harvest" in data:
+            values["N"] = abundance((p | values)["f"][None], data)
+        return values

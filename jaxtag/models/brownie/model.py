@@ -8,13 +8,15 @@ import numpy as np
 
 from jaxtag.engine.problem import Arrays, Derived, Mask, Parameter, Problem
 from jaxtag.errors import InputError
+from jaxtag.models import options
 from jaxtag.models.facts import COMMON_LABELS
 from jaxtag.models.grid import Grid
 from jaxtag.models.options import option
 from jaxtag.models.recoveries.cohorts import Cohorts
 from jaxtag.models.recoveries.columns import likely_fleets, tags_returned, with_usual_names
+from jaxtag.models.recoveries.harvest import NO_ABUNDANCE, WITH_REPORTING, Rate, abundance_of
 from jaxtag.models.recoveries.model import RecoveryModel
-from jaxtag.models.recoveries.variables import derived_over, grid_of, varies_by_cohort
+from jaxtag.models.recoveries.variables import derived_over, grid_of, span_of, varies_by_cohort
 from jaxtag.models.structure import Structure, structure, variables_in
 from jaxtag.tables.table import Fault, Table
 
@@ -33,7 +35,10 @@ class Brownie(RecoveryModel):
     kind = "brownie"
     example = "example:lake-trout --S constant --f year"
     compared = "example:lake-trout --model S=year --model S=constant"
-    parameter_labels = COMMON_LABELS | {"r": ("Reporting rate", "share")}
+    parameter_labels = COMMON_LABELS | {
+        "r": ("Reporting rate", "share"),
+        "N": ("Abundance", "units of the harvest"),
+    }
 
     S: Structure = option(structure(0, 1), "Annual survival.", "year")
     f: Structure | None = option(
@@ -41,6 +46,11 @@ class Brownie(RecoveryModel):
     )
     r: Structure | None = option(
         structure(0, 1), "Seber's form, in place of f: the chance that a death is reported."
+    )
+    harvest: Any = option(
+        options.table(WITH_REPORTING, "the harvest table", others="keys"),
+        "A table of year, harvest and reporting, and optionally harvest_se and reporting_se. It "
+        "gives Lincoln's estimate of the abundance N.",
     )
 
     def conflicts(self) -> Iterator[str]:
@@ -95,19 +105,23 @@ class Brownie(RecoveryModel):
                 parameters[0] = _unused_survival()
         if (S := parameters[0]).report:
             derived.insert(0, Derived("Z", keys=S.keys, where=np.ones(S.shape, bool), via="S"))
+        stock = NO_ABUNDANCE
+        if (harvest := self._in_window(self.harvest, cohorts)) is not None:
+            span = span_of(grid, parameters if self.r is not None else parameters[1:2])
+            known = cohorts.watched & ~data.get("late", np.False_)
+            standard = {"reward": (cohorts.strata["reward"] == "standard")[:, None, None]}
+            f = Rate("f", *span, known, standard)
+            stock = abundance_of(harvest, cohorts, grid, f, ["harvest", "reporting"])
+        notes = [cohorts.note(), self._about_rewards(cohorts), self._about_times(cohorts)]
         fast = cohorts.gaps_are_whole_years and not varies_by_cohort(parameters)
         return Problem(
             FastBrownieEquations(by_year_only=fast),
             parameters=parameters,
-            derived=derived,
-            data=data,
-            counts={"returns": cohorts.counts()},
+            derived=[*derived, *stock.derived],
+            data=data | stock.data,
+            counts={"returns": cohorts.counts(), **stock.counts},
             released=cohorts.released.sum(),
-            note=" ".join(
-                filter(
-                    None, [cohorts.note(), self._about_rewards(cohorts), self._about_times(cohorts)]
-                )
-            ),
+            note=" ".join(filter(None, notes)),
         )
 
     @property

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxtag.engine.problem import Mask
+from jaxtag.errors import abridged
 from jaxtag.models.rates.parameters import REPORTING, values_in
 from jaxtag.models.recoveries.cohorts import Cohorts, Outcome
 from jaxtag.models.recoveries.columns import EITHER, NUMBERS, numbers_in
@@ -18,8 +19,9 @@ Specs = Mapping[str, Any]
 
 def _in_words(outcome: Outcome, cohorts: Cohorts) -> str:
     words = f"{outcome.source} {outcome.fate} returns"
-    if outcome.tags_returned != EITHER and cohorts.counts_tags:
-        words += " with two tags" if outcome.tags_returned == 2 else " with one tag"
+    if cohorts.counts_tags:
+        endings = {EITHER: "a blank `tags_returned`", 1: "one tag", 2: "two tags"}
+        words += f" with {endings[outcome.tags_returned]}"
     return f"{words} from {cohorts.fleet_names[outcome.fleet]}" if cohorts.fleet_column else words
 
 
@@ -29,24 +31,25 @@ def _missing_rows(cohorts: Cohorts) -> Iterator[str]:
     kinds = dict.fromkeys(outcome._replace(tags_returned=EITHER) for outcome in cohorts.outcomes)
     returned = {outcome.tags_returned for outcome in cohorts.outcomes}
     is_double, source = cohorts.double_tagged[:, None], cohorts.rows.source
+    # A misspelt fleet is the likeliest cause, and shows in the list.
+    fleets = f" The fleets are {abridged(cohorts.fleet_names, 8)}." if cohorts.fleet_column else ""
     for kind in kinds:
         either, one, two = (
             cohorts.row_of[..., position[own]] >= 0 if own in position else cohorts.first_row < -1
             for own in (kind._replace(tags_returned=tags) for tags in (EITHER, 1, 2))
         )
-        lacking = {1 if 1 in returned else EITHER: ~either & ~one, 2: is_double & one & ~two}
+        if cohorts.counts_some_tags:
+            lacking = {EITHER: is_double & ~either, 1: ~one, 2: is_double & ~two}
+        else:
+            lacking = {1 if returned != {EITHER} else EITHER: ~either & ~one}
+            lacking[2] = is_double & ~either & ~two
         for tags, lacks in lacking.items():
             for row in cohorts.first_row[lacks & (cohorts.released > 0)]:
                 yield (
                     f"{source}, row {cohorts.rows.lines[row]}: this cohort has no row for its "
                     f"{_in_words(kind._replace(tags_returned=tags), cohorts)}. Add one, with zeros "
-                    "for none or blanks if they were not recorded."
+                    f"for none or blanks if they were not recorded.{fleets}"
                 )
-        for row in cohorts.first_row[either & (one | two)]:
-            yield (
-                f"{source}, row {cohorts.rows.lines[row]}: `tags_returned` is blank in some of "
-                "this cohort's rows. Fill it in, or add those rows up into one with a blank."
-            )
 
 
 def mismatches(specs: Specs, cohorts: Cohorts) -> Iterator[str]:
@@ -98,7 +101,8 @@ def assumptions(specs: Specs, cohorts: Cohorts) -> Iterator[str]:
     if cohorts.fleet_column and len(cohorts.fleets) == 1:
         yield f"This fit has one fleet, {cohorts.fleets[0]}, so M includes any other fleet's catch."
     for name in NUMBERS:
-        if name in rows and numbers_in(rows, name) is None and name not in cohorts.variables:
+        has_words = name in rows and rows[name].dtype == object and any(rows[name])
+        if has_words and numbers_in(rows, name) is None and name not in cohorts.variables:
             yield f"The column {name} holds no numbers, so it is only a label."
 
 

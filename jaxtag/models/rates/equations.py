@@ -28,7 +28,7 @@ the outcome's own hazard, and equation 4 its own lambda. Each further extension 
     port sampling        Solicited returns have delta = sampled_fraction for lambda, and voluntary
                          ones (1 - delta) lambda.
     unequal years        Every rate is multiplied by its year's length.
-    double tags          See `second_tag`.
+    double tags          See `double_tags`.
 
 Fish die at Z = F + hooking_mortality FA + M, summed over the fleets.
 
@@ -39,6 +39,7 @@ p, each with size 1 on the axes where it does not vary
     (tags returned, fleet, ...)     reporting, and if in use reporting_released and
                                     high_reward_reporting
     (fleet, gear, year)             q, in place of F
+    a scalar                        uncounted, where only some returns have `tags_returned`
 
 data, beside `released` and `returns`, each only if in use
     start, width             (period, year)                    t and dt
@@ -65,7 +66,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import nn
+from jax import nn, vmap
 from jaxtyping import Array, Float
 
 from jaxtag.engine.families import Binomial, Family
@@ -73,11 +74,18 @@ from jaxtag.engine.problem import Arrays
 from jaxtag.models.corrections.equations import auxiliary_blocks
 from jaxtag.models.recoveries.cohorts import Outcome
 from jaxtag.models.recoveries.columns import EITHER
-from jaxtag.models.recoveries.equations import Cells, Fates, Rate, RecoveryEquations, over_years
+from jaxtag.models.recoveries.equations import (
+    Cells,
+    Fates,
+    Rate,
+    RecoveryEquations,
+    abundance,
+    over_years,
+)
 
 FleetRate = Float[Array, "#fleet #stratum #cohort #year"]
 
-#: By tags returned, the weights w1 and w2 of a double-tagged fish: see `second_tag`.
+#: By tags returned, the weights w1 and w2 of a double-tagged fish: see `double_tags`.
 DOUBLE_TAG_WEIGHTS = {2: (0.0, 1.0), 1: (2.0, -2.0), EITHER: (2.0, -1.0)}
 
 
@@ -120,20 +128,27 @@ def time_at_liberty(data: Arrays) -> Rate | float:
 @dataclass(frozen=True)
 class RatesEquations(RecoveryEquations):
     additive = ("M", "shedding")
+    skewing = ("selection_range", "spread")
     outcomes: tuple[Outcome, ...]  # along the counts' third axis
     #: Whether the catch's seasonal pattern is corrected for the year's survival.
     adjust_catch: bool = False
+    #: Whether harvests are given by class of selectivity. If not, N is at a selectivity of 1.
+    harvest_by_class: bool = False
 
     def fates(self, p: Arrays, data: Arrays) -> Fates:
         """Equations 4 and 5: S, f and phi of one tag, for the likelihood of recoveries."""
         hazards = self.hazards(p, data)
         other = p["M"] + p.get("shedding", 0.0)
-        S, u_over_F = self.year(p, data, sum(hazards.values()), other)
-        # Equation 4 without phi, for each outcome: u times lambda.
+        return self.one_tag(p, data, hazards, *self.year(p, data, sum(hazards.values()), other))
+
+    def one_tag(
+        self, p: Arrays, data: Arrays, hazards: Arrays, S: Rate, u_over_F: FleetRate
+    ) -> Fates:
+        """Equation 4. Each outcome's f is its u times its lambda, and phi stands apart."""
         f = [
             entry(hazards[outcome.fate], outcome.fleet)
             * entry(u_over_F, outcome.fleet)
-            * self.reporting(p, data, outcome)
+            * (self.reporting(p, data, outcome) * self.recorded(p, data, outcome))
             for outcome in self.outcomes
         ]
         phi = jnp.ones((1, 1, 1)) * p.get("retention", 1.0) * (1 - p.get("tagging_mortality", 0.0))
@@ -210,6 +225,13 @@ class RatesEquations(RecoveryEquations):
         F = jnp.sum(p["q"] * data["effort"], axis=1)
         return (F / jnp.maximum(data.get("year_length", 1.0), 1e-9))[:, None, None]
 
+    def recorded(self, p: Arrays, data: Arrays, outcome: Outcome) -> Rate | float:
+        """Where some returns' tags were not counted, the share that is recorded in this way."""
+        if "uncounted" not in p:
+            return 1.0
+        uncounted = jnp.where(data["double_tagged"][:, None, None], p["uncounted"], 0.0)
+        return uncounted if outcome.tags_returned == EITHER else 1 - uncounted
+
     def reporting(self, p: Arrays, data: Arrays, outcome: Outcome) -> Rate | float:
         """lambda: the probability that a caught tag comes back with this outcome's source."""
         sampled_fleets = {other.fleet for other in self.outcomes if other.source == "solicited"}
@@ -229,8 +251,8 @@ class RatesEquations(RecoveryEquations):
             rate = jnp.where(data["high_reward"][:, None, None], high, rate)
         return (1 - sampled) * rate
 
-    def second_tag(self, p: Arrays, data: Arrays) -> Fates:
-        """The terms of Q: the chance that a fish caught with one tag has its other tag too.
+    def double_tags(self, p: Arrays, data: Arrays) -> tuple[Fates, Fates]:
+        """The terms of P1, as in `fates`, and of Q: the chance that the other tag is on as well.
 
         Each tag is on at time t with the chance retention exp(-shedding t), independently
         (Brattey and Cadigan 1998, equation 5). So the chance P2 of a return with both is
@@ -243,12 +265,15 @@ class RatesEquations(RecoveryEquations):
 
         Q is a product over the years, as P1 is. Its f has the fleets in place of the outcomes.
         """
-        fishing, shedding = sum(self.hazards(p, data).values()), p.get("shedding", 0.0)
-        one, both = (self.year(p, data, fishing, p["M"] + n * shedding)[1] for n in (1, 2))
+        hazards, shedding = self.hazards(p, data), p.get("shedding", 0.0)
+        fishing = sum(hazards.values())
+        with_tags = vmap(lambda tags: self.year(p, data, fishing, p["M"] + tags * shedding))
+        (S, _), (one, both) = with_tags(np.array([1.0, 2.0]))
         ratio = both / jnp.where(one > 0, one, 1.0)
         stays_on = jnp.exp(-shedding * time_at_liberty(data) * jnp.ones((1, 1, 1)))
         retention = jnp.ones((1, 1, 1)) * p.get("retention", 1.0)
-        return Fates(stays_on, jnp.moveaxis(ratio, 0, 2), retention[..., 0])
+        Q = Fates(stays_on, jnp.moveaxis(ratio, 0, 2), retention[..., 0])
+        return self.one_tag(p, data, hazards, S, one), Q
 
     def tag_weights(self, data: Arrays) -> tuple[Array, Array]:
         """w1 and w2, shaped like the cells. A fish with one tag has P1 alone."""
@@ -264,13 +289,12 @@ class RatesEquations(RecoveryEquations):
         return jnp.stack([by_fleet[:, :, outcome.fleet] for outcome in self.outcomes], axis=2)
 
     def probabilities(self, p: Arrays, data: Arrays) -> Cells:
-        P1 = super().probabilities(p, data)
         if "double_tagged" not in data:
-            return P1
+            return super().probabilities(p, data)
         _, cohorts, _, years = data["returns"].shape
-        Q = self.by_outcome(over_years(self.second_tag(p, data), cohorts, years))
+        P1, Q = (over_years(terms, cohorts, years) for terms in self.double_tags(p, data))
         w1, w2 = self.tag_weights(data)
-        return P1 * (w1 + w2 * Q)
+        return P1 * (w1 + w2 * self.by_outcome(Q))
 
     def further_blocks(self, p: Arrays, data: Arrays) -> dict[str, Family]:
         """The double-tag and holding tables, and equation A1 for planted tags."""
@@ -301,4 +325,9 @@ class RatesEquations(RecoveryEquations):
         S, u_over_F = self.year(p, data, killed, p["M"])
         u = F * selected * u_over_F
         values = {"F": F, "F_total": F.sum(axis=0), "Z": killed.sum(axis=0) + p["M"], "S": S}
-        return values | {"u": u, "u_total": u.sum(axis=0), "selectivity": selected}
+        values |= {"u": u, "u_total": u.sum(axis=0), "selectivity": selected}
+        if "harvest" in data:
+            if not self.harvest_by_class:
+                u = F * self.year(p, data, self.deaths(p, data), p["M"])[1]
+            values["N"] = abundance(u, data)
+        return values

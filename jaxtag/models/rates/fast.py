@@ -5,7 +5,6 @@ single tags. The log of the bracket needs a term for each cohort and year, but o
 with the same Q share it. The chance of ever coming back is a sum of two of the usual recursions.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -17,27 +16,25 @@ from jaxtag.engine.problem import Arrays
 from jaxtag.models.corrections.equations import auxiliary_start
 from jaxtag.models.rates.equations import DOUBLE_TAG_WEIGHTS, RatesEquations
 from jaxtag.models.recoveries.equations import Cells, Fates, over_years
-from jaxtag.models.recoveries.fast import FastRecoveryEquations, moments, stages_of, summed_to
+from jaxtag.models.recoveries.fast import (
+    FastRecoveryEquations,
+    by_stage,
+    ever_recovered,
+    moments,
+    summed_to,
+)
 
 
 @dataclass(frozen=True)
 class FastRatesEquations(FastRecoveryEquations, RatesEquations):
-    def _both_tags(self, p: Arrays, data: Arrays, years: int) -> Cells:
-        """Q by fleet, from the stages' terms by year."""
-        cohorts = data["released"].shape[1]
-        Q, *first = (self.second_tag(p, own) for own in stages_of(data))
-        for S, f, _ in first:
-            own_year = np.eye(cohorts, years, dtype=bool)
-            Q = Q._replace(S=jnp.where(own_year, S, Q.S), f=jnp.where(own_year[:, None], f, Q.f))
-        return over_years(Q, cohorts, years)
-
     def summarise(self, p: Arrays, data: Arrays) -> Arrays | None:
         statistics = super().summarise(p, data)
         if statistics is None or "double_tagged" not in data:
             return statistics
         returns = observed(data["returns"], data["returns"])
         returns = jnp.where(data["double_tagged"][:, None, None, None], returns, 0.0)
-        shape = self._both_tags(p, data, returns.shape[3]).shape
+        _, cohorts, _, years = returns.shape
+        shape = _by_cell(self.double_tags(p, by_stage(data))[1], cohorts, years).shape
         for tags in {outcome.tags_returned for outcome in self.outcomes}:
             by_fleet = [jnp.zeros_like(returns[:, :, 0])] * (self.outcomes[-1].fleet + 1)
             for position, outcome in enumerate(self.outcomes):
@@ -47,27 +44,25 @@ class FastRatesEquations(FastRecoveryEquations, RatesEquations):
         return statistics
 
     def fast_loglik(self, p: Arrays, statistics: Arrays) -> Array:
-        loglik = super().fast_loglik(p, statistics)
         if "double_tagged" in statistics:
-            Q = self._both_tags(p, statistics, statistics["watched"].shape[2])
-            for tags, (w1, w2) in DOUBLE_TAG_WEIGHTS.items():
-                if f"with_{tags}" in statistics:
-                    loglik += xlog(statistics[f"with_{tags}"], w1 + w2 * Q).sum()
+            loglik = self._with_double_tags(p, statistics)
+        else:
+            loglik = super().fast_loglik(p, statistics)
         for name, block in self.further_blocks(p, statistics).items():
             loglik += block.kernel(statistics[name])
         return loglik
 
-    def ever_recovered(self, stages: Sequence[Fates], p: Arrays, statistics: Arrays) -> Array:
-        usual = super().ever_recovered
-        if "double_tagged" not in statistics:
-            return usual(stages, p, statistics)
+    def _with_double_tags(self, p: Arrays, statistics: Arrays) -> Array:
+        P1, Q = self.double_tags(p, by_stage(statistics))
         w1, w2 = self.tag_weights(statistics)
-        one, both = [], []
-        for P1, data in zip(stages, stages_of(statistics), strict=True):
-            Q = self.second_tag(p, data)
-            one.append(P1._replace(f=w1 * P1.f))
-            both.append(Fates(P1.S * Q.S, w2 * P1.f * self.by_outcome(Q.f), P1.phi * Q.phi))
-        return usual(one, p, statistics) + usual(both, p, statistics)
+        P2 = Fates(P1.S * Q.S, w2 * P1.f * self.by_outcome(Q.f), P1.phi * Q.phi)
+        rho = ever_recovered(P1._replace(f=w1 * P1.f), statistics) + ever_recovered(P2, statistics)
+        loglik = self.of_totals(P1, rho, statistics)
+        cells = _by_cell(Q, statistics["released"].shape[1], statistics["watched"].shape[2])
+        for tags, weights in DOUBLE_TAG_WEIGHTS.items():
+            if f"with_{tags}" in statistics:
+                loglik += xlog(statistics[f"with_{tags}"], weights[0] + weights[1] * cells).sum()
+        return loglik
 
     def start(self, p: Arrays, data: Arrays) -> Arrays:
         """Z from the decline in returns, and F from each year's returns per tag at risk."""
@@ -105,6 +100,14 @@ class FastRatesEquations(FastRecoveryEquations, RatesEquations):
         returns = observed(data["returns"], data["returns"]).sum(axis=(0, 1, 3))
         own = jnp.where(fleet == np.unique(fleet)[:, None], returns[None], 0.0).sum(axis=1) + 1
         return (own / own.mean())[:, None]
+
+
+def _by_cell(Q: Fates, cohorts: int, years: int) -> Cells:
+    """Q by cohort, fleet and year, from its terms by stage."""
+    own_year = np.eye(cohorts, years, dtype=bool)
+    S = jnp.where(own_year, Q.S[:, -1:], Q.S[:, :1])
+    f = jnp.where(own_year[:, None], Q.f[:, -1:], Q.f[:, :1])
+    return over_years(Fates(S, f, Q.phi), cohorts, years)
 
 
 def _losses(start: Arrays) -> Arrays:

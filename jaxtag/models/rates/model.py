@@ -35,6 +35,7 @@ from jaxtag.models.recoveries.columns import (
     with_usual_names,
 )
 from jaxtag.models.recoveries.design import design_table
+from jaxtag.models.recoveries.harvest import HARVEST, NO_ABUNDANCE, abundance_of, label_columns
 from jaxtag.models.recoveries.model import RecoveryModel, tagged
 from jaxtag.models.recoveries.schema import OUTCOMES
 from jaxtag.models.recoveries.variables import grid_of, varies_by_cohort
@@ -46,6 +47,10 @@ if TYPE_CHECKING:
 
 RATE, SHARE = structure(0, MAX_RATE), structure(0, 1)
 FLEET_RATE, FLEET_SHARE = or_by_fleet(RATE), or_by_fleet(SHARE)
+VULNERABLE = (
+    "N counts each fish by how it is exploited beside the last class. For whole numbers, give the "
+    "harvest of each class."
+)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -68,6 +73,7 @@ class Rates(RecoveryModel):
         "u_total": ("Exploitation by all fleets", "share"),
         "selectivity": ("", "last class = 1"),
         "A50": ("Age at half selection", "years"),
+        "N": ("Abundance", "units of the harvest"),
         "FA": ("Capture and release", "per year"),
         "hooking_mortality": ("", "share"),
         "reporting_released": ("", "share"),
@@ -157,6 +163,10 @@ class Rates(RecoveryModel):
     )
     double_tags: Any = double_tags_option()
     holding: Any = holding_option()
+    harvest: Any = option(
+        options.table(HARVEST, "the harvest table", others="keys"),
+        "A table of year, harvest and optionally harvest_se, which gives the abundance N.",
+    )
 
     def conflicts(self) -> Iterator[str]:
         if not isinstance(self.M, str) and not self.negative_M:
@@ -217,6 +227,9 @@ class Rates(RecoveryModel):
             f"high: give --fleets {shlex.quote(name)} (in Python, fleets={name!r})."
             for name in (() if self.fleets else likely_fleets(table))
         ]
+        if self.curve != "classes" and "length" in variables_in(self.selectivity):
+            means = {"mean_length": "the curve's lengths"} if "mean_length" in table else {}
+            table = replace(table, uses=table.uses | means)
         return replace(table, notes=tuple(dict.fromkeys([*table.notes, *notes])))
 
     def design_table(self, **design: Any) -> pd.DataFrame:
@@ -267,6 +280,13 @@ class Rates(RecoveryModel):
         derived = parameters.derived_values(
             cohorts, grid, p, fishing.exposed, selection, self.negative_M, by_year
         )
+        harvest, stock, by_class = self._in_window(self.harvest, cohorts), NO_ABUNDANCE, False
+        if harvest is not None:
+            by_class = bool({*selection.variables} & {*label_columns(harvest, cohorts, grid)})
+            u = parameters.exploitation(
+                cohorts, grid, p, fishing.exposed, selection, by_class, "u" in by_year
+            )
+            stock = abundance_of(harvest, cohorts, grid, u, ["harvest"])
         yearly = [own for name, own in p.items() if name not in ("q", *parameters.AT_RELEASE)]
         by_cohort = varies_by_cohort(yearly) or selection.last.shape[1] > 1
         notes = [
@@ -274,18 +294,20 @@ class Rates(RecoveryModel):
             *checks.assumptions(given, cohorts),
             checks.about_double_tags(specs, cohorts),
             losses.note,
+            VULNERABLE if stock.derived and self.selectivity and not by_class else "",
         ]
         return Problem(
             FastRatesEquations(
                 cohorts.outcomes,
                 self.adjust_catch,
+                by_class,
                 by_year_only=cohorts.gaps_are_whole_years and not by_cohort,
                 uncapped=self.negative_M,
             ),
             parameters=list(p.values()),
-            derived=[*selection.derived, *derived],
-            data=data,
-            counts=counts | losses.counts,
+            derived=[*selection.derived, *derived, *stock.derived],
+            data=data | stock.data,
+            counts=counts | losses.counts | stock.counts,
             released=cohorts.released.sum() + planted["released"].sum() + losses.fish,
             note=" ".join(filter(None, notes)),
         )

@@ -15,7 +15,8 @@ from jaxtag.models.options import MAX_RATE
 from jaxtag.models.rates.fleets import of_each_fleet, parameter_by_fleet
 from jaxtag.models.rates.selectivity import Selection
 from jaxtag.models.recoveries.cohorts import Cohorts
-from jaxtag.models.recoveries.variables import by_cohort, derived_over, with_fleets
+from jaxtag.models.recoveries.harvest import Rate
+from jaxtag.models.recoveries.variables import by_cohort, derived_over, span_of, with_fleets
 from jaxtag.models.structure import block_starts
 
 #: Each fleet has its own of these.
@@ -125,6 +126,9 @@ def parameters_of(
         else:
             over = by_cohort(grid) if name in AT_RELEASE else grid
             steps.append(partial(over.parameter, name, spec, used, **form))
+    if cohorts.counts_some_tags:
+        # Its estimate is the share of blanks, and moves no other.
+        steps.append(partial(Parameter, "uncounted", scale="logit", start=0.1, report=False))
     return all_of(*steps)
 
 
@@ -170,9 +174,34 @@ def catchability(
     return replace(q, start=typical[fleet_of])
 
 
-def death_parts(p: Mapping[str, Parameter]) -> list[Parameter]:
+def _death_parts(p: Mapping[str, Parameter]) -> list[Parameter]:
     """The parameters that decide how fully selected fish die."""
     return [p[name] for name in ("F", "FA", "hooking_mortality", "M") if name in p]
+
+
+def _fully_mixed(cohorts: Cohorts, p: Mapping[str, Parameter], exposed: Mask) -> Mask:
+    """The cells whose rates are those of untagged fish."""
+    used = cohorts.at_liberty & exposed.all(axis=0)
+    return np.asarray(
+        used & (cohorts.since_release > 0) if "F_first" in p or "FA_first" in p else used
+    )
+
+
+def exploitation(
+    cohorts: Cohorts,
+    grid: Grid,
+    p: Mapping[str, Parameter],
+    exposed: Mask,
+    selection: Selection,
+    by_class: bool,
+    by_year: bool,
+) -> Rate:
+    """Where u is known, for a harvest. Unless `by_class`, it is the u of the last class."""
+    parts, also = _death_parts(p), ["year"] if "q" in p or by_year else []
+    if by_class:
+        parts, also = [*parts, *selection.parameters], [*also, *selection.variables]
+    usual = dict.fromkeys(selection.variables, selection.last)
+    return Rate("F", *span_of(grid, parts, also), _fully_mixed(cohorts, p, exposed), usual)
 
 
 def derived_values(
@@ -188,10 +217,8 @@ def derived_values(
 
     Those in `by_year` vary by year even if the rates do not, as years differ in length or timing.
     """
-    used = cohorts.at_liberty & exposed.all(axis=0)
-    if "F_first" in p or "FA_first" in p:
-        used = used & (cohorts.since_release > 0)
-    parts, classes = [*death_parts(p), *selection.parameters], selection.variables
+    used = _fully_mixed(cohorts, p, exposed)
+    parts, classes = [*_death_parts(p), *selection.parameters], selection.variables
     fleets, each = with_fleets(grid, cohorts), used & harvesting(cohorts)
     fleet = [cohorts.fleet_column] if cohorts.fleet_column else []
     year = {name: ["year"] if "q" in p or name in by_year else [] for name in "FZSu"}

@@ -17,6 +17,7 @@ from jaxtag.models import formulas
 from jaxtag.models.grid import Grid
 from jaxtag.models.recoveries.cohorts import Cohorts
 from jaxtag.models.recoveries.variables import derived_over, with_fleets
+from jaxtag.models.selectivity.classes import mean_lengths
 from jaxtag.models.structure import structure, variables_in
 from jaxtag.tables.table import combine, factorise
 
@@ -62,6 +63,15 @@ def _order(name: str, grid: Grid, cohorts: Cohorts) -> Floats:
         sizes = [float([*re.findall(r"\d+\.?\d*", label), "0"][0]) for label in labels]
         codes = (np.array(sizes) - [1e-6 * ("<" in label) for label in labels])[codes]
     return codes.reshape(values.shape).astype(float)
+
+
+def _mean_lengths(classes: Floats, cohorts: Cohorts) -> Floats:
+    """Each stratum's class by the mean length of its fish, since it is named by its lower edge."""
+    rows = cohorts.rows.take(cohorts.first_row[cohorts.first_row >= 0])
+    if rows["mean_length"].dtype == object or np.isnan(rows["mean_length"]).any():
+        raise InputError(f"{rows.source}: mean_length needs a number in every row.")
+    edges, codes = factorise(rows["length"])
+    return np.asarray(mean_lengths(rows, codes)[np.searchsorted(edges, classes)])
 
 
 def _free(spec: str, variable: str, grid: Grid, used: Mask, order: Floats) -> Parameter:
@@ -135,6 +145,9 @@ def selection_of(
         raise InputError(
             f"A {curve} curve needs {variable} in numbers, such as each class's middle."
         )
+    if variable == "length" and "mean_length" in cohorts.rows:
+        order = _mean_lengths(order, cohorts)
+        sizes = np.unique(np.broadcast_to(order, used.shape)[used])
     parameters = _curve(spec, curve, variable, grid, used, sizes)
     derived = derived_over("selectivity", "log", grid, used, parameters, [variable])
     return Selection([variable], last, parameters, [derived], {"size": order, "largest": sizes[-1]})

@@ -81,6 +81,13 @@ class Cohorts:
         return bool((self.row_of[self.double_tagged][..., split] >= 0).any())
 
     @property
+    def counts_some_tags(self) -> bool:
+        """Whether a release has returns whose tags were counted, and others whose tags were not."""
+        is_either = np.array([outcome.tags_returned == EITHER for outcome in self.outcomes])
+        has_row = self.row_of >= 0
+        return bool((has_row[..., is_either].any(2) & has_row[..., ~is_either].any(2)).any())
+
+    @property
     def fleet_names(self) -> list[str]:
         return [str(label) for label in self.fleets]
 
@@ -139,6 +146,8 @@ class Cohorts:
     def counts(self) -> Counts:
         keys = {n: v[:, None, None, None] for n, v in self.strata.items() if n in self.rows}
         keys = {("release_age" if n == "age" else n): labels for n, labels in keys.items()}
+        if self.double_tagged.all():
+            keys["tags"] = self.rows["tags"][:1]
         fleet, *others = zip(*self.outcomes, strict=True)
         if self.fleet_column:
             keys[self.fleet_column] = self.fleets[list(fleet), None]

@@ -29,13 +29,13 @@ _FLEET_LABEL = re.compile(
 
 
 def numbers_in(rows: Table, name: str) -> Floats | None:
-    """One of NUMBERS, or None if the table lacks it or has labels there."""
+    """One of NUMBERS, or None if the table lacks it or has no numbers there."""
     if name not in rows:
         return None
     if rows[name].dtype.kind in "fiu":
-        return rows[name].astype(float)
+        return None if np.isnan(rows[name]).all() else rows[name].astype(float)
     words = [str(word).lower() for word in rows[name]]
-    if name == "release_time" or not set(words) <= set(TAG_WORDS):
+    if name == "release_time" or not any(words) or not set(words) <= set(TAG_WORDS):
         return None
     return np.array([TAG_WORDS[word] for word in words])
 
@@ -63,7 +63,9 @@ def with_usual_names(table: Table, fleets: str | None) -> Table:
         found = find(name, cohort_columns(table))
         if len(found) == 1 and (name != "release_time" or table[found[0]].dtype != object):
             names[found[0]] = name
-    return replace(table, columns={names.get(n, n): v for n, v in table.columns.items()})
+    columns = {names.get(name, name): values for name, values in table.columns.items()}
+    uses = {header: names.get(use, use) for header, use in table.uses.items()}
+    return replace(table, columns=columns, uses=uses)
 
 
 def _mistyped(table: Table, name: str) -> Iterator[Fault]:
@@ -81,16 +83,16 @@ def _number_faults(table: Table) -> Iterator[Fault]:
     tags, returned, time = (numbers_in(table, name) for name in NUMBERS)
     if tags is not None:
         for row in np.flatnonzero(~np.isin(tags, (1, 2)) & (at_large | ~np.isnan(tags))):
-            yield Fault(row, "tags", "must be 1 or 2, the number of tags on each fish")
+            yield Fault(row, "tags", "is not 1 or 2, the number of tags on each fish")
     if returned is not None:
         for row in np.flatnonzero(~np.isin(returned, (1, 2)) & ~np.isnan(returned)):
-            yield Fault(row, "tags_returned", "must be 1 or 2, the tags on each returned fish")
+            yield Fault(row, "tags_returned", "is not 1 or 2, the tags on each returned fish")
         reason = "is more tags than these fish carried. For double-tagged fish, set `tags` to 2"
         has_returns = np.nansum(table.wide(), axis=1) > 0
         for row in np.flatnonzero((returned == 2) & (tags_carried(table) == 1) & has_returns):
             yield Fault(row, "tags_returned", reason)
     if time is not None:
-        reason = "must be the share of the year gone at release, from 0 to 1: 1 July is 0.5"
+        reason = "is not a share of the year gone at release, from 0 to 1: 1 July is 0.5"
         for row in np.flatnonzero(~((time >= 0) & (time <= 1)) & at_large):
             yield Fault(row, "release_time", reason)
 

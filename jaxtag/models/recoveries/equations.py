@@ -17,6 +17,11 @@ cohort by year, with size 1 on the axes where it does not vary.
 data
     released    (stratum, cohort)                   N
     returns     (stratum, cohort, outcome, year)    R, with NaN where unobserved
+
+and with a harvest table
+    harvest, harvest_reporting    (row,)              each perhaps with its _cv and _source
+    harvest_at       (row, fleet, stratum, cohort, year)    the cells whose u the row goes with
+    harvest_total    (N, row)                               the rows that each N adds up
 """
 
 from dataclasses import dataclass, field
@@ -27,7 +32,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxtag.engine.families import Family, Multinomial, observed, xlog, xlog1m
+from jaxtag.engine.families import Family, Measured, Multinomial, observed, xlog, xlog1m
 from jaxtag.engine.problem import Arrays, Equations
 
 Rate = Float[Array, "#stratum #cohort #year"]
@@ -55,6 +60,14 @@ def over_years(fates: Fates, cohorts: int, years: int) -> Cells:
     return alive[:, :, None, :] * fates.f
 
 
+def abundance(u: Float[Array, "#fleet #stratum #cohort #year"], data: Arrays) -> Float[Array, " N"]:
+    """Lincoln's estimate, N = harvest / u: see `harvest.py`. Where u is 0, N is infinite."""
+    by_row = jnp.where(data["harvest_at"], u[None], 0.0).sum(axis=(1, 2, 3, 4))
+    rows = data["harvest"] * data.get("harvest_reporting", 1.0), by_row
+    harvest, u = (jnp.where(data["harvest_total"], own[None], 0.0).sum(axis=1) for own in rows)
+    return jnp.where(u > 0, harvest / jnp.where(u > 0, u, 1.0), jnp.inf)
+
+
 class Uncapped(Multinomial):
     """A multinomial that does not hold the probabilities of a fully recovered cohort to a sum of 1.
 
@@ -71,6 +84,7 @@ class Uncapped(Multinomial):
 @dataclass(frozen=True)
 class RecoveryEquations(Equations):
     pads = True
+    measured = ("harvest", "harvest_reporting")
     #: Whether survival may exceed 1, as it can with a negative M. See `Uncapped`.
     uncapped: bool = field(default=False, kw_only=True)
 
@@ -86,4 +100,9 @@ class RecoveryEquations(Equations):
     def expected(self, p: Arrays, data: Arrays) -> dict[str, Family]:
         """Equations 1 to 3."""
         family = Uncapped if self.uncapped else Multinomial
-        return {"returns": family(data["released"], self.probabilities(p, data))}
+        blocks: dict[str, Family] = {
+            "returns": family(data["released"], self.probabilities(p, data))
+        }
+        for name in (name for name in self.measured if f"{name}_cv" in data):
+            blocks[name] = Measured(data[name], data[f"{name}_cv"], data[f"{name}_source"])
+        return blocks

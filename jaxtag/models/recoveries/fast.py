@@ -12,7 +12,6 @@ Where a cohort's first year has rates of its own, that year is a second stage wi
 and rho_i = phi_i (f'_i + S'_i e_(i+1)). The data then have `first_year`.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -39,57 +38,51 @@ class FastRecoveryEquations(RecoveryEquations):
         by_cohort, by_year = returns.sum(axis=(2, 3)), returns.sum(axis=1, keepdims=True)
         by_release_year = jnp.pad(by_cohort, ((0, 0), (0, years - cohorts)))
         lasted = _running_total(by_release_year - by_year.sum(axis=(1, 2)))[:, None, :]
-        totals = [(by_year, lasted)]
         if "first_year" in data:
             own_year = np.eye(cohorts, years, dtype=bool)[:, None, :]
             at_once = jnp.where(own_year, returns, 0.0).sum(axis=1, keepdims=True)
             later = by_release_year[:, None, :] - at_once.sum(axis=2)
-            totals = [(by_year - at_once, lasted - later), (at_once, later)]
-        stages = [self.fates(p, own) for own in stages_of(data)]
-        statistics = {name: value for name, value in data.items() if name != "returns"}
-        for stage, (fates, (by_year, lasted)) in enumerate(zip(stages, totals, strict=True)):
-            statistics[f"by_year_{stage}"] = summed_to(by_year, fates.f.shape)
-            statistics[f"lasted_{stage}"] = summed_to(lasted, fates.S.shape)
-        return statistics | {
-            "by_cohort": summed_to(by_cohort, stages[0].phi.shape),
+            by_year = jnp.concatenate([by_year - at_once, at_once], axis=1)
+            lasted = jnp.concatenate([lasted - later, later], axis=1)
+        S, f, phi = self.fates(p, by_stage(data))
+        return {name: value for name, value in data.items() if name != "returns"} | {
+            "by_cohort": summed_to(by_cohort, phi.shape),
+            "by_year": summed_to(by_year, f.shape),
+            "lasted": summed_to(lasted, S.shape),
             "never_seen": data["released"] - by_cohort,
             "watched": observed(data["returns"], 1.0).sum(axis=1) > 0,
         }
 
     def fast_loglik(self, p: Arrays, statistics: Arrays) -> Array:
-        s = statistics
-        stages = [self.fates(p, own) for own in stages_of(s)]
-        seen = xlog(s["by_cohort"], stages[0].phi).sum()
-        for stage, (S, f, _) in enumerate(stages):
-            seen += xlog(s[f"by_year_{stage}"], f).sum() + xlog(s[f"lasted_{stage}"], S).sum()
+        fates = self.fates(p, by_stage(statistics))
+        return self.of_totals(fates, ever_recovered(fates, statistics), statistics)
+
+    def of_totals(self, fates: Fates, rho: Array, s: Arrays) -> Array:
+        seen = xlog(s["by_year"], fates.f).sum() + xlog(s["lasted"], fates.S).sum()
+        seen += xlog(s["by_cohort"], fates.phi).sum()
         counted = s["never_seen" if self.uncapped else "released"] > 0
-        rho = self.ever_recovered(stages, p, s)
         return seen + xlog1m(s["never_seen"], jnp.where(counted, rho, 0)).sum()
 
-    def ever_recovered(self, stages: Sequence[Fates], p: Arrays, statistics: Arrays) -> Array:
-        """rho, by stratum and cohort."""
-        S, recovered = [], []
-        for fates in stages:
-            recovered.append(jnp.where(statistics["watched"], fates.f[:, 0], 0.0).sum(axis=1))
-            S.append(jnp.broadcast_to(fates.S[:, 0], (len(fates.S), recovered[0].shape[1])))
 
-        def year_earlier(later: Array, year: tuple[Array, Array]) -> tuple[Array, Array]:
-            ever = year[0] + year[1] * later
-            return ever, ever
-
-        last = jnp.zeros(len(recovered[0]))
-        e = lax.scan(year_earlier, last, (recovered[0].T, S[0].T), reverse=True)[1].T
-        if len(stages) > 1:
-            e = recovered[1] + S[1] * jnp.pad(e[:, 1:], ((0, 0), (0, 1)))
-        return stages[0].phi * e[:, : statistics["released"].shape[1]]
+def by_stage(data: Arrays) -> Arrays:
+    """The data under which the cohorts' axis, which no rate needs here, holds the two stages."""
+    return data | {"first_year": np.array([[[False], [True]]])} if "first_year" in data else data
 
 
-def stages_of(data: Arrays) -> list[Arrays]:
-    """The data for the years after a cohort's first, and then for its first if that differs."""
-    if "first_year" not in data:
-        return [data]
-    later = {name: value for name, value in data.items() if name != "first_year"}
-    return [later, later | {"first_year": True}]
+def ever_recovered(fates: Fates, statistics: Arrays) -> Array:
+    """rho, by stratum and cohort."""
+    recovered = jnp.where(statistics["watched"][:, None], fates.f, 0.0).sum(axis=2)
+    S = jnp.broadcast_to(fates.S, (*fates.S.shape[:2], recovered.shape[2]))
+
+    def year_earlier(later: Array, year: tuple[Array, Array]) -> tuple[Array, Array]:
+        ever = year[0] + year[1] * later
+        return ever, ever
+
+    last = jnp.zeros(len(recovered))
+    e = lax.scan(year_earlier, last, (recovered[:, 0].T, S[:, 0].T), reverse=True)[1].T
+    if "first_year" in statistics:
+        e = recovered[:, -1] + S[:, -1] * jnp.pad(e[:, 1:], ((0, 0), (0, 1)))
+    return fates.phi * e[:, : statistics["released"].shape[1]]
 
 
 def summed_to(weights: Array, shape: tuple[int, ...]) -> Array:

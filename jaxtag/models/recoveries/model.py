@@ -78,6 +78,12 @@ class RecoveryModel(Model):
         settings += [own for each in settings if isinstance(each, dict) for own in each.values()]
         return [name for spec in settings if isinstance(spec, str) for name in variables_in(spec)]
 
+    def _in_window(self, harvest: Table | None, cohorts: Cohorts) -> Table | None:
+        """The harvest table, of which a window takes only its own years."""
+        if harvest is None or self.windows is None:
+            return harvest
+        return harvest.take(np.isin(harvest["year"], cohorts.years))
+
     def _cohorts(self, rows: Table, last_year: int | None) -> Cohorts:
         return arrange(tagged(rows), self._variables(), last_year)
 
