@@ -46,19 +46,20 @@ class TabulateOptions:
     )
     last_year: Annotated[Text, _about("The last year in which returns were collected.")] = None
     min_length: Annotated[Text, _about("Leave out fish that were shorter at release.")] = None
-    width: Annotated[Text, _about("selectivity: the width of the length classes.")] = None
-    top: Annotated[Text, _about("selectivity: join this length and all longer ones.")] = None
+    width: Annotated[Text, _about("selectivity, rates: the width of the length classes.")] = None
+    top: Annotated[Text, _about("selectivity, rates: join this length and all longer ones.")] = None
     window: Annotated[
         Text, _about("Leave out recaptures after this many years. Default: 1 for selectivity.")
     ] = None
     seasons: Annotated[
-        Text, _about("migration: the number of seasons, or each one's share of the year.")
+        Text, _about("migration, rates: the number of seasons, or each one's share of the year.")
     ] = None
     landings: Annotated[
         Text, _about("stock-size, migration: a table of date and catch.", "FILE")
     ] = None
     pulses: Annotated[Text, _about("stock-size: the first day of each pulse.", "DATES")] = None
     mean_weight: Annotated[Text, _about("The weight of one fish, for landings by weight.")] = None
+    fleets: Annotated[Text, _about("rates: the recaptures' column of fleets.", "COLUMN")] = None
 
 
 def _write(result: "Tabulation", folder: Path, inputs: list[str]) -> None:

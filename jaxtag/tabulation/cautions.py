@@ -24,7 +24,7 @@ def _days_into_year(dates: NDArray[Any], settings: Settings) -> NDArray[np.int64
     return np.asarray((dates - settings.opening(settings.years(dates))).astype(np.int64))
 
 
-def late_releases(records: Records, settings: Settings) -> Iterator[str]:
+def late_releases(records: Records, settings: Settings, has_seasons: bool) -> Iterator[str]:
     """Warn of releases late in the year: the models give each cohort a whole first year."""
     rows = records.releases.counted & known_to(records.releases.ranges, 31)
     if not rows.any():
@@ -35,10 +35,14 @@ def late_releases(records: Records, settings: Settings) -> Iterator[str]:
     first_tenth, median = np.searchsorted(fish, fish[-1] * np.array([0.1, 0.5]))
     if median > MAX_DAYS_LATE:
         early = dates[np.argmax(elapsed == first_tenth)]
+        other = (
+            " Or give seasons = 12, to keep each month's time of release." if has_seasons else ""
+        )
         yield (
             f"The median release is {median:.0f} days into a tagging year that starts in "
             f"{month_name[settings.year_start]}. The model takes releases to be at its start, so "
             f"its rates may be biased. Consider year_start = {month_name[early.item().month]}."
+            f"{other}"
         )
 
 

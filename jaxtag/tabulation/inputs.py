@@ -169,6 +169,14 @@ def read_records(
         partial(_input, "release", data[0], columns.RELEASES, listed[0], codes),
         partial(_input, "recapture", data[1], known, listed[1], codes),
     )
+    if kind == "rates":
+        # Any other tag_type, such as a make of tag, means nothing to this table.
+        kinds = ("single", "double", "high")
+        first.columns = [
+            replace(c, choices=kinds) if c.name == "tag_type" else c for c in first.columns
+        ]
+    if settings.fleets:
+        second.columns.append(columns.fleet_column(settings.fleets))
     in_batches = not held and not first.has(columns.TAG_NUMBER) and first.has(columns.RELEASED)
     if in_batches:
         _name_the_batches(first, second)
@@ -212,7 +220,7 @@ def read_records(
         if "returns" in recaptured:
             recaptures.require("returns")
             recaptures.leave_out(recaptures.table["returns"] == 0, "none returned")
-        yearly = kind in ("rates", "brownie", "reporting")
+        yearly = kind in ("rates", "brownie", "reporting") and not settings.seasons
         carried = None if carried is None else carried[rows]
         batches = join_batches(releases, recaptures, carried, settings, yearly)
     records = Records(

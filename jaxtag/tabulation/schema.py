@@ -88,6 +88,12 @@ def in_use(columns: Sequence[Column], listed: str) -> list[Column]:
     return [TAG_NUMBER, SECOND_TAG, *chosen]
 
 
+def fleet_column(name: str) -> Column:
+    """The column of the recaptures that the user names for the fleets."""
+    synonyms = next((column.synonyms for column in RECAPTURES if column.name == name), ())
+    return Column(name, "text", blank=True, synonyms=synonyms)
+
+
 def as_carried(described: Sequence[Column], own: Sequence[Column]) -> list[Column]:
     """Columns of the releases as a recapture gives them, under no header that its `own` take."""
     taken = {name for column in own for name in (column.name, *column.synonyms)}

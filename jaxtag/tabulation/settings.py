@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from jaxtag.errors import InputError
 from jaxtag.models.base import options_of
 from jaxtag.models.migration.model import Migration
-from jaxtag.models.options import Parser, items, number
+from jaxtag.models.options import Parser, items, number, text
 from jaxtag.tables.values.cells import spell
 from jaxtag.tables.values.dates import read_dates
 
@@ -27,10 +27,15 @@ class Settings:
     width: float | None = None
     top: float | None = None
     window: float | None = None
-    seasons: tuple[float, ...] = (1.0,)
+    seasons: tuple[float, ...] = ()  # none means that the year is not divided
+    fleets: str | None = None
     landings: Any = None
     pulses: NDArray[Any] | None = None
     mean_weight: float | None = None
+
+    @property
+    def has_length_classes(self) -> bool:
+        return self.width is not None or self.top is not None
 
     def years(self, dates: NDArray[Any]) -> NDArray[np.int64]:
         """The tagging year of each date, named for the calendar year in which it starts."""
@@ -54,7 +59,7 @@ class Settings:
         month = dates.astype("datetime64[M]")
         first, following = month.astype(dates.dtype), (month + MONTH).astype(dates.dtype)
         months = (month.astype(np.int64) - (self.year_start - 1)) % 12
-        edges = np.cumsum(self.seasons)[:-1] / sum(self.seasons) * 12
+        edges = np.cumsum(self.seasons)[:-1] / (sum(self.seasons) or 1.0) * 12
         if (np.abs(edges - np.round(edges)) < 0.125).all():  # 0.33 stands for four months
             edges = np.round(edges)
         position = months + (dates - first) / (following - first)
@@ -101,6 +106,7 @@ PARSERS: dict[str, Parser] = {
     "top": number(0),
     "window": number(1e-6, 100),
     "seasons": _seasons,
+    "fleets": text,
     "landings": lambda table: table,
     "pulses": _pulses,
     "mean_weight": number(1e-12),

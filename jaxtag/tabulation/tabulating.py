@@ -94,9 +94,9 @@ RECIPES = {
     ),
     "rates": Recipe(
         yearly.recoveries,
-        "release_date group? age? reward?",
-        f"{_DATED} fate? source?",
-        "year_start last_year",
+        "release_date group? age? reward? tags~ tag_type~",
+        f"{_DATED} fate? source? tags_returned~",
+        "year_start last_year width top seasons fleets",
     ),
     "brownie": Recipe(
         partial(yearly.recoveries, pooled=True),
@@ -156,6 +156,19 @@ def _settings(kind: str, options: dict[str, Any]) -> Settings:
     settings = Settings(**parse_all({n: (PARSERS[n], value) for n, value in given.items()}))
     if reserved := [name for name in settings.by if name in RESERVED]:
         raise InputError(f"`by` cannot name {reserved[0]!r}, which the table makes for itself.")
+    if settings.fleets in (
+        *RESERVED,
+        *settings.by,
+        "group",
+        "age",
+        "reward",
+        "length",
+        "tags",
+        "tags_returned",
+    ):
+        raise InputError(
+            f"`fleets` cannot name {settings.fleets!r}, which has another meaning in the table."
+        )
     return settings
 
 
@@ -163,7 +176,7 @@ def _records(
     kind: str, releases: Any, recaptures: Any, settings: Settings, codes: Codes
 ) -> tuple[Records, list[Input]]:
     recipe = RECIPES[kind]
-    measured = "" if settings.min_length is None else " length"
+    measured = " length" if settings.min_length is not None or settings.has_length_classes else ""
     listed = (recipe.releases + measured, recipe.recaptures)
     records, given = read_records(kind, (releases, recaptures), listed, settings, codes)
     if settings.min_length is not None:
@@ -200,6 +213,7 @@ def tabulate(
     landings: Any = None,
     pulses: Sequence[Any] | str | None = None,
     mean_weight: float | None = None,
+    fleets: str | None = None,
     recode: Mapping[str, Mapping[Any, Any]] | None = None,
     where: Mapping[str, Any] | None = None,
     ignore: str | Sequence[str] | None = None,
@@ -227,13 +241,16 @@ def tabulate(
     window : float, optional
         Leave out recaptures after this many years at liberty. For selectivity it is 1 by default.
     seasons : int or list of float, optional
-        For migration: the number of equal seasons in a year, or each one's share of it.
+        The number of equal seasons in a year, or each one's share of it. For rates, each season's
+        releases get their own rows, with a `release_time`.
     landings : DataFrame or path, optional
         For stock-size: `date`, and `catch` in numbers or `weight`. For migration, `region` too.
     pulses : list of dates, optional
         The first day of each fishing pulse. By default 14 days without landings end one.
     mean_weight : float, optional
         The weight of one fish, in the unit of the landings' `weight`.
+    fleets : str, optional
+        For rates: the column of the recaptures that names each one's fleet.
     recode, where, ignore, missing : optional
         Your own codes, as for `read`. Each acts on whichever tables have its column.
 

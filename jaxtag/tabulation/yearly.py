@@ -7,9 +7,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxtag.errors import InputError
+from jaxtag.models.recoveries.columns import EITHER
 from jaxtag.tables.table import factorise
 from jaxtag.tables.values.headers import key
 from jaxtag.tables.values.vocabulary import AGES, age_class, is_unknown
+from jaxtag.tabulation import programme
 from jaxtag.tabulation.batches import Batches, Frames
 from jaxtag.tabulation.cautions import inexact_dates, late_releases, unfinished_year
 from jaxtag.tabulation.landings import catch_by_region
@@ -86,30 +88,45 @@ def _outcomes(records: Records, *, pooled: bool) -> pd.DataFrame:
 
 
 def recoveries(records: Records, settings: Settings, *, pooled: bool = False) -> Frames:
-    """With `pooled`, returns of every fate and source count as one kind."""
+    """With `pooled`, the table is Brownie's, in which all returns count as one kind."""
     labels = records.labels(*settings.by, "group", "age", "reward")
+    further = {} if pooled else programme.release_labels(records, settings)
     records.settle_releases(*labels)
     if "age" in labels:
         labels["age"] = _age_labels(labels["age"])
     released, recaptured, last = _years(records, settings)
     outcome_of = _outcomes(records, pooled=pooled)
-    outcomes = list(outcome_of)
-    records.notes += late_releases(records, settings)
-    batches = Batches(records, labels | {"release_year": released})
-    cohorts = batches.labels.assign(released=batches.released)
+    if settings.fleets:
+        outcome_of.insert(0, settings.fleets, programme.fleet_of(records, settings.fleets))
+    outcomes, tags_back = list(outcome_of), None if pooled else programme.tags_back(records)
+    if not settings.seasons:
+        records.notes += late_releases(records, settings, has_seasons=not pooled)
+    batches = Batches(records, labels | further | {"release_year": released})
+    cohorts = programme.with_means(batches.labels, batches, settings)
+    labelled = list(cohorts.columns[:-1])
+    cohorts = cohorts.assign(released=batches.released)
     years = np.arange(cohorts["release_year"].min(), last + 1)
-    refuse_cells(len(batches) * len(years) * 2 ** len(outcomes))
 
     seen = outcome_of[records.recaptures.counted].drop_duplicates() if outcomes else outcome_of
+    kinds = seen.sort_values(outcomes).to_dict("records") or [{}]
+    if tags_back is not None:
+        outcome_of["tags_returned"] = np.nan_to_num(tags_back).astype(np.int64)
+        uncounted = [EITHER] if np.isnan(tags_back[records.recaptures.counted]).any() else []
+        kinds = [kind | {"tags_returned": n} for kind in kinds for n in (1, 2, *uncounted)]
+    refuse_cells(len(batches) * len(years) * len(kinds))
     observed = years >= cohorts[["release_year"]].to_numpy()
     blocks = []
-    for outcome in seen.sort_values(outcomes).to_dict("records") or [{}]:
+    for outcome in kinds:
         among = np.all([outcome_of[name] == word for name, word in outcome.items()], axis=0)
         counts = batches.returns(among, recaptured - years[0], len(years))
         returns = _with_blanks(counts, observed, [*map(str, years)])
-        keys = [*labels, *outcome, "release_year", "released"]
-        blocks.append(cohorts.assign(**outcome)[keys].join(returns))
-    return {"table": pd.concat(blocks, ignore_index=True)}
+        keys = [*labelled, *outcome, "release_year", "released"]
+        block = cohorts.assign(**outcome)[keys].join(returns)
+        blocks.append(block if outcome.get("tags_returned", 1) == 1 else block[block["tags"] == 2])
+    table = pd.concat(blocks, ignore_index=True)
+    if tags_back is not None:
+        table["tags_returned"] = table["tags_returned"].astype("Int64").replace(EITHER, pd.NA)
+    return {"table": table}
 
 
 def _day_of_calendar(dates: NDArray[Any]) -> NDArray[np.int64]:
@@ -216,7 +233,7 @@ def migration(records: Records, settings: Settings) -> Frames:
         "tags_returned": np.nan_to_num(came_back).astype(np.int64),
     }
     # A row for the last period shows how long each release was observed, returns or none.
-    closing = [range(len(batches)), home, last, len(settings.seasons), 1]
+    closing = [range(len(batches)), home, last, len(settings.seasons) or 1, 1]
     rows = pd.concat(
         [
             pd.DataFrame(cells)[counted].assign(returns=1),

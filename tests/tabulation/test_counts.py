@@ -66,16 +66,20 @@ def test_cohorts(seed, save, start):
     school = simulate(seed)
     model = lambda _: jt.Rates(reporting=0.5)  # noqa: E731
     table = tabulated("rates", school, save, model, year_start=start, last_year=1998).table
-    keys = ["group", "reward", "release_year"]
+    keys = ["group", "reward", "tags", "release_year"]
 
     def cohort(fish):
-        return fish.group, fish.reward, year_of(fish.released, start)
+        return fish.group, fish.reward, fish.tags, year_of(fish.released, start)
 
     assert counts(table, keys, "released") == Counter(map(cohort, school))
-    long = table.drop(columns="released").melt([*keys, "fate"]).astype({"variable": int})
+    long = (
+        table.drop(columns="released")
+        .melt([*keys, "fate", "tags_returned"])
+        .astype({"variable": int})
+    )
     assert long["value"].isna().equals(long["variable"] < long["release_year"])
-    assert counts(long, [*keys, "fate", "variable"], "value") == Counter(
-        (*cohort(fish), fish.fate, year_of(fish.caught, start))
+    assert counts(long, [*keys, "fate", "tags_returned", "variable"], "value") == Counter(
+        (*cohort(fish), fish.fate, fish.tags_returned, year_of(fish.caught, start))
         for fish in school
         if fish.caught and year_of(fish.caught, start) <= 1998
     )

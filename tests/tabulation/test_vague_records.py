@@ -130,7 +130,11 @@ def test_batches_count_as_their_fish(kind):
 
 
 def test_a_recapture_may_name_its_batch_by_date_and_count_several_returns():
-    exact = releases, recaptures = frames(6)
+    releases, recaptures = frames(6)
+    exact = releases, recaptures = (
+        releases.drop(columns="tags"),
+        recaptures.drop(columns="tags_returned"),
+    )
     batches, returns = in_batches(releases, recaptures, ["release_date", "group", "reward"])
     returns = spelt(
         returns[["release_date", "group", "reward", "recapture_date", "fate"]], "recapture", "%Y"
