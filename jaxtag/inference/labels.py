@@ -244,7 +244,7 @@ class Row(NamedTuple):
 
     @property
     def is_fixed(self) -> bool:
-        known = self.quantity.fixed if isinstance(self.quantity, Parameter) else None
+        known = getattr(self.quantity, "fixed", None)
         return known is not None and not np.isnan(np.full(self.quantity.shape, known)[self.place])
 
     def is_called(self, text: str) -> bool:

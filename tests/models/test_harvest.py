@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxtag as jt
+from jaxtag.inference.intervals import widened, widened_z
 from tests.models.oracles import matrix, rows, statistic, values
 from tests.models.programme import Fleet, Programme, crossed
 
@@ -71,6 +72,17 @@ def test_other_intervals_carry_the_harvests_error_too(trout, method):
     for side, sign in (("lower", -1), ("upper", 1)):
         ratio = values(fit, "N", side) / values(fit, "N")
         assert_allclose(ratio, np.exp(sign * 1.96 * sd), rtol=0.03)
+
+
+@pytest.mark.parametrize("low", [0.0, -np.inf])
+def test_a_widened_test_rejects_at_the_widened_limit(low):
+    """The likelihood here is quadratic on the interval's scale, with an error of 2 at 10."""
+    value, link = np.array([10.0]), np.log if low == 0 else np.asarray
+    own = 0.2 if low == 0 else 2.0
+    limits = [(np.exp if low == 0 else np.asarray)(link(value) + side * own) for side in (-2, 2)]
+    _, upper = widened(value, limits, np.array([2 * 1.5]), np.array([low]))
+    z = widened_z((link(value) - link(upper)) / own, value, upper, np.array([1.5]), np.array([low]))
+    assert link(upper) - link(value) == pytest.approx(2 * 1.25 * own) and z == pytest.approx(-2)
 
 
 @pytest.mark.slow

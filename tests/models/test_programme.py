@@ -294,6 +294,14 @@ def test_labels_under_the_special_names_stay_labels(gears):
     assert problem.note == ""
 
 
+def test_effort_or_catches_that_no_fleet_uses_are_named(gears):
+    effort = [{"gear": gear, "effort": 5} for gear in ("net", "line")]
+    model = jt.Rates(fleets="gear", F="net=effort,line=year", effort=effort)
+    assert "the rows for line are not used" in problem_of(model, gears).note
+    model = jt.Rates(fleets="gear", timing="net=start,line=end", catch=[{"period": 1, "catch": 1}])
+    assert "the catch table is not used" in problem_of(model, gears).note
+
+
 def doubled(table, **changes):
     split = table.drop(columns="gear").assign(tags=2, tags_returned=[2] * 3 + [1] * 3)
     return split.assign(**changes)

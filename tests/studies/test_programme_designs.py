@@ -75,3 +75,18 @@ def test_a_study_draws_the_harvests_error_and_the_pens():
     assert N["truth"] == pytest.approx(truth) and N["empirical_se"] > 0.19 * truth
     approximate = jt.design(study).approximation.query("parameter == 'N'")["se"].item()
     assert approximate == pytest.approx(N["empirical_se"], rel=0.1)
+
+
+@pytest.mark.slow
+def test_a_dome_by_length_is_recovered_and_its_last_class_is_not_measured():
+    study = jt.Study(
+        model=jt.Rates(F="constant", reporting=0.8, selectivity="length", curve="dome"),
+        design={"released": 150, "cohorts": 3, "lengths": [30, 40, 50, 60, 70]},
+        truth={"F": 0.2, "M": 0.2, "peak": 52, "spread": 15},
+        parameters=["F", "M", "peak", "spread", "selectivity"],
+    )
+    result = jt.simulate(study, replicates=400)
+    coverage = result.measures.query("measure == 'coverage'")
+    assert coverage["length"].dropna().tolist() == [30, 40, 50, 60]
+    assert coverage["value"].between(0.91, 0.985).all()
+    assert result.outcomes.query("status == 'ok'")["count"].item() == 400

@@ -1,6 +1,6 @@
 """Each fleet's effort and seasons, as the equations take them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -21,17 +21,37 @@ class Fishing(NamedTuple):
     gears: NDArray[Any]  # within a fleet, those that have a q of their own
     exposed: Mask  # fleet by stratum by cohort by year: whether any fishing follows the release
     by_year: bool  # whether a table gives the seasons, which may then differ by year
+    notes: list[str]
+
+
+def _fleet_column(table: Table, cohorts: Cohorts) -> str | None:
+    """The table's column of fleets. `gear` serves if it has none of the model's name."""
+    from jaxtag.tables.values.headers import find
+
+    if cohorts.fleet_column is None:
+        return None
+    found = find(cohorts.fleet_column, list(table.columns))
+    return found[0] if found else "gear" if "gear" in table else None
+
+
+def _unused(table: Table | None, used: Mask, cohorts: Cohorts) -> Iterator[str]:
+    """A note if the options leave a table, or some fleet's rows of it, with nothing to do."""
+    if table is None:
+        return
+    if not used.any():
+        yield f"{table.source} is not used, as `timing` names every fleet."
+    elif column := _fleet_column(table, cohorts):
+        listed = as_labels(table[column]).astype(str)
+        for fleet in np.array(cohorts.fleet_names)[~used]:
+            if fleet in listed:
+                yield f"{table.source}: the rows for {fleet} are not used, given its F and timing."
 
 
 def _by_fleet(table: Table, what: str, cohorts: Cohorts, wanted: Mask) -> dict[int, Periods]:
     """The periods of each wanted fleet. A table without fleets holds for them all."""
-    from jaxtag.tables.values.headers import find
-
     parts = dict.fromkeys(np.flatnonzero(wanted).tolist(), table)
-    found = find(cohorts.fleet_column, list(table.columns)) if cohorts.fleet_column else []
-    if cohorts.fleet_column and (found or "gear" in table):
-        column, fleets = [*found, "gear"][0], cohorts.fleet_names
-        labels = as_labels(table[column]).astype(str)
+    if column := _fleet_column(table, cohorts):
+        fleets, labels = cohorts.fleet_names, as_labels(table[column]).astype(str)
         table.refuse(
             Fault(row, column, f"is not a fleet. {suggest(str(labels[row]), fleets)}".rstrip("."))
             for row in np.unique(labels, return_index=True)[1]
@@ -143,12 +163,14 @@ def fishing_of(
     exposed = np.ones((len(seasons), *cohorts.watched.shape), dtype=bool)
     if cohorts.release_time.any():
         unreleased = years - cohorts.release_time.shape[1]
-        data["release_time"] = np.pad(cohorts.release_time, ((0, 0), (0, unreleased)))[:, None]
-        after = timing.after_release(
-            start[:, None, None], width[:, None, None], data["release_time"]
-        )
+        time = data["release_time"] = np.pad(cohorts.release_time, ((0, 0), (0, unreleased)))[
+            :, None
+        ]
+        after = timing.after_release(start[:, None, None], width[:, None, None], time)
         if is_seasonal:
             data["after_release"] = after
         follows = (share[:, :, None, None] * after[:, None]).sum(axis=0) > 0
         exposed &= follows | (cohorts.since_release != 0)
-    return Fishing(data, gears, exposed, bool(by_table.any()))
+    effort_used = by_effort | by_table if catch is None else by_effort
+    notes = [*_unused(effort, effort_used, cohorts), *_unused(catch, by_table, cohorts)]
+    return Fishing(data, gears, exposed, bool(by_table.any()), notes)

@@ -293,6 +293,7 @@ class Rates(RecoveryModel):
             cohorts.note(["tags"] if "double_tagged" in data else []),
             *checks.assumptions(given, cohorts),
             checks.about_double_tags(specs, cohorts),
+            *fishing.notes,
             losses.note,
             VULNERABLE if stock.derived and self.selectivity and not by_class else "",
         ]

@@ -5,7 +5,7 @@ The rate of capture is a year's rate times a class's selectivity (a separable mo
 """
 
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,13 @@ from jaxtag.tables.table import combine, factorise
 
 #: The bound that a free selectivity reaches if the last class has no returns.
 MAX_SELECTIVITY = 1000.0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Curve(Derived):
+    """A curve's value in each class. Studies do not measure the one that is 1 by definition."""
+
+    fixed: Floats  # NaN elsewhere
 
 
 class Selection(NamedTuple):
@@ -149,5 +156,6 @@ def selection_of(
         order = _mean_lengths(order, cohorts)
         sizes = np.unique(np.broadcast_to(order, used.shape)[used])
     parameters = _curve(spec, curve, variable, grid, used, sizes)
-    derived = derived_over("selectivity", "log", grid, used, parameters, [variable])
+    each = derived_over("selectivity", "log", grid, used, parameters, [variable])
+    derived = Curve(each.name, keys=each.keys, where=each.where, fixed=np.where(last, 1.0, np.nan))
     return Selection([variable], last, parameters, [derived], {"size": order, "largest": sizes[-1]})

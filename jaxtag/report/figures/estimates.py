@@ -16,7 +16,7 @@ from jaxtag.report.figures.view import MAX_PANELS, View, assign_roles, groups, v
 from jaxtag.report.wording import described, quantity, shortened, wrapped
 
 #: Values that only restate a parameter, and are drawn when they are asked for.
-RESTATED = {"F": ("Z", "S", "u"), "S": ("Z",)}
+RESTATED = {"F": ("Z", "S", "u", "u_total"), "S": ("Z",)}
 NAFO_AREA = re.compile(r"\d[A-Z][A-Za-z]{0,2}")
 
 
