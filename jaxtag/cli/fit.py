@@ -30,6 +30,12 @@ class FitOptions:
             help="A further value, as in 'ratio=F[1962]/F[1960]'.", metavar="NAME=EXPRESSION"
         ),
     ] = None
+    intervals: Annotated[
+        Literal["auto", "wald", "profile", "bootstrap"],
+        Parameter(
+            help="How to make the intervals. auto is Wald where that is sound, and else profile."
+        ),
+    ] = "auto"
     level: Annotated[float, Parameter(help="The intervals' coverage.")] = 0.95
     c_hat: Annotated[
         str | None,
@@ -67,12 +73,6 @@ def fit(
             metavar="OPTION=VALUES",
         ),
     ] = None,
-    intervals: Annotated[
-        Literal["auto", "wald", "profile", "bootstrap"],
-        Parameter(
-            help="How to make the intervals. auto is Wald where that is sound, and else profile."
-        ),
-    ] = "auto",
     profile: Annotated[
         list[str] | None,
         Parameter(help="Add this parameter's profile curve to the frames.", metavar="PARAMETER"),
@@ -89,7 +89,6 @@ def fit(
         build(kind, reading.with_tables(kind, options)),
         reading.read(kind, file),
         vary={name.replace("-", "_"): _values(text) for name, text in varied.items()},
-        intervals=intervals,
         **fitting.arguments(),
     )
     if profile:

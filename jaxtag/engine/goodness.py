@@ -72,7 +72,7 @@ def discrepancy(batch: Batch, x: Floats) -> Discrepancy:
             axes = tuple(range(1, counts.ndim))
             deviance += deviance_terms(counts, means).sum(axes)
             pearson += pearson_terms(counts, means).sum(axes)
-            skew += safe_ratio(counts - means, means).sum(axes)
+            skew += np.where(means < NIL, 0.0, safe_ratio(counts - means, means)).sum(axes)
     return Discrepancy(
         cells,
         certain,

@@ -76,6 +76,8 @@ def _pick(label: str, quantity: Parameter | Derived, key: str | None) -> tuple[A
     names = [name_of(quantity.name, row) for row in zip(*labels.values(), strict=True)]
     wanted = name_of(quantity.name, [part.strip(" '\"") for part in key.split(",")])
     if wanted not in names:
+        if is_coefficients(quantity) and key.strip(" '\"") in np.ravel(quantity.keys["term"]):
+            raise ValueError(f"{wanted} is aliased with earlier terms, and so has no estimate")
         raise ValueError(f"there is no {wanted}. {suggest(wanted, names)}")
     return (label, quantity.name, (chosen[names.index(wanted)],), True), {}
 

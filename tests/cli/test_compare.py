@@ -68,3 +68,11 @@ def test_out_never_replaces_a_models_own_table(cli, tmp_path, monkeypatch):
     models = ("--model", "F=year covariates=models.csv", "--model", "F=constant")
     code, _, err = cli(*TROUT, *models, "--out", ".")
     assert code == 2 and "is an input" in err and path.read_text() == text
+
+
+def test_the_averages_take_the_chosen_intervals(cli):
+    def methods(*words):
+        found = json.loads(cli(*TROUT, *TWO, "--format", "json", *words).out)["averages"]
+        return {row["interval"] for row in found if row["parameter"] == "M"}
+
+    assert (methods(), methods("--intervals", "wald")) == ({"profile"}, {"wald"})

@@ -93,6 +93,8 @@ def test_an_aliased_term_is_flagged_and_changes_nothing():
     assert found["flag"].tolist() == ["", "", "", "aliased"] and statistic(fit, "status") == "ok"
     assert found.loc["depth", ["estimate", "se", "p_value"]].isna().all()
     assert found.loc["sitec", "estimate"] == pytest.approx(logit(66 / 400) - logit(122 / 600))
+    with pytest.raises(jt.InputError, match=r"beta_tagging_mortality\[depth\] is aliased"):
+        jt.fit(model, fit._table, derive={"x": "beta_tagging_mortality[depth]"})
 
 
 def test_a_level_on_its_bound_makes_only_its_own_coefficient_infinite():
@@ -102,6 +104,21 @@ def test_a_level_on_its_bound_makes_only_its_own_coefficient_infinite():
     b = found.loc["siteb"]
     assert b["estimate"] == pytest.approx(logit(166 / 600) - logit(122 / 600))
     assert b["lower"] == pytest.approx(b["estimate"] - 1.96 * b["se"], abs=0.01)
+
+
+def test_a_formula_that_runs_off_toward_a_bound_flags_the_terms_that_ran():
+    pens = PENS.assign(died=PENS["died"].where(PENS["site"] != "c", 0))
+    model = jt.Holding(tagging_mortality="~ site + warmth")
+    fit, rest = (jt.fit(model, table, intervals="wald") for table in (pens, pens[:6]))
+    found = fit.coefficients.set_index("term")
+    assert found["flag"].tolist() == ["", "", "boundary", ""]
+    assert found.loc["sitec", ["se", "p_value"]].isna().all()
+    numbers = ["estimate", "se"]
+    assert_allclose(found.drop("sitec")[numbers], rest.coefficients[numbers], rtol=1e-5)
+    tests = ["chi_square", "df", "c_hat_fletcher"]
+    assert_allclose(
+        fit.goodness[tests].astype(float), rest.goodness[tests].astype(float), rtol=1e-3
+    )
 
 
 def test_the_command_gives_them_in_json(cli, tmp_path):

@@ -16,6 +16,8 @@ from jaxtag.engine.solver.maximise import Maximum
 
 # On a link scale a bound is never reached. A level this close to it is reported on it.
 SATURATED = 1e-9
+# The linear predictor of such a level has a standard error above this, even with a million tags.
+DIVERGED = 30.0
 
 
 class Status(IntEnum):
@@ -71,6 +73,16 @@ def _saturated(batch: Batch, values: Floats) -> Mask:
     return np.asarray(near & (near & linked).any(axis=1, keepdims=True))
 
 
+def _diverged(batch: Batch, se: Floats) -> Mask:
+    """Coefficients with an error so large that only a level at its end can explain it."""
+    limit, where = np.full(se.shape, np.inf), spans(batch.layout.quantities)
+    for own in (own for own in batch.problems[0].derived if own.coefficients_of):
+        terms = limit[:, where[own.name]]
+        projection = batch.field(f".projection.{own.coefficients_of}").reshape(*terms.shape, -1)
+        terms[:] = DIVERGED * np.linalg.norm(projection, axis=2)
+    return se > limit
+
+
 def classify(batch: Batch, maximum: Maximum) -> Solution:
     """Turn the solver's raw result into statuses and flags."""
     (values, se), bounded = values_and_errors(batch, maximum), maximum.on_bound.sum(0, np.int32)
@@ -89,6 +101,8 @@ def classify(batch: Batch, maximum: Maximum) -> Solution:
     if any(entry.linked for entry in batch.layout.maps):
         saturated = _saturated(batch, values) & (se != 0)
         values[saturated], se[saturated] = np.round(values[saturated]), np.nan
+        diverged = _diverged(batch, se) & saturated.any(axis=1, keepdims=True)
+        values[diverged] = np.copysign(np.inf, values[diverged])
         unidentified &= ~saturated
         # Each direction in which the coefficients ran off is a parameter on a bound.
         bounded += np.where(saturated.any(axis=1), np.maximum(flat, 1), 0)
