@@ -5,7 +5,7 @@
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise, product
 
 import numpy as np
@@ -151,10 +151,11 @@ class Programme:
         return pd.DataFrame({"held": [held], "died": died, "shed": shed})
 
     def harvest(self, fish, year, stock, random):
-        """How many of a stock of untagged fish are landed in one year."""
-        time, cause = self.follow(fish, year, stock, random)
-        kept = [code for code, (_, fate) in enumerate(self.causes) if fate == "harvested"]
-        return np.sum(np.isin(cause, kept) & (time < year + 1))
+        """How many of a stock of untagged fish are landed in one year. Those let go all live."""
+        fleets = {gear: replace(fleet, FA=None) for gear, fleet in self.fleets.items()}
+        untagged = replace(self, fleets=fleets, years=year + 1)
+        cause = untagged.follow(fish, year, stock, random)[1]
+        return np.sum((cause >= 0) & (cause < len(fleets)))
 
 
 def dates(times):

@@ -118,16 +118,18 @@ SIZES = pd.DataFrame({"length": [40, 50, 60], "released": 100, "returns": [5, 9,
 BY_PERIOD = pd.DataFrame({"period": [1, 2], "catch": [3, 7]})
 LOSSES = {"double_tags": DOUBLES, "holding": PENS}
 BY_YEAR = {"covariates": YEARS}
+HARVEST = YEARS.assign(harvest=5000)
 #: For every model that has second tables: a main table, its other options, and one of each.
 EVERY = {
     jt.Rates: (
         TROUT,
         {},
         {"effort": BY_PERIOD.rename(columns={"catch": "effort"}), "catch": BY_PERIOD}
+        | {"harvest": HARVEST}
         | BY_YEAR
         | LOSSES,
     ),
-    jt.Brownie: (TROUT, {}, BY_YEAR),
+    jt.Brownie: (TROUT, {}, BY_YEAR | {"harvest": HARVEST.assign(reporting=0.2)}),
     jt.Selectivity: (SIZES, {}, {"growth": SIZES[["length"]].assign(recapture_length=70)}),
     jt.Exploitation: (REWARDS, {}, LOSSES),
     jt.StockSize: (RETURNS, {"catch": CATCH}, {"catch": CATCH, "rewards": REWARDS} | LOSSES),
@@ -170,7 +172,10 @@ def test_no_column_of_a_second_table_is_ignored_in_silence(kind, option):
     assert bool(warned) == (option in ("moves", "closed"))
     assert "'total_cv' is not read" in with_columns(total_cv=0.1)[0]
     areas = twice(data, area=("north", "south"))
-    assert "applies whatever the area" in with_columns(areas, area="north")[0]
+    if option == "harvest":  # its labels say whose harvest a row is
+        assert with_columns(areas, area="north") == ("", "")
+    else:
+        assert "applies whatever the area" in with_columns(areas, area="north")[0]
 
 
 def test_a_column_that_picks_rows_or_serves_a_formula_is_used():
