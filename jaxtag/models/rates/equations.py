@@ -129,7 +129,6 @@ def time_at_liberty(data: Arrays) -> Rate | float:
 class RatesEquations(RecoveryEquations):
     additive = ("M", "shedding")
     skewing = ("selection_range", "spread")
-    skewing = ("selection_range", "spread")
     outcomes: tuple[Outcome, ...]  # along the counts' third axis
     #: Whether the catch's seasonal pattern is corrected for the year's survival.
     adjust_catch: bool = False
