@@ -1,7 +1,8 @@
 """`design`: approximate each scenario, or search for the best design and confirm it."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,77 +10,47 @@ import pandas as pd
 from jaxtag.errors import InputError
 from jaxtag.studies.analyse.approximation import approximate
 from jaxtag.studies.analyse.plan import Plan, plans_of
-from jaxtag.studies.execute.measures import Summary, proportion
+from jaxtag.studies.analyse.real_power import with_other_truths
+from jaxtag.studies.execute.measures import Summary
 from jaxtag.studies.generate.truth import FitCache
 from jaxtag.studies.progress import progress_bar
-from jaxtag.studies.result import Simulation, StudyResult, about_truth, described, keyed, seeds
-from jaxtag.studies.search import ROUNDS, Candidate, Search, goal_of
+from jaxtag.studies.result import (
+    Simulation,
+    StudyResult,
+    about_sizes,
+    described,
+    keyed,
+    seeds,
+    with_values,
+)
+from jaxtag.studies.search.answer import answer
+from jaxtag.studies.search.confirmation import Found, confirmed
+from jaxtag.studies.search.goals import request_of
+from jaxtag.studies.search.optimiser import Search
 from jaxtag.studies.simulate import Run, execute
 from jaxtag.studies.spec.scenarios import Scenario
 from jaxtag.studies.study import PathLike, Study, overridden
-from jaxtag.tables.display import rounded
+from jaxtag.studies.truth_report import about_truth
 
 VALUES = ["truth", "estimate", "se", "cv", "power", "flag"]
-
-
-class Found(NamedTuple):
-    search: Search
-    chosen: Candidate
-    frontier: Sequence[Candidate]
-
-    @property
-    def reached(self) -> bool:
-        """Being within a budget is not enough, if the design has no CV or power."""
-        return self.search.allows(self.chosen) and not np.isnan(self.chosen.value)
-
-
-def _simulated(found: Found, plan: Plan, summary: Summary, replicates: int) -> tuple[float, float]:
-    goal = found.search.goal
-    measure = (
-        summary.measures["cv"] if goal.test is None else proportion(summary.tests[:, 0], replicates)
-    )
-    values, errors = (np.compress(goal.concerns(plan), column) for column in measure[:2])
-    return values[goal.worst(values)], errors[goal.worst(values)]
-
-
-def _note(found: Found, simulated: float, mcse: float) -> str:
-    (search, chosen, _), goal = found, found.search.goal
-    name = "a CV" if goal.test is None else "a power"
-    if goal.target is None and not search.allows(chosen):
-        return "No design in range is within the budget. This is the cheapest."
-    if np.isnan(chosen.value):
-        within = " and budget" if goal.target is None else ""
-        return f"No design in range{within} has {name} by approximation, so none is the best."
-    if not found.reached:
-        return f"No design in range reaches {name} of {goal.target:g}. This comes nearest."
-    notes = []
-    slack = 2 * np.nan_to_num(mcse)
-    if goal.target is not None and goal.loss(simulated) > goal.loss(goal.target) + slack:
-        notes.append(
-            f"Simulation gives {name} of {rounded(float(simulated))}, which misses the target. "
-            "The approximation is too hopeful here: search again with a stricter target."
-        )
-    for span, value in zip(goal.ranges, chosen.point, strict=True):
-        if value == span.high or value == span.low > 0:
-            notes.append(f"{span.name} is at an end of its range, and a wider one may do better.")
-    return " ".join(notes)
+TAGS = ["tags", "high_reward_tags", "total_tags"]
 
 
 class Design(StudyResult):
     """A study's approximate precision and power, and the result of its search if it has one."""
 
-    def __init__(
-        self,
-        study: Study,
-        plans: Sequence[Plan],
-        found: Sequence[Found] = (),
-        simulation: Simulation | None = None,
-    ) -> None:
+    def __init__(self, study: Study, plans: Sequence[Plan], found: Sequence[Found] = ()) -> None:
         super().__init__(study, plans)
-        self._found, self._simulation = found, simulation
-        records = [plan.keys | record for plan in plans for record in approximate(plan)]
-        keys = keyed([{k: v for k, v in record.items() if k not in VALUES} for record in records])
-        self._approximation = keys.join(pd.DataFrame(records, columns=VALUES))
+        self._found = found
+        self._simulation = (
+            Simulation(study, plans, [own.summary for own in found]) if found else None
+        )
+        by_plan = [[plan.keys | record for record in approximate(plan)] for plan in plans]
+        sizes = ([r.get("size", np.nan) for r in records if "power" in r] for records in by_plan)
+        self._sizes = [[None if np.isnan(size) else (size, 0, 0) for size in own] for own in sizes]
+        records = [record for own in by_plan for record in own]
+        has_size = any("size" in record for record in records)
+        self._approximation = with_values(records, [*VALUES, "size"] if has_size else VALUES)
 
     @property
     def approximation(self) -> pd.DataFrame:
@@ -93,40 +64,63 @@ class Design(StudyResult):
             raise InputError("The study has no [search], so no design was chosen.")
         return self._simulation
 
-    @property
-    def best(self) -> pd.DataFrame:
-        """A row for each search: the design, its cost, and its CV or power by both methods."""
-        records = []
-        for found, (plan, summary) in zip(self._found, self.simulation._finished, strict=True):
-            goal, chosen = found.search.goal, found.chosen
-            simulated, mcse = _simulated(found, plan, summary, self._study.replicates)
-            limits = {"target": goal.target, "budget": goal.budget}
-            records.append(
-                plan.keys
-                | {
-                    "cost": chosen.cost,
-                    "goal": goal.parameter or goal.test,
-                    "measure": goal.measure,
-                }
-                | {name: np.nan if limit is None else limit for name, limit in limits.items()}
-                | {"approximate": chosen.value, "simulated": simulated, "mcse": mcse}
-                | {"reached": found.reached, "note": _note(found, simulated, mcse)}
-            )
-        return keyed(records)
+    def _searches(self) -> Iterator[tuple[Plan, Found]]:
+        return zip(self.simulation._plans, self._found, strict=True)
+
+    def _about(self, plan: Plan, text: str) -> str:
+        return f"Scenario {plan.scenario.label}: {text}" if len(self._plans) > 1 else text
 
     @property
+    def answer(self) -> str:
+        """A sentence for each search: what to tag, what it costs and what it gives."""
+        return "\n".join(self._about(plan, answer(found)) for plan, found in self._searches())
+
+    @property
+    def best(self) -> pd.DataFrame:
+        """A row for each search and goal: the design, its cost, and its CV or power both ways."""
+        records = []
+        for plan, found in self._searches():
+            for at, outcome in enumerate(found.outcomes):
+                goal, chosen = outcome.goal, found.chosen
+                limits = {"target": goal.target, "budget": found.search.request.budget}
+                records.append(
+                    plan.keys
+                    | {"cost": chosen.cost, "goal": goal.name, "measure": goal.measure}
+                    | {name: np.nan if limit is None else limit for name, limit in limits.items()}
+                    | {
+                        name: getattr(outcome, name)
+                        for name in ("approximate", "simulated", "mcse")
+                    }
+                    | {"reached": found.is_reached(at), "note": " ".join(found.notes(at))}
+                    | {"size": outcome.size, "assurance": outcome.assurance}
+                    | {name: chosen.amounts[name] for name in TAGS}
+                )
+        return keyed(records)
+
+    @cached_property
     def frontier(self) -> pd.DataFrame:
         """The cost and approximate CV or power of smaller and larger designs of the same mix."""
         return keyed(
             [
                 plan.keys
-                | search.scenario_at(candidate.point).varied  # type: ignore[operator]
-                | {"cost": candidate.cost, "measure": search.goal.measure}
-                | {"approximate": candidate.value, "chosen": candidate.point == chosen.point}
-                for plan, (search, chosen, frontier) in zip(
-                    self.simulation._plans, self._found, strict=True
-                )
-                for candidate in frontier
+                | dict(found.search.scenario_at(candidate.point).varied)
+                | {"cost": candidate.cost, "measure": goal.measure}
+                | {"approximate": value, "chosen": is_chosen, "goal": goal.name}
+                | {name: candidate.amounts[name] for name in TAGS}
+                for plan, found in self._searches()
+                for is_chosen, candidate in found.search.frontier(found.chosen)
+                for goal, value in zip(candidate.goals, candidate.values, strict=True)
+            ]
+        )
+
+    @cached_property
+    def marginal(self) -> pd.DataFrame:
+        """For each searched number and goal, the change in the CV or power for one more dollar."""
+        return keyed(
+            [
+                {"scenario": plan.scenario.label, **found.search.scenario.varied} | record
+                for plan, found in self._searches()
+                for record in found.search.marginal(found.chosen)
             ]
         )
 
@@ -134,18 +128,21 @@ class Design(StudyResult):
         """Every frame by its name."""
         always = {"approximation": self.approximation, "scenarios": self.scenarios}
         if not self._found:
-            return always
-        return {"best": self.best, "frontier": self.frontier} | always | self.simulation.frames()
+            return always | self._fitted_truth
+        frames = {"best": self.best, "frontier": self.frontier} | always | self.simulation.frames()
+        return frames | {"marginal": self.marginal}
 
     @property
     def _headline(self) -> str:
         return f"{described(self._plans)}: approximated from the expected information"
 
     def _remarks(self) -> Iterator[str]:
-        for row in self.best.to_dict("records") if self._found else ():
-            if row["note"]:
-                where = f"Scenario {row['scenario']}: " if len(self._found) > 1 else ""
-                yield where + row["note"]
+        for plan, found in self._searches() if self._found else ():
+            notes = (note for at in range(len(found.outcomes)) for note in found.notes(at))
+            if text := " ".join(dict.fromkeys(notes)):
+                yield self._about(plan, text)
+        if not self._found and any(plan.job.uncertain for plan in self._plans):
+            yield "These figures take the truth as known. For assurance, simulate the study."
         frame = self.approximation
         lacking = frame["se"].isna() & frame["power"].isna() & (frame["flag"] != "fixed")
         if names := ", ".join(frame["parameter"][lacking].unique()):
@@ -156,37 +153,58 @@ class Design(StudyResult):
         """What the search could not do, and what qualifies the figures."""
         if self._found:
             return [*self._remarks(), *self.simulation.warnings()]
-        return [*self._remarks(), *self._unidentified, *about_truth(self._plans)]
+        sizes = about_sizes(self._plans, self._sizes)
+        return [*self._remarks(), *self._unidentified, *sizes, *about_truth(self._plans)]
 
     def _sections(self, limit: int | None = None) -> list[str | pd.DataFrame]:
         varied = list(self._plans[0].scenario.varied)
         approximation = self.approximation.drop(columns=varied)
+        closing = [*self._truth_sections(), "\n".join(self.warnings())]
         if not self._found:
-            return [self._headline, self.scenarios, approximation, "\n".join(self.warnings())]
+            return [self._headline, self.scenarios, approximation, *closing]
+        searched = [span.name for span in self._found[0].search.request.ranges]
+        unsearched = [name for name in varied if name not in searched]
         return [
+            self.answer,
             f"{described(self._plans)}: searched by approximation, and confirmed by "
             f"{self._study.replicates:,} simulated replicates with {seeds(self._plans)}",
-            self.best.drop(columns="note"),
-            self.scenarios.drop(columns=[*varied, "cost"]),
+            self.best.drop(columns=["note", *searched, *TAGS]),
+            self.scenarios.drop(columns=[*varied, "cost"]).rename(
+                columns={"tags": "standard_tags"}
+            ),
+            "What one more unit of money buys:",
+            self.marginal.drop(columns=unsearched, errors="ignore"),
             approximation,
-            "\n".join(self.warnings()),
+            *closing,
         ]
 
 
 MAX_SEARCHES = 100
 
 
-def _searched(scenarios: Sequence[Scenario], fits: FitCache, progress: bool | None) -> list[Found]:
+def _searched(study: Study, scenarios: Sequence[Scenario], run: Run) -> list[Found]:
     if len(scenarios) > MAX_SEARCHES:
         raise InputError(f"A search can have at most {MAX_SEARCHES} scenarios: vary fewer values.")
-    searches = [Search(scenario, goal_of(scenario), fits) for scenario in scenarios]
+    fits: FitCache = {}
+    searches = [Search(scenario, request_of(scenario), fits) for scenario in scenarios]
     for end in ("high", "low"):
-        corners = [s.scenario_at(tuple(getattr(r, end) for r in s.goal.ranges)) for s in searches]
+        corners = [
+            s.scenario_at(tuple(getattr(r, end) for r in s.request.ranges)) for s in searches
+        ]
         for search, plan in zip(searches, plans_of(corners, fits), strict=True):
-            search.goal.concerns(plan)
-    with progress_bar(ROUNDS * len(searches), 0, progress, "rounds of search") as advance:
-        chosen = [search.best(advance) for search in searches]
-    return [Found(s, c, list(s.frontier(c))) for s, c in zip(searches, chosen, strict=True)]
+            for goal in search.request.goals:
+                goal.concerns(plan)
+    chosen = []
+    with progress_bar(len(searches), 0, run.progress, "searches") as advance:
+        for search in searches:
+            chosen.append(search.best())
+            advance(1)
+
+    def simulate(plans: Sequence[Plan]) -> list[Summary]:
+        simulation = execute(study, plans, run)
+        return [summary for _, summary in simulation._finished] if simulation else []
+
+    return confirmed(searches, chosen, simulate, study.replicates)
 
 
 def design(
@@ -217,8 +235,7 @@ def design(
     study = overridden(study, replicates, seed)
     scenarios = study._expand()
     if not any(scenario["search"] for scenario in scenarios):
-        return Design(study, plans_of(scenarios, progress=run.progress))
-    fits: FitCache = {}
-    found = _searched(scenarios, fits, run.progress)
-    plans = plans_of([search.scenario_at(chosen.point) for search, chosen, _ in found], fits)
-    return Design(study, plans, found, execute(study, plans, run))
+        plans = plans_of(scenarios, progress=run.progress)
+        return Design(study, [with_other_truths(plan) for plan in plans])
+    found = _searched(study, scenarios, run)
+    return Design(study, [own.plan for own in found], found)

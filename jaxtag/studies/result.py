@@ -12,11 +12,12 @@ from jaxtag.engine.solver.status import Flag
 from jaxtag.errors import InputError, abridged
 from jaxtag.inference.frames import FLAGS, METHODS, STATUSES, free_name
 from jaxtag.inference.labels import key_frame, keys_before, words
-from jaxtag.models.second_tables import about_second_tables
 from jaxtag.studies.analyse.costs import priced
 from jaxtag.studies.analyse.plan import Plan
-from jaxtag.studies.execute.measures import Summary, proportion, quantile_name
+from jaxtag.studies.analyse.real_power import is_oversized
+from jaxtag.studies.execute.measures import Measure, Summary, proportion, quantile_name
 from jaxtag.studies.study import Study
+from jaxtag.studies.truth_report import about_truth, true_values
 from jaxtag.tables.display import Readable, count_statuses
 
 Finished = Sequence[tuple[Plan, Summary]]
@@ -28,6 +29,12 @@ def keyed(records: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
     """The records' keys as columns, with the test last."""
     frame = key_frame(records)
     return frame[sorted(frame, key=lambda name: name == "test")]
+
+
+def with_values(records: Sequence[Mapping[str, Any]], values: Sequence[str]) -> pd.DataFrame:
+    """The records' other entries as keys, and then the columns of `values`."""
+    keys = keyed([{k: v for k, v in record.items() if k not in values} for record in records])
+    return keys.join(pd.DataFrame(records, columns=values))
 
 
 def _frame(blocks: Iterator[Block]) -> pd.DataFrame:
@@ -59,10 +66,16 @@ def measures(finished: Finished, replicates: int) -> pd.DataFrame:
         for plan, summary in finished:
             yield block(_rows(plan), summary.measures)
             holds = [held for model in plan.job.models for held in model.nulls_hold]
-            for keys, counts, held in zip(plan.job.test_keys, summary.tests, holds, strict=True):
+            for at, (keys, counts) in enumerate(
+                zip(plan.job.test_keys, summary.tests, strict=True)
+            ):
                 power = proportion(counts[0], replicates)
-                found = {"power": power, "size": power} if held else {"power": power}
+                found = {"power": power}
+                if size := summary.sizes[at] or (holds[at] and power):
+                    found["size"] = size
                 found["untested"] = proportion(replicates - counts[1], replicates)
+                if assurance := summary.assurances[at]:
+                    found["assurance"] = assurance
                 yield block([plan.keys | keys], found)
 
     with np.errstate(invalid="ignore"):
@@ -157,33 +170,36 @@ def about_identification(plans: Sequence[Plan]) -> Iterator[str]:
         yield f"At the true values, the design{where} cannot determine {values}. {advice}"
 
 
-def about_truth(plans: Sequence[Plan]) -> Iterator[str]:
-    undefined = dict.fromkeys(
-        keys["parameter"]
-        for plan in plans
-        for keys, truth in zip(plan.job.row_keys, plan.job.truths, strict=True)
-        if np.isnan(truth)
-    )
-    if undefined:
-        yield (
-            f"The truth gives no single value for {', '.join(undefined)} in some fits, so there "
-            "is no bias or coverage there. A value in `derive`, such as a mean, can have both."
-        )
-    scenario = plans[0].scenario
-    for name in (name.removeprefix("model.") for name in scenario.varied if name[:6] == "model."):
-        drawn = {repr(getattr(plan.truth.model, name, None)) for plan in plans}
-        estimated = any(row.name == name for p in plans for row in p.job.models[0].analysis.rows)
-        if len(drawn) > 1 and name not in scenario["truth"] and not estimated:
-            yield f"The truth follows model.{name} as it varies. Set truth.{name} to hold it still."
-    if any(plan.job.generator.held for plan in plans):
-        yield "The observed returns are held fixed, so the measures are conditional on them."
-    yield from dict.fromkeys(note for plan in plans for note in plan.truth.design.table.notes)
-    yield from dict.fromkeys(
-        note
-        for plan in plans
-        for model in (plan.truth.model, *(each.analysis.model for each in plan.job.models))
-        for note in about_second_tables(model, plan.truth.design.table, plan.scenario["by"])
-    )
+def about_sizes(plans: Sequence[Plan], sizes: Sequence[Sequence[Measure | None]]) -> Iterator[str]:
+    """The tests that reject a true null too often. `sizes` is by plan and test."""
+    worst: dict[tuple[str, str], tuple[float, str]] = {}
+    for plan, own in zip(plans, sizes, strict=True):
+        tests = ((model, test) for model in plan.job.models for test in model.tests)
+        for (model, test), size in zip(tests, own, strict=True):
+            given, analysis = test.hypothesis, model.analysis
+            name = given.name + (f" in model {analysis.name}" if analysis.name else "")
+            if model.under_nulls and size is None:
+                worst[name, "unknown"] = (
+                    0,
+                    (
+                        f"The truth breaks the fitted model, and the real size of the test "
+                        f"{name} was not found. Add a scenario in which its null holds."
+                    ),
+                )
+            if size is None or not is_oversized(*size[:2], given.alpha):
+                continue
+            advice = "The fitted model differs from the truth: fit one that allows for that."
+            if plan.truth.dispersion > 1 and not isinstance(analysis.settings.c_hat, str):
+                advice = 'The counts are overdispersed: set c_hat = "auto".'
+            elif not model.misspecified:
+                advice = 'These data estimate c_hat poorly: try c_hat = "auto", or give a number.'
+            where = f" in scenario {plan.scenario.label}" if len(plans) > 1 else ""
+            text = (
+                f"The test {name} has a real size of {size[0]:.3f}{where}, and not "
+                f"{given.alpha:g}, so part of its power is false rejection. {advice}"
+            )
+            worst[name, advice] = max(worst.get((name, advice), (0, "")), (size[0], text))
+    yield from (text for _, text in worst.values())
 
 
 SHOWN = ("bias", "empirical_se", "model_se", "rmse", "coverage")
@@ -208,6 +224,24 @@ class StudyResult(Readable):
     def scenarios(self) -> pd.DataFrame:
         """A row for each scenario: its tags, its expected returns, and its cost if it has one."""
         return keyed([plan.keys | priced(plan) for plan in self._plans])
+
+    @cached_property
+    def truth(self) -> pd.DataFrame:
+        """A row for each scenario and parameter: its true value, and where that came from."""
+        records = [plan.keys | record for plan in self._plans for record in true_values(plan)]
+        return with_values(records, ["truth", "source"])
+
+    @property
+    def _fitted_truth(self) -> dict[str, pd.DataFrame]:
+        """The frame `truth`, if the study's file does not show those values itself."""
+        return {"truth": self.truth} if any(plan.truth.origin for plan in self._plans) else {}
+
+    def _truth_sections(self) -> list[str | pd.DataFrame]:
+        """The true values, if [truth] changes what its fit gives."""
+        if not any(p.truth.origin and (p.truth.values or p.truth.options) for p in self._plans):
+            return []
+        shown = self.truth[self.truth["source"] != "model"]
+        return ["The truth:", shown.drop(columns=list(self._plans[0].scenario.varied))]
 
     @cached_property
     def _unidentified(self) -> list[str]:
@@ -256,7 +290,7 @@ class Simulation(StudyResult):
         names = ["measures", "outcomes", "scenarios", "histograms"]
         if self._has_estimates:
             names.append("estimates")
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in names} | self._fitted_truth
 
     @property
     def _headline(self) -> str:
@@ -269,6 +303,7 @@ class Simulation(StudyResult):
 
     def _cautions(self) -> Iterator[str]:
         yield from self._unidentified
+        yield from about_sizes(self._plans, [summary.sizes for _, summary in self._finished])
         if self._study._always_wald and any(plan.job.intervals == "wald" for plan in self._plans):
             yield (
                 "This folder was begun by jaxtag 1.0.0, and goes on with the Wald intervals and "
@@ -308,6 +343,11 @@ class Simulation(StudyResult):
     def _sections(self, limit: int | None = None) -> list[str | pd.DataFrame]:
         measures, varied = self.measures, list(self._plans[0].scenario.varied)
         power = measures[measures["measure"] == "power"].drop(columns=["measure", "replicates"])
+        power = power.rename(columns={"value": "power"})
+        for name in ("size", "assurance"):
+            if len(own := measures[measures["measure"] == name]):
+                keys = keys_before(own, "measure")
+                power = power.merge(own[keys].assign(**{name: own["value"]}), how="left", on=keys)
         outcomes = side_by_side(self.outcomes, "status", "count", STATUSES)
         outcomes = outcomes.drop(
             columns=[name for name in STATUSES[1:] if not outcomes[name].any()]
@@ -320,7 +360,8 @@ class Simulation(StudyResult):
             self._headline,
             outcomes,
             side_by_side(measures, "measure", "value", shown).drop(columns=varied),
-            power.rename(columns={"value": "power"}).drop(columns=varied),
+            power.drop(columns=varied),
+            *self._truth_sections(),
             "\n".join(self._cautions()),
             self._count(),
         ]

@@ -13,6 +13,7 @@ from jaxtag.errors import InputError, abridged
 from jaxtag.inference.settings import THREADS
 from jaxtag.models.options import number, optional, parse_all, switch
 from jaxtag.studies.analyse.plan import Plan, plans_of
+from jaxtag.studies.analyse.real_power import with_other_truths
 from jaxtag.studies.execute.checkpoint import Checkpoint, predates_auto_intervals
 from jaxtag.studies.execute.measures import Collector, Summary
 from jaxtag.studies.execute.pieces import PartialSums, Piece, piece_size
@@ -252,4 +253,4 @@ def simulate(  # type: ignore[misc]
             raise
         hint = "Only `design` runs the [search]. To simulate, give its numbers under [design]."
         raise InputError([*error.problems, hint]) from None
-    return execute(study, plans, run)
+    return execute(study, [with_other_truths(plan) for plan in plans], run)

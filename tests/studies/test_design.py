@@ -149,21 +149,26 @@ def test_a_search_for_power_is_confirmed_or_corrected(pens):
 
     # A plain Wald test cannot reject where nothing died, which the approximation does not see.
     search["power"] = 0.6
-    rare = jt.design(
-        pens(mortality=0.01, intervals="wald", costs={"tag": 1}, tests=tests, search=search)
-    )
-    assert rare.best["simulated"][0] < 0.4 and "misses the target" in rare.warnings()[0]
+    rare = pens(mortality=0.01, intervals="wald", costs={"tag": 1}, tests=tests, search=search)
+    result = jt.design(rare)
+    best = result.best.iloc[0]
+    # So its power is the chance of at least one death.
+    assert best["reached"] and 1 - 0.99 ** best["design.held"] == pytest.approx(0.6, abs=0.05)
+    assert "too hopeful" in result.warnings()[0]
+    short = jt.design(replace(rare, search=search | {"design.held": [10, 70]}))
+    assert not short.best["reached"][0] and short.best["design.held"][0] == 70
+    assert "found no design in range that meets it" in short.warnings()[0]
 
 
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"cv": 0.2, "budget": 5}, "just one of"),
+        ({"test": "low", "budget": 5}, "but not both"),
         ({"power": 0.8}, "goes with"),
         ({"budjet": 5}, "Did you mean 'budget'"),
         ({"cv": 0.2, "parameter": "m"}, "Did you mean 'M'"),
         ({"cv": 0.2, "design.released": [9, 1]}, "least value first"),
-        ({"cv": 0.2, "design.years": [3, 9]}, "one range or two"),
+        ({"cv.M": 0.2}, "needs a budget, or a cv for M"),
     ],
 )
 def test_a_bad_search_is_refused(priced, changes, message):

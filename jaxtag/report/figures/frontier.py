@@ -53,24 +53,25 @@ def _draw(figure: FigureSpec, curve: pd.DataFrame, best: dict[str, Any], ax: Axe
 def frontier(design: Design, view: View) -> FigureSpec:
     view.refuse_layout("cost")
     best, curves = view.select(design.best), design.frontier
-    title = "Cost against " + ("precision" if (best["measure"] == "cv").all() else "power")
+    shown = best["measure"].map({"cv": "precision", "power": "power"}).unique()
+    title = f"Cost against {' and '.join(shown)}"
     figure = study_figure(design, title)
     figure.notes.append(
         f"The curve keeps the chosen mix of tags. The bar is a 95% Monte Carlo interval. "
         f"{design.simulation._count()}."
     )
     if len(best) > MAX_PANELS:
-        figure.notes.append(f"Shows the first {MAX_PANELS} of {len(best)} searches.")
+        figure.notes.append(f"Shows the first {MAX_PANELS} of {len(best)} goals.")
     best = best.head(MAX_PANELS)
     named, columns = renamed(design, best), columns_for(len(best), 3)
-    shown = varying(named, settings_of(design))
+    varied = varying(named, settings_of(design))
     panels = []
-    for row, own, found in zip(
-        best.to_dict("records"), named.to_dict("records"), best.index, strict=True
-    ):
-        searched = [span.name for span in design._found[found].search.goal.ranges]
-        level = {name.removeprefix("design."): own[name] for name in (*shown, *searched)}
-        curve = curves[curves["scenario"] == row["scenario"]]
+    searched = [span.name for span in design._found[0].search.request.ranges]
+    # A title has room for two numbers. The table `best` has them all.
+    searched = searched if len(searched) <= 2 else ["total_tags"]
+    for row, own in zip(best.to_dict("records"), named.to_dict("records"), strict=True):
+        level = {name.removeprefix("design."): own[name] for name in (*varied, *searched)}
+        curve = curves.merge(pd.DataFrame([row])[["scenario", "goal", "measure"]])
         panels.append(Panel(partial(_draw, figure, curve, row), described(level), 3 / columns))
     figure.blocks.append(Block(panels, columns, 3.6 if columns == 1 else 2.7))
     return figure

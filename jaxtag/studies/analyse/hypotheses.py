@@ -1,9 +1,9 @@
 """A study's tests: of a value against a number, or of a model against a simpler one."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -64,6 +64,16 @@ def hypothesis(name: str, given: Mapping[str, Any]) -> Hypothesis:
     return Hypothesis(name, **settings)
 
 
+class Signal(NamedTuple):
+    """A value over its standard error, or the root of a test's statistic, at the expected counts.
+
+    It grows as the root of the information, and so is the scale on which a search works.
+    """
+
+    strength: float
+    measure: Callable[[float], float]  # the CV or the power at any strength
+
+
 @dataclass(frozen=True, eq=False)
 class ValueTest:
     """One row of an analysis against the null value."""
@@ -86,20 +96,28 @@ class ValueTest:
         toward = {"both": np.abs(z), "less": -z, "greater": z}[self.hypothesis.side]
         return toward > dispersion.critical(self.hypothesis.tail), ~np.isnan(z)
 
-    def power(self, fits: Fits, spread: float) -> float:
+    def direction(self, z: float) -> float:
+        """1 if the alternative lies above the null, and -1 if below."""
+        return {"both": -1.0 if z < 0 else 1.0, "less": -1.0, "greater": 1.0}[self.hypothesis.side]
+
+    def signal(self, fits: Fits, spread: float) -> Signal:
         """From the fit to the expected counts. `spread` is the statistic's standard deviation."""
-        from scipy.special import ndtr
+        from scipy.special import nctdtr, ndtr
 
-        z, dispersion = self.z(fits)
-        critical, shifts = dispersion.critical(self.hypothesis.tail)[0], np.array([-z[0], z[0]])
-        less, greater = ndtr((shifts - critical) / spread)
-        if dispersion.df is not None and dispersion.df[0] > 0 and np.isfinite(z[0]):
-            from scipy.stats import nct
+        (z,), dispersion = self.z(fits)
+        critical = dispersion.critical(self.hypothesis.tail)[0] / spread
 
-            less, greater = nct.sf(critical, dispersion.df[0], shifts)
-        return float(
-            {"both": less + greater, "less": less, "greater": greater}[self.hypothesis.side]
-        )
+        def power(strength: float) -> float:
+            sides = [1, -1] if self.hypothesis.side == "both" else [1]
+            shifts = np.multiply(sides, strength / spread)
+            tails = ndtr(shifts - critical)
+            if dispersion.df is not None and dispersion.df[0] > 0:
+                # Far out in a tail the noncentral t has no value, and the normal serves.
+                exact = 1 - nctdtr(dispersion.df[0], shifts, critical)
+                tails = np.where(np.isnan(exact), tails, exact)
+            return float(tails.sum())
+
+        return Signal(float(z * self.direction(z)), power)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,14 +140,21 @@ class ModelTest:
         p_value = dispersion.p_value(statistic, df)
         return p_value < self.hypothesis.alpha, ~np.isnan(p_value)
 
-    def power(self, fits: Fits, spread: float) -> float:
+    def signal(self, fits: Fits, spread: float) -> Signal:
         from scipy.special import chdtri, chndtr, fdtri, ncfdtr
 
         (statistic,), (df,), dispersion = self.statistic(fits)
-        alpha, centrality = self.hypothesis.alpha, max(statistic, 0) / spread**2
-        if dispersion.df is not None and (c_df := dispersion.df[0]) > 0:
-            return float(1 - ncfdtr(df, c_df, centrality, fdtri(df, c_df, 1 - alpha)))
-        return float(1 - chndtr(chdtri(df, alpha) / spread**2, df, centrality))
+        alpha, variance = self.hypothesis.alpha, spread**2
+
+        def power(strength: float) -> float:
+            centrality = np.maximum(strength, 0) ** 2 / variance
+            if dispersion.df is not None and (c_df := dispersion.df[0]) > 0:
+                critical = fdtri(df, c_df, 1 - alpha) / variance
+                if not np.isnan(below := ncfdtr(df, c_df, centrality, critical)):
+                    return float(1 - below)
+            return float(1 - chndtr(chdtri(df, alpha) / variance, df, centrality))
+
+        return Signal(float(np.sqrt(np.maximum(statistic, 0))), power)
 
 
 Test = ValueTest | ModelTest

@@ -18,6 +18,7 @@ from jaxtag.studies.analyse.analysis import Analysis, analysis_of
 from jaxtag.studies.analyse.hypotheses import Hypothesis, ModelTest, Test, ValueTest, hypothesis
 from jaxtag.studies.generate.design_table import as_read_by, problems_for
 from jaxtag.studies.generate.generator import DataGenerator, generator_of, with_usable
+from jaxtag.studies.generate.other_truths import UncertainGenerator
 from jaxtag.studies.generate.truth import FitCache, Truth, truth_of
 from jaxtag.studies.progress import progress_bar
 from jaxtag.studies.spec.scenarios import Scenario
@@ -31,6 +32,9 @@ class EstimationModel:
     truths: Floats
     tests: Sequence[Test]
     nulls_hold: Sequence[bool]
+    #: Where the truth breaks the model, each test's data under its null, if those can be drawn.
+    under_nulls: Sequence[DataGenerator | None] = ()
+    misspecified: bool = False  # whether it is wrong in more than its variance
 
     def row_keys(self) -> list[dict[str, Any]]:
         model = self.analysis.keys
@@ -57,6 +61,8 @@ class Job:
     models: Sequence[EstimationModel]
     intervals: str
     centres: Floats  # points near the estimates, about which pieces take their sums
+    uncertain: UncertainGenerator | None = None  # for assurance
+    cv_targets: Floats | None = None  # by row, with NaN where a search has none
 
     @property
     def truths(self) -> Floats:

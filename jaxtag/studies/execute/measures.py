@@ -36,6 +36,9 @@ class Summary(NamedTuple):
     edges: Floats  # of each row's histogram
     heights: Ints
     estimates: PartialSums  # by row and replicate, if they were asked for
+    sizes: Sequence[Measure | None]  # by test, where the truth breaks the model
+    assurances: Sequence[Measure | None]  # by test, where the truth is uncertain
+    precise: Sequence[Measure | None]  # by row: the assurance of a search's target CV
 
 
 def quantile_name(share: float) -> str:
@@ -134,7 +137,7 @@ class Collector:
             self.sketch.add_bins(sums["bins"], sums["counts"])
         else:
             self.sketch.exact.append(sums["estimate"])
-        names = ["sums", "ends", "statuses", "tests"]
+        names = ["sums", "ends", "statuses", "tests", "sizes", "assurances", "precise"]
         if self.keeps_estimates:
             names += PER_REPLICATE
         self.sums[start] = {name: sums[name] for name in names if name in sums}
@@ -142,6 +145,12 @@ class Collector:
 
     def _all(self, name: str) -> Sequence[Any]:
         return [self.sums[start][name] for start in sorted(self.sums)]
+
+    def _shares(self, name: str, length: int) -> list[Measure | None]:
+        """From counts and trials that only some pieces have."""
+        parts = [own[name] for own in self.sums.values() if name in own]
+        totals = sum(parts, np.zeros((length, 2), dtype=np.int64))
+        return [proportion(count, n) if n else None for count, n in totals]
 
     def summary(self) -> Summary:
         job, shares = self.plan.job, np.array([0.5, *self.plan.scenario["quantiles"]])
@@ -168,4 +177,7 @@ class Collector:
             edges,
             heights.astype(np.int64),
             {name: np.concatenate(self._all(name), axis=1) for name in kept},
+            self._shares("sizes", len(job.test_keys)),
+            self._shares("assurances", len(job.test_keys)),
+            self._shares("precise", len(job.truths)),
         )

@@ -1,5 +1,6 @@
 """A piece is a run of one scenario's replicates, reduced to sums that add up across pieces."""
 
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,8 @@ SIZES = (20_000, 10_000, 5000, 2000, 1000, 500, 200, 100, 50, 20, 10, 5, 2, 1)
 # The arithmetic in a piece, which should take well under a second, and the numbers that it holds.
 WORK = 30_000_000
 NUMBERS = 2_500_000
+# Size and assurance need draws of their own. This many put their Monte Carlo error under 0.005.
+FURTHER_REPLICATES = 10_000
 
 
 class Piece(NamedTuple):
@@ -86,6 +89,34 @@ def _ends(values: Floats) -> Floats:
     return np.array(ends + [np.count_nonzero(values == end[:, None], axis=1) for end in ends])
 
 
+def _sizes(job: Job, start: int, stop: int, threads: int | None) -> Ints:
+    """By test: the rejections under its null, and the replicates."""
+    found = []
+    for model in job.models:
+        for test, generator in zip_longest(model.tests, model.under_nulls):
+            if generator is None:
+                found.append((0, 0))
+            else:
+                fits = model.analysis.fit(generator.draw(start, stop), threads)
+                found.append((test.outcomes(fits)[0].sum(), stop - start))
+    return np.array(found, dtype=np.int64).reshape(-1, 2)
+
+
+def _assured(job: Job, counts: Floats, threads: int | None) -> PartialSums:
+    """Under uncertain truths: each test's rejections, and how often each row has its target CV."""
+    rejections, cvs = [], []
+    for model in job.models:
+        fits = model.analysis.fit(counts, threads)
+        rejections += [(test.outcomes(fits)[0].sum(), len(counts)) for test in model.tests]
+        with np.errstate(all="ignore"):
+            cvs.append(fits.by_row(lambda fitted: fitted.se) / np.abs(fits.field("values")))
+    sums = {"assurances": np.array(rejections, dtype=np.int64).reshape(-1, 2)}
+    if job.cv_targets is not None:
+        met = np.sum(np.concatenate(cvs) <= job.cv_targets[:, None], axis=1)
+        sums["precise"] = np.column_stack([met, np.full(len(met), len(counts))])
+    return sums
+
+
 def compute(
     job: Job, start: int, stop: int, estimates: bool, threads: int | None = 1
 ) -> PartialSums:
@@ -117,6 +148,11 @@ def compute(
     sums: PartialSums = {"centres": centres, "sums": moments, "ends": _ends(values)}
     sums["statuses"] = np.array(statuses)
     sums["tests"] = np.array(tests, dtype=np.int64).reshape(-1, 2)
+    if start < (end := min(stop, FURTHER_REPLICATES)):
+        if any(model.under_nulls for model in job.models):
+            sums["sizes"] = _sizes(job, start, end, threads)
+        if job.uncertain and (tests or job.cv_targets is not None):
+            sums |= _assured(job, job.uncertain.draw(start, end), threads)
     if start < min(EXACT_REPLICATES, EXACT_VALUES // len(values)):
         sums["estimate"] = values
     else:

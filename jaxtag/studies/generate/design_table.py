@@ -16,6 +16,7 @@ from jaxtag.models.columns import overlooked_columns
 from jaxtag.models.designs import whole_tags
 from jaxtag.models.facts import USUAL_RELEASES
 from jaxtag.models.options import number, parse_all
+from jaxtag.studies.generate import continuation
 from jaxtag.studies.spec.scenarios import Scenario
 from jaxtag.tables.table import Table
 
@@ -29,6 +30,9 @@ class DesignTable:
 
     table: Table
     observed: frozenset[tuple[int, str]] = frozenset()  # the row and column of each real count
+    earlier: frozenset[int] = frozenset()  # the rows of releases that have been made already
+    #: Whether jaxtag 1.0.0 made another table of the same study, which its folders then hold.
+    corrected: bool = False
 
 
 def table_for(model: Model, data: Any, name: str, by: Sequence[str]) -> Table:
@@ -70,7 +74,7 @@ def count_columns(table: Table, problems: Iterable[Problem]) -> set[str]:
     return {*table.series.values(), *named} & set(table.columns)
 
 
-def _from_numbers(model: Model, numbers: Mapping[str, Any]) -> Table:
+def _from_numbers(model: Model, numbers: Mapping[str, Any], observed: Table | None) -> Table:
     """The table that the model makes from a design's numbers, such as `released` and `years`."""
     signature = inspect.signature(model.design_table)
     try:
@@ -79,14 +83,17 @@ def _from_numbers(model: Model, numbers: Mapping[str, Any]) -> Table:
         known = [name for name, p in signature.parameters.items() if p.kind is not p.VAR_KEYWORD]
         hint = suggest(next((n for n in numbers if n not in known), ""), [*known, *OWN_KEYS])
         raise InputError(f"The design does not suit the model: {error}. {hint}") from None
-    frame = model.design_table(**numbers)
+    if observed is None:
+        frame = model.design_table(**numbers)
+    else:
+        frame = continuation.new_releases(model, numbers, observed)
     frame.attrs["source"] = "the design"
     return model.table(frame)
 
 
 def _scaled(model: Model, table: Table, scale: float, by: Sequence[str]) -> Table:
     """The table with `scale` times its releases, and returns of 0, which fit any release."""
-    counts = count_columns(table, problems_for(model, table, by))
+    counts = set(table.series.values()) or count_columns(table, problems_for(model, table, by))
     if not (releases := release_columns_of(model, table).counts):
         raise InputError(f"design.scale needs a column of releases: {', '.join(USUAL_RELEASES)}.")
     columns = {name: table[name] * 0 for name in counts}
@@ -96,26 +103,51 @@ def _scaled(model: Model, table: Table, scale: float, by: Sequence[str]) -> Tabl
     return model.table(frame)
 
 
-def _joined(model: Model, planned: Table, observed: Table, by: Sequence[str]) -> DesignTable:
+def _keys(table: Table, names: Sequence[str]) -> list[tuple[Any, ...]]:
+    """Each row's labels. They are compared as text, so that blanks match."""
+    columns = (map(continuation.as_text, table[name].tolist()) for name in names)
+    return list(zip(*columns, strict=True)) if names else [()] * len(table)
+
+
+def _joined(
+    model: Model, planned: Table, unscaled: Table, observed: Table, by: Sequence[str]
+) -> DesignTable:
     """Observed rows take the place of the planned rows that they match, and others are added."""
-    counts = count_columns(planned, problems_for(model, planned, by))
-    counts |= set(observed.series.values())
-    keys = [name for name in planned.columns if name in observed.columns and name not in counts]
+    # The design alone may release nothing, or lack the years that the model's options name.
+    counts = {*planned.series.values(), *observed.series.values()}
+    if not counts:
+        whole = observed if "release_year" in observed else planned
+        counts = count_columns(whole, problems_for(model, whole, by))
+    columns, is_dated = release_columns_of(model, planned), "release_year" in observed
+    # A dated release is known by its labels, whatever size the design would give it.
+    unnamed = {*counts, *columns.counts} if is_dated else counts
+    keys = [name for name in planned.columns if name in observed.columns and name not in unnamed]
     old, new = (
         pd.DataFrame({n: t[n] for n in t.columns if n in planned or n in observed})
         for t in (observed, planned)
     )
-    row_of = {key: row for row, key in enumerate(zip(*(planned[n] for n in keys), strict=True))}
+    row_of = {key: row for row, key in enumerate(_keys(unscaled, keys))}
     old.index = pd.Index(
-        row_of.pop(key, len(new) + row)
-        for row, key in enumerate(zip(*(observed[name] for name in keys), strict=True))
+        row_of.pop(key, len(new) + row) for row, key in enumerate(_keys(observed, keys))
     )
     frame = old.combine_first(new)[list(dict.fromkeys([*new, *old]))].sort_index()
+    notes = list(observed.notes)
+    joined = frame
+    if is_dated:
+        frame = continuation.continued(frame, old.index, planned, observed, notes)
+    corrected = not frame.equals(joined) or (planned is not unscaled and old.index.min() < len(new))
     held = old[[name for name in old if name in counts]].reindex(frame.index).notna()
     frame = frame.reset_index(drop=True)
     frame.attrs["source"] = f"the design joined to {observed.source}"
-    places = ((row, name) for name in held for row in np.flatnonzero(held[name]).tolist())
-    return DesignTable(model.table(frame), frozenset(places))
+    places = frozenset((row, name) for name in held for row in np.flatnonzero(held[name]).tolist())
+    table = model.table(frame)
+    table = replace(table, notes=tuple(dict.fromkeys([*table.notes, *notes])))
+    earlier = {row for row, _ in places}
+    if is_dated:
+        releases = _keys(table, [name for name in keys if name not in columns.outcomes])
+        made = {releases[row] for row in earlier}
+        earlier = {row for row, release in enumerate(releases) if release in made}
+    return DesignTable(table, places, frozenset(earlier), corrected)
 
 
 def design_table_of(model: Model, scenario: Scenario, default: Any = None) -> DesignTable:
@@ -128,14 +160,15 @@ def design_table_of(model: Model, scenario: Scenario, default: Any = None) -> De
             f"{suggest(name, OWN_KEYS)}"
             for name in numbers
         )
+    observed = None
+    if "observed" in design:
+        observed = table_for(model, scenario.path(design["observed"]), "design.observed", by)
     if "table" in design or (default is not None and not numbers):
         table = table_for(model, scenario.path(design.get("table", default)), "design.table", by)
     else:
-        table = _from_numbers(model, numbers)
+        table = _from_numbers(model, numbers, observed)
+    unscaled = table
     if "scale" in design:
-        scale = parse_all({"scale": (number(1e-6, 1e6), design["scale"])}, "design.")["scale"]
+        scale = parse_all({"scale": (number(0, 1e6), design["scale"])}, "design.")["scale"]
         table = _scaled(model, table, scale, by)
-    if "observed" not in design:
-        return DesignTable(table)
-    observed = table_for(model, scenario.path(design["observed"]), "design.observed", by)
-    return _joined(model, table, observed, by)
+    return DesignTable(table) if observed is None else _joined(model, table, unscaled, observed, by)

@@ -144,7 +144,10 @@ def generator_of(truth: Truth, derive: Mapping[str, Any], seed: int) -> DataGene
         ordered.append(sampler)
         offset += sampler.batch.counts.shape[1]
     if len(held) == len(columns):
-        raise InputError("The design leaves nothing to draw: it needs tags that are not observed.")
+        raise InputError(
+            "The design leaves nothing to draw: it needs tags or years that are not observed. "
+            "To continue a programme, set design.first_year to its first new year."
+        )
     means = np.concatenate([*map(_means, ordered), [np.nan]])
     means[means < 0] = 0.0
     is_plain = truth.dispersion == 1 and not any(map(_later_stages, ordered))

@@ -16,7 +16,7 @@ from jaxtag.engine.solver.delta import linearised
 from jaxtag.errors import InputError, suggest
 from jaxtag.inference.coefficients import with_coefficients
 from jaxtag.inference.fit import Fit, fit
-from jaxtag.inference.labels import Known, Row, listed, placed_rows, rows_of
+from jaxtag.inference.labels import Row, listed, placed_rows, rows_of
 from jaxtag.models.base import Model, options_of
 from jaxtag.models.options import number, numbers, parse_all
 from jaxtag.studies.generate.design_table import (
@@ -25,13 +25,13 @@ from jaxtag.studies.generate.design_table import (
     problems_for,
     table_for,
 )
+from jaxtag.studies.generate.fitted_truth import FittedTruth, Levels, fitted_truth, is_about_fit
 from jaxtag.studies.spec.digest import digest
 from jaxtag.studies.spec.scenarios import Scenario, over
 
 OWN_KEYS = ("kind", "fit", "dispersion")
 # Secant steps toward a parameter that is given through a value derived from it.
 STEPS = 60
-Levels = list[dict[str, Floats]]  # by problem and parameter, with NaN for what is not known yet
 
 
 def values_of(batch: Batch) -> Floats:
@@ -115,17 +115,6 @@ def _invert(problems: Sequence[Problem], levels: Levels, wanted: Mapping[Any, fl
         raise InputError(f"No value of {via} gives the truth's {name}. Give {via} itself.")
 
 
-def _from_fit(problems: Sequence[Problem], levels: Levels, origin: Fit) -> None:
-    known = Known()
-    for fitted in origin._fitted:
-        known.add(fitted.batch, fitted.solution.values)
-    for problem, own in zip(problems, levels, strict=True):
-        for row in (r for p in problem.parameters for r in rows_of(problem, p) if not r.is_fixed):
-            # The fit of a single experiment serves a design that labels its own differently.
-            alone = len(known.entries.get(row.name, ())) == 1
-            own[row.name][row.place] = known.value(row._replace(keys={}) if alone else row)
-
-
 def _unknown(problems: Sequence[Problem], levels: Levels, fitted: bool) -> Iterator[str]:
     missing: dict[str, list[Row]] = {}
     for problem, own in zip(problems, levels, strict=True):
@@ -135,8 +124,9 @@ def _unknown(problems: Sequence[Problem], levels: Levels, fitted: bool) -> Itera
     for name, lacking in missing.items():
         if fitted:
             yield (
-                f"The truth's fit has no estimate of {listed(lacking)}. Give truth.{name}, or give "
-                "the design the same years and labels as the fit."
+                f"The truth's fit has no estimate of {listed(lacking)}. Give truth.{name}, or for "
+                f'later years future.{name} = "last", or give the design the same years and labels '
+                "as the fit."
             )
         else:
             yield f"truth.{name} is missing: the model needs a true value for {listed(lacking)}."
@@ -165,13 +155,18 @@ def _precedence(key: str) -> int:
 
 def at_true_values(
     model: Model, problems: Sequence[Problem], given: Mapping[str, Any], origin: Fit | None
-) -> list[Problem]:
+) -> tuple[list[Problem], FittedTruth | None]:
     levels = [
         {p.name: p.per_level(np.nan if p.fixed is None else p.fixed) for p in problem.parameters}
         for problem in problems
     ]
-    if origin is not None:
-        _from_fit(problems, levels, origin)
+    about_fit = {key: value for key, value in given.items() if is_about_fit(key, value)}
+    given = {key: value for key, value in given.items() if key not in about_fit}
+    if origin is None and about_fit:
+        raise InputError(
+            f"truth.{key} starts from a fit: give truth.fit, the table to fit." for key in about_fit
+        )
+    fitted = None if origin is None else fitted_truth(problems, levels, origin, about_fit)
     errors: list[str] = []
     wanted = {}
     named = [with_coefficients(problem) for problem in problems]
@@ -179,6 +174,7 @@ def at_true_values(
     for key in sorted(given, key=_precedence):
         if not (rows := rows_called(named, key)):
             names = [*(p.name for p in problems[0].parameters), *options_of(model), *OWN_KEYS]
+            names += ["future", "future_sd", "uncertainty"]
             labels = [row.label for _, row in rows_called(named, key.partition("[")[0])]
             hint = suggest(key, labels or dict.fromkeys(names))
             raise InputError(f"truth.{key} is neither a parameter nor an option. {hint}")
@@ -210,7 +206,7 @@ def at_true_values(
         raise InputError(dict.fromkeys(errors))
     if wanted:
         _invert(problems, levels, wanted)
-    return _fixed(problems, levels)
+    return _fixed(problems, levels), fitted and fitted.without_overruled(levels)
 
 
 MAX_DISPERSION = 1000
@@ -226,6 +222,9 @@ class Truth:
     dispersion: float
     values: Mapping[str, Any]  # as the study gave them, beside the model's options
     origin: Fit | None  # the fit that gave the values
+    fitted: FittedTruth | None  # how they follow from it
+    structures: Sequence[Problem]  # the problems before their parameters were fixed
+    options: Sequence[str]  # those of its model that [truth] set
 
 
 def _is_numeric(value: Any) -> bool:
@@ -281,8 +280,10 @@ def truth_of(scenario: Scenario, fits: FitCache) -> Truth:
         model, planned, problems = built(names)
         origin = _origin(model, scenario, fits)
         values = {key: value for key, value in stated.items() if key not in names}
-        fixed = at_true_values(model, problems, values, origin)
-        return Truth(model, planned, fixed, dispersion, values, origin)
+        fixed, fitted = at_true_values(model, problems, values, origin)
+        return Truth(
+            model, planned, fixed, dispersion, values, origin, fitted, problems, sorted(names)
+        )
 
     # Values keep the model's own structure where they can, so that both have the same rows.
     numeric, by_row = {name for name in options if _is_numeric(stated[name])}, set()

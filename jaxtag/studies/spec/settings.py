@@ -83,7 +83,12 @@ def _design(value: Any) -> dict[str, Any]:
 
 def _truth(value: Any) -> dict[str, Any]:
     if value is None or isinstance(value, Mapping | Model):
-        return _model(value)
+        given = _model(value)
+        # One spelling, "future.F", lets [vary] replace what [truth] gives.
+        for name in ("future", "future_sd"):
+            if isinstance(given.get(name), Mapping):
+                given |= {f"{name}.{key}": own for key, own in section(given.pop(name)).items()}
+        return given
     from jaxtag.inference.fit import Fit
 
     return {"fit": value} if isinstance(value, Fit) else section(value)
@@ -113,11 +118,17 @@ def _dotted(value: Any) -> dict[str, Any]:
     return dict(_flattened(section(value)))
 
 
+def checked_goals(given: Mapping[str, Any]) -> dict[str, Any]:
+    """``cv = { M = 0.2 }`` arrives as the key cv.M, and a power likewise."""
+    named = {key: GOALS[key.split(".")[0]] for key in given if key.startswith(("cv.", "power."))}
+    return checked(given, GOALS | named | {"design.released": text}, "search.")
+
+
 def _search(value: Any) -> dict[str, Any]:
     """Its ranges, and whether its parts suit one another, are checked when it runs."""
     given = _dotted(value)
     goal = {name: entry for name, entry in given.items() if not name.startswith("design.")}
-    checked(goal, GOALS | {"design.released": text}, "search.")
+    checked_goals(goal)
     return given
 
 

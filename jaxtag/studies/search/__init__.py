@@ -1,0 +1,1 @@
+"""The design search: its goals, the best design by approximation, and its confirmation."""
