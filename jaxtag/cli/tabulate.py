@@ -1,7 +1,7 @@
 """`jaxtag tabulate KIND RELEASES RECAPTURES`."""
 
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -10,7 +10,6 @@ from cyclopts import Parameter
 from jaxtag.cli.output import out_folder
 from jaxtag.cli.parsing import new_app
 from jaxtag.cli.reading import FileOptions, described, headers
-from jaxtag.errors import InputError
 from jaxtag.models.registry import KINDS
 
 if TYPE_CHECKING:
@@ -125,18 +124,7 @@ def tabulate(
     for name, (file, mapped, flag) in files.items():
         if file is not None:
             tables[name] = read(file, columns=headers(mapped, flag), **file_options.spelling())
-    flags = {tables[name].attrs["source"]: files[name][2] for name in tables}
-
-    def with_flag(message: str) -> str:
-        """The reader's hints say --columns, but here each table has a flag of its own."""
-        own = (flag for source, flag in flags.items() if message.startswith(source))
-        return message.replace("--columns", next(own, "--columns"))
-
-    try:
-        result = tabulating.tabulate(kind, **vars(counting) | tables, **file_options.coding())
-    except InputError as error:
-        raise InputError(map(with_flag, error.problems)) from None
-    result = replace(result, _notes=tuple(map(with_flag, result._notes)))
+    result = tabulating.tabulate(kind, **vars(counting) | tables, **file_options.coding())
 
     if out is not None:
         _write(result, out, [file for file, _, _ in files.values() if file])

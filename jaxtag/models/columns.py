@@ -10,7 +10,7 @@ from jaxtag.models.second_tables import about_second_tables, unused_columns
 from jaxtag.tables.codes import Codes
 from jaxtag.tables.reader import read_coded
 from jaxtag.tables.table import Table, combine
-from jaxtag.tables.usage import overlooked
+from jaxtag.tables.usage import named_counts, seems_to_count, unread_codes
 from jaxtag.tables.values.headers import find
 
 
@@ -35,10 +35,14 @@ def _is_told_by(table: Table, header: str, others: Sequence[str]) -> bool:
 def overlooked_columns(model: Model, table: Table, named: Collection[str]) -> Iterator[str]:
     """A warning for each column that no option or `named` refers to, and that may matter."""
     readable = [column.name for column in model.schema.columns if column.name not in table]
+    topics = [topic for topic in ("fate", "reward", "life") if topic not in table]
+    effect = "If they are returns, the rates come out too low without them"
     for header in _unnamed(model, table, named):
-        if warnings := list(overlooked(table.source, header, table[header], readable)):
-            if not _is_told_by(table, header, ["tag", "reward", "fate"]):
-                yield from warnings
+        warnings = list(unread_codes(table.source, header, table[header], topics, readable))
+        if not warnings and (counts := named_counts(header, table[header])) is not None:
+            warnings = [seems_to_count(table.source, header, counts, effect)]
+        if warnings and not _is_told_by(table, header, ["tag", "reward", "fate"]):
+            yield from warnings
 
 
 def _declared_name(name: str, table: Table) -> str:

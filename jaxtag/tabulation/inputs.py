@@ -3,7 +3,8 @@
 Only the columns that the kind needs are checked, so a fault in any other stops nothing.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -29,6 +30,16 @@ from jaxtag.tabulation.records import Records
 from jaxtag.tabulation.settings import Settings, refuse_cells
 
 
+@contextmanager
+def own_flag(table: str) -> Iterator[None]:
+    """The reader's hints say --columns, but here each table has a flag of its own."""
+    try:
+        yield
+    except InputError as error:
+        flag = f"--{table}-columns"
+        raise InputError(each.replace("--columns", flag) for each in error.problems) from None
+
+
 @dataclass
 class Input:
     """One of the two tables, on its way to a ledger."""
@@ -52,9 +63,10 @@ class Input:
         dates = [column for column in self.columns if column.name == f"{event}_date"]
         if not dates:
             return {}
-        return find_parts(
-            self.frame, event, needed=not self.has(dates[0]), plain=event == self.event
-        )
+        with own_flag(self.event):
+            return find_parts(
+                self.frame, event, needed=not self.has(dates[0]), plain=event == self.event
+            )
 
     def headers_read(self) -> list[str]:
         declared = {column.name for column in self.columns} - {"tag_number"}
@@ -88,13 +100,14 @@ def _checked(given: Input, by: Sequence[str]) -> Table:
         if column.kind == "date range" and (parts[column.name.removesuffix("_date")] or timed):
             chosen[position] = replace(column, required=False)
     pieces = [header for own in parts.values() for header in own.values() if header not in by]
-    table = check(
-        frame.drop(columns=pieces),
-        Schema(chosen),
-        own=by,
-        may_be_empty=given.event == "recapture",
-        excused=~given.kept,
-    )
+    with own_flag(given.event):
+        table = check(
+            frame.drop(columns=pieces),
+            Schema(chosen),
+            own=by,
+            may_be_empty=given.event == "recapture",
+            excused=~given.kept,
+        )
     if given.event == "release" and (missing := [name for name in by if name not in table]):
         raise InputError(
             f"{table.source} has no column {name!r} to tabulate by. {suggest(name, frame.columns)}"

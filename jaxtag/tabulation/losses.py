@@ -1,14 +1,21 @@
 """Warnings for records that bias a table: lost returns, live sightings and unread columns."""
 
-import shlex
 from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtag.tables.usage import codes_in, overlooked
+from jaxtag.tables.usage import (
+    codes_in,
+    counts_in,
+    how_to_keep,
+    how_to_read,
+    named_counts,
+    seems_to_count,
+    unread_codes,
+)
 from jaxtag.tables.values.cells import Cells
-from jaxtag.tables.values.vocabulary import is_alive, is_dead
+from jaxtag.tables.values.codings import states_in
 from jaxtag.tabulation.inputs import Input
 from jaxtag.tabulation.ledger import INEXACT, UNSELECTED, Ledger
 from jaxtag.tabulation.records import FAILED_JOINS, REPEATED, Records
@@ -29,12 +36,13 @@ EFFECTS = {
 }
 
 
-def _live_and_dead(given: Input) -> Iterator[tuple[str, list[str], NDArray[np.bool_]]]:
-    """Each column that holds both alive and dead: its header, its words for dead, its live rows."""
+def _live_and_dead(given: Input) -> Iterator[tuple[str, dict[str, str], NDArray[np.bool_]]]:
+    """Each column that holds both alive and dead: its header, its words' states, its live rows."""
     for header, values in given.frame.items():
-        words = codes_in(values)
-        if (dead := [word for word in words if is_dead(word)]) and any(map(is_alive, words)):
-            yield header, dead, Cells.of(values).where(is_alive)
+        states = states_in("life", header, codes_in(values))
+        if len({*states.values()}) > 1:
+            live = [word for word, state in states.items() if state == "alive"]
+            yield header, states, Cells.of(values).where(live.__contains__)
 
 
 def lost_returns(kind: str, records: Records, given: Input, settings: Settings) -> None:
@@ -83,13 +91,13 @@ def live_sightings(records: Records, given: Input) -> None:
     """The models take a fish's one return for its end, so a live sighting hides its death."""
     ledger = records.recaptures
     effect = "Each fish's first record counts as its death, so survival will be too low."
-    for header, dead, alive in _live_and_dead(given):
+    for header, states, alive in _live_and_dead(given):
         count = np.sum(alive[ledger.table.rows] & ledger.counted)
         if count and ledger.table.uses.get(header) != "fate":
             records.warn(
                 f"{ledger.table.source}: the column {header!r} marks {count:,} of the counted "
-                f"returns as alive. {effect} To count only the deaths, give --where "
-                f"{shlex.quote(header + '=' + ','.join(dead))}.",
+                f"returns as alive. {effect} To count only the deaths, give "
+                f"{how_to_keep(header, states, 'dead')}.",
                 serious=True,
             )
             return
@@ -109,10 +117,36 @@ def live_sightings(records: Records, given: Input) -> None:
         )
 
 
-def unread_columns(ledger: Ledger, given: Input, elsewhere: set[str]) -> Iterator[str]:
-    """`elsewhere` has the headers that the other table accounts for."""
-    readable = {c.name for c in given.columns} - {*ledger.table.columns, *given.dispensable}
+def unread_columns(records: Records, ledger: Ledger, given: Input) -> None:
+    """Warn of each column of one table that is not used, and that looks as if it matters."""
+    source, flag = ledger.table.source, f"--{given.event}-columns"
+    # Recaptures often repeat the columns of their releases, and one table may be given twice.
+    tables = [records.releases.table, records.recaptures.table]
+    used = {header for table in tables for header, use in table.uses.items() if use}
+    lacking = {column.name for column in given.columns} - {*ledger.table.columns}
+    readable = lacking - ({*given.dispensable} - {"tags"})
+    topics = [name for name in ("fate", "reward") if not any(name in table for table in tables)]
+    if "tags" in lacking and records.tags_carried() is None:
+        topics.append("tags")
+    in_batches = "released" in records.releases.table
     frame = given.frame[given.kept] if given.selections else given.frame
     for header, values in frame.items():
-        if not ledger.table.uses.get(header) and header not in elsewhere:
-            yield from overlooked(ledger.table.source, header, values, readable, of_fish=True)
+        if header in used:
+            continue
+        if warnings := list(unread_codes(source, header, values, topics, readable, flag)):
+            records.notes += warnings
+        elif "returns" in lacking:
+            # A batch's returns are often counted, under any header at all.
+            if (counts := counts_in(header, values)) is not None and (counts != 1).any():
+                advice = how_to_read("returns", header, flag)
+                effect = f"Each row counts as one return. If these are numbers of returns, {advice}"
+                records.warn(seems_to_count(source, header, counts, effect), serious=True)
+        elif (counts := named_counts(header, values)) is not None and counts.max() > 1:
+            effect = (
+                "Each row counts as one fish. For batches, name the column that joins the tables "
+                "'batch', in place of tag numbers"
+            )
+            if in_batches:
+                name = "released" if given.event == "release" else "returns"
+                effect = f"To read it in place of another, {how_to_read(name, header, flag)}"
+            records.notes.append(seems_to_count(source, header, counts, effect))

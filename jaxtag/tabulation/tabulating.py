@@ -16,7 +16,7 @@ from jaxtag.tables.reader import read_coded, with_name
 from jaxtag.tables.usage import columns_used
 from jaxtag.tabulation import double_tags, losses, pulses, shares, yearly
 from jaxtag.tabulation.batches import Frames
-from jaxtag.tabulation.inputs import Input, read_records
+from jaxtag.tabulation.inputs import Input, own_flag, read_records
 from jaxtag.tabulation.records import Records
 from jaxtag.tabulation.schema import LANDINGS
 from jaxtag.tabulation.settings import PARSERS, Settings
@@ -191,10 +191,8 @@ def _warn_of_bias(kind: str, records: Records, given: list[Input], settings: Set
     if kind not in ("holding", "tag-loss"):
         losses.live_sightings(records, given[1])
     records.notes += losses.lost_releases(records.releases)
-    # Recaptures often repeat the columns of their releases, and one table may be given twice.
-    used = {h for ledger in records.ledgers[:2] for h, use in ledger.table.uses.items() if use}
     for ledger, each in zip(records.ledgers, given, strict=False):
-        records.notes += losses.unread_columns(ledger, each, used)
+        losses.unread_columns(records, ledger, each)
 
 
 def tabulate(
@@ -270,7 +268,8 @@ def tabulate(
         landed = read_coded(with_name(landings, "the landings"), codes, LANDINGS)
         settings = replace(settings, landings=landed)
     records, inputs = _records(kind, releases, recaptures, settings, codes)
-    frames = RECIPES[kind].build(records, settings)
+    with own_flag("landing"):
+        frames = RECIPES[kind].build(records, settings)
     _warn_of_bias(kind, records, inputs, settings)
     if "experiment" in frames["table"]:
         frames["table"] = frames["table"].astype({"experiment": "str"})
