@@ -75,6 +75,15 @@ def inexact_dates(*ledgers: Ledger) -> Iterator[str]:
             )
 
 
+def whole_months(recaptures: Ledger) -> Iterator[str]:
+    if count := recaptures.doubtful.sum():
+        yield (
+            f"For {count:,} recapture(s), whole months at liberty do not settle the year, season, "
+            "pulse or window. Each is dated that many calendar months after its release. If the "
+            "months were rounded or cut short, some are misplaced: give dates or days for them."
+        )
+
+
 def undated_returns(records: Records) -> Iterator[str]:
     if count := np.sum(records.recaptures.counted & np.isnat(records.recaptures.ranges[:, 0])):
         yield f"{count:,} recapture(s) have no date, and still count as returns."

@@ -20,7 +20,7 @@ from jaxtag.tables.values.cells import BLANKS, Cells
 from jaxtag.tables.values.conversion import HOW_TO_BLANK
 from jaxtag.tables.values.dates import date_range, is_unknown_date, month_number
 from jaxtag.tables.values.headers import first_year
-from jaxtag.tabulation.settings import MONTH, Settings
+from jaxtag.tabulation.settings import DAY, MONTH, Settings
 
 #: The first and the last possible day of each row, in two columns. NaT stands for no date.
 Ranges = NDArray[np.datetime64]
@@ -151,3 +151,13 @@ def ranges_of(
 def after(released: Ranges, days: NDArray[Any]) -> Ranges:
     """The dates so many days after the releases."""
     return np.asarray(released + np.round(days).astype("timedelta64[D]")[:, None])
+
+
+def months_after(released: Ranges, months: NDArray[Any]) -> Ranges:
+    """The dates so many calendar months after the releases. 31 January plus 1 ends February."""
+    share, whole = np.modf(np.nan_to_num(months)[:, None])
+    start = released.astype("datetime64[M]")
+    reached = start + whole.astype("timedelta64[M]")
+    first, following = reached.astype(released.dtype), (reached + MONTH).astype(released.dtype)
+    same_day = np.minimum(first + (released - start.astype(released.dtype)), following - DAY)
+    return np.asarray(same_day + (following - first) * share)

@@ -14,7 +14,6 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxtag.errors import InputError, all_of, suggest
-from jaxtag.models.rows import DAYS_PER_YEAR
 from jaxtag.tables.checking import check, suits
 from jaxtag.tables.codes import Codes, Selections
 from jaxtag.tables.matching import candidates, match_headers
@@ -132,15 +131,6 @@ def _is_given_twice(releases: pd.DataFrame, recaptures: pd.DataFrame) -> bool:
     )
 
 
-def _days_stated(table: Table) -> NDArray[np.float64]:
-    """Each recapture's own time at liberty in days, or NaN."""
-    days = np.full(len(table), np.nan)
-    for name, length in zip(columns.AT_LIBERTY, (1, DAYS_PER_YEAR / 12), strict=True):
-        if name in table:
-            days = np.where(np.isnan(days), table[name] * length, days)
-    return days
-
-
 def _never_returned(table: Table, ranges: Ranges) -> NDArray[np.bool_]:
     """The rows that say nothing of a recapture."""
     silent = np.isnat(ranges[:, 0])
@@ -240,7 +230,6 @@ def read_records(
         releases,
         recaptures,
         batches=batches,
-        days_stated=_days_stated(recaptures.table),
         silent=silent[rows],
         first_only=not held,
     )

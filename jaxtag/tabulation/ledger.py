@@ -24,6 +24,10 @@ class Ledger:
     def __init__(self, name: str, table: Table, ranges: Ranges | None = None) -> None:
         self.name, self.table = name, table
         self.ranges = no_dates(len(table)) if ranges is None else ranges
+        #: For rows dated by whole months at liberty, the days that their dates stand for.
+        self.leeway: Ranges | None = None
+        #: The rows that their leeway could move to another period.
+        self.doubtful = np.zeros(len(table), dtype=bool)
         self._outcomes = [COUNTED]
         self._codes = np.zeros(len(table), dtype=np.int16)
 
@@ -61,6 +65,12 @@ class Ledger:
     def require_date(self) -> None:
         self.leave_out(np.isnat(self.ranges[:, 0]), UNDATED)
 
+    def doubt(self, of: Callable[[NDArray[Any]], NDArray[Any]]) -> None:
+        """Mark the rows whose leeway spans two periods. To leave them out would bias the rates."""
+        if self.leeway is not None:
+            earliest, latest = self.leeway.T
+            self.doubtful |= self.counted & ~np.isnat(earliest) & (of(earliest) != of(latest))
+
     def period(self, of: Callable[[NDArray[Any]], NDArray[Any]]) -> NDArray[Any]:
         """The period, such as the year, of each row. Rows that could be in two are left out."""
         self.require_date()
@@ -68,6 +78,7 @@ class Ledger:
         periods, unsettled = of(earliest), latest > earliest
         unsettled[unsettled] = of(latest[unsettled]) != periods[unsettled]
         self.leave_out(unsettled, INEXACT)
+        self.doubt(of)
         return periods
 
     def _once(self) -> NDArray[np.bool_]:

@@ -14,10 +14,11 @@ from numpy.typing import NDArray
 
 from jaxtag.engine.problem import Floats, Mask
 from jaxtag.errors import InputError
+from jaxtag.models.rows import DAYS_PER_YEAR
 from jaxtag.tables.table import Table
-from jaxtag.tabulation.dating import after, known_to
+from jaxtag.tabulation.dating import Ranges, after, known_to, months_after
 from jaxtag.tabulation.ledger import UNDATED, Ledger
-from jaxtag.tabulation.schema import NUMBERS
+from jaxtag.tabulation.schema import AT_LIBERTY, NUMBERS
 
 REPEATED = "repeated tag"
 FAILED_JOINS = ("unknown tag", "unknown batch", "tags of two fish", "recapture before release")
@@ -63,7 +64,6 @@ class Records:
         recaptures: Ledger,
         *,
         batches: NDArray[np.int64] | None,
-        days_stated: Floats,
         silent: Mask,
         first_only: bool,
     ) -> None:
@@ -90,7 +90,7 @@ class Records:
         lists_all = np.bincount(fish + 1, minlength=len(self.sizes) + 1)[1:][releases.counted].all()
         self.no_return = silent & (first_only and lists_all)
         recaptures.leave_out(self.no_return, UNDATED)
-        self._time(days_stated)
+        self._time()
         # After a second release of its number, a tag could be on either fish.
         self.ambiguous = np.nan_to_num(days(recaptures.ranges[:, 1]), nan=1e9) > reused
         recaptures.leave_out(self.ambiguous, REPEATED)
@@ -134,11 +134,37 @@ class Records:
             codes[tagged] = len(table) + pd.factorize(table["tag_number"][tagged])[0]
         return np.where(nameless, len(self.sizes) + codes, self.fish)
 
-    def _time(self, stated: Floats) -> None:
+    def _by_months(self, months: Floats, rows: Mask) -> Ranges:
+        """The dates so many calendar months after release, with `leeway` for whole months.
+
+        A whole number m may be rounded or may count completed months, so the time is from m - 1/2
+        to m + 1. A year or month of recapture, if the row has one, narrows that.
+        """
+        released, own = self.releases.ranges[self.fish], self.recaptures.ranges
+        dates = months_after(released, months)
+        if (months[rows] % 1 != 0).any():
+            return dates
+        earliest = months_after(released, np.maximum(months - 0.5, 0))[:, 0]
+        latest = months_after(released, months + 1)[:, 1] - np.timedelta64(1, "D")
+        leeway = np.column_stack([earliest, latest])
+        agree = (own[:, 0] <= latest) & (earliest <= own[:, 1])
+        for each in (dates, leeway):
+            each[agree] = np.minimum(np.maximum(each[agree], own[agree, :1]), own[agree, 1:])
+        self.recaptures.leeway = np.where(rows[:, None], leeway, np.datetime64("NaT", "D"))
+        return dates
+
+    def _time(self) -> None:
         """Work out the times at liberty, and narrow each recapture's range of days."""
         recaptures, released = self.recaptures, self.releases.ranges[self.fish]
-        timed = ~np.isnan(stated) & self.found & ~known_to(recaptures.ranges, 1)
+        table, blank = recaptures.table, np.full(len(self.fish), np.nan)
+        stated, months = (table[name] if name in table else blank for name in AT_LIBERTY)
+        undated = self.found & ~known_to(recaptures.ranges, 1)
+        by_months = undated & np.isnan(stated) & ~np.isnan(months)
+        stated = np.where(by_months, months * (DAYS_PER_YEAR / 12), stated)
+        timed = undated & ~np.isnan(stated)
         ranges = np.where(timed[:, None], after(released, stated), recaptures.ranges)
+        if by_months.any():
+            ranges[by_months] = self._by_months(months, by_months)[by_months]
         early = ranges[:, 1] < released[:, 0]
         exact = known_to(ranges, 1) & known_to(released, 1) & recaptures.counted
         if 2 * np.sum(ranges[exact, 0] <= released[exact, 0]) > exact.sum() > 2:

@@ -33,6 +33,8 @@ def require_times(records: Records, settled: Mask | bool = False) -> None:
 def within(records: Records, window: float | None) -> None:
     if window is not None:
         limit, (least, most) = window * DAYS_PER_YEAR, records.liberty.T
+        released = days(records.releases.dates[records.fish])
+        records.recaptures.doubt(lambda dates: days(dates) - released > limit)
         require_times(records, (most <= limit) | (least > limit))
         records.recaptures.leave_out(records.days_at_liberty > limit, "outside the window")
 

@@ -16,6 +16,7 @@ from jaxtag.tables.reader import read_coded, with_name
 from jaxtag.tables.usage import columns_used
 from jaxtag.tabulation import double_tags, losses, pulses, shares, yearly
 from jaxtag.tabulation.batches import Frames
+from jaxtag.tabulation.cautions import whole_months
 from jaxtag.tabulation.inputs import Input, own_flag, read_records
 from jaxtag.tabulation.records import Records
 from jaxtag.tabulation.schema import LANDINGS
@@ -190,6 +191,7 @@ def _warn_of_bias(kind: str, records: Records, given: list[Input], settings: Set
     losses.lost_returns(kind, records, given[1], settings)
     if kind not in ("holding", "tag-loss"):
         losses.live_sightings(records, given[1])
+    records.notes += whole_months(records.recaptures)
     records.notes += losses.lost_releases(records.releases)
     for ledger, each in zip(records.ledgers, given, strict=False):
         losses.unread_columns(records, ledger, each)

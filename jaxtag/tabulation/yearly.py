@@ -225,6 +225,7 @@ def migration(records: Records, settings: Settings) -> Frames:
     home[batches.codes] = region[: len(batches.rows)]
     # The model takes a return whose year is known, and whose season is blank.
     earliest, latest = map(settings.seasons_of, records.recaptures.ranges.T)
+    records.recaptures.doubt(settings.seasons_of)
     cells = {
         "batch": batches.of_recapture,
         "region": region[len(batches.rows) :],
