@@ -4,6 +4,7 @@ A full date is a range of one day. A record with only its month or its year is s
 table that needs no more, so nothing is decided here: each table asks what the range settles.
 """
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,7 +19,13 @@ from jaxtag.tables.schema import Column
 from jaxtag.tables.table import combine
 from jaxtag.tables.values.cells import BLANKS, Cells
 from jaxtag.tables.values.conversion import HOW_TO_BLANK
-from jaxtag.tables.values.dates import date_range, is_unknown_date, month_number
+from jaxtag.tables.values.dates import (
+    date_range,
+    full_year,
+    is_unknown_date,
+    looks_like_date,
+    month_number,
+)
 from jaxtag.tables.values.headers import first_year
 from jaxtag.tabulation.settings import DAY, MONTH, Settings
 
@@ -80,15 +87,50 @@ def _number(word: str, part: str) -> int:
     return (month_number(word.lower().rstrip(".")) if part == "month" else 0) or _UNREADABLE
 
 
+def _short_years(cells: Cells, *, has_months: bool) -> dict[str, int]:
+    """The year that each word of one or two digits stands for, where the column shows that."""
+    short = {
+        w: int(w.removesuffix(".0")) for w in cells.words if re.fullmatch(r"[0-9]{1,2}(\.0)?", w)
+    }
+    full = [year for w in cells.words if date_range(year := _number(w, "year"), 0, 0)]
+    sure = [number for number in short.values() if number not in (0, 99)]
+    # Alone, years 1, 2 and 3 may be those of the study, or those since release.
+    if not full and (not sure or (not has_months and min(sure) == 1 and max(sure) < 50)):
+        return {}
+    # 0 and 99 are codes for unknown, unless they lie among the other years. Beside years of four
+    # digits they always are, and so is 9.
+    known, codes = full or [full_year(number) for number in sure], (0, 9, 99) if full else ()
+    return {
+        word: full_year(number)
+        for word, number in short.items()
+        if min(known) - 1 <= full_year(number) <= max(known) + 1 and number not in codes
+    }
+
+
+def _how_to_mend(part: str, word: str) -> str:
+    if not (looks_like_date(word) or any(letter.isdecimal() for letter in word)):
+        return HOW_TO_BLANK
+    if part == "year":
+        return "Write it in full, as 2012"
+    return "Correct it, or write 0 if it is unknown"
+
+
 def _from_parts(
-    frame: pd.DataFrame, parts: Mapping[str, str], wanted: NDArray[np.bool_]
+    frame: pd.DataFrame, parts: Mapping[str, str], wanted: NDArray[np.bool_], notes: list[str]
 ) -> tuple[Ranges, list[BadCell]]:
     """The ranges, and the faults among the rows `wanted`."""
     cells = {part: Cells.of(frame[header]) for part, header in parts.items()}
     firsts, codes = combine([each.codes for each in cells.values()], len(frame))
     ranges, faulty = no_dates(len(firsts)), {}
+    short = _short_years(cells["year"], has_months="month" in parts)
+    for word in list(short)[:1]:
+        notes.append(
+            f"{frame.attrs['source']}, column {parts['year']!r}: years have two digits, so "
+            f"{word!r} is read as {short[word]}."
+        )
     for code, row in enumerate(firsts):
         numbers = [_number(each.at(row), part) for part, each in cells.items()]
+        numbers[0] = short.get(cells["year"].at(row), numbers[0])
         if numbers[0] <= 0:
             continue
         for known, part in enumerate(parts, 1):
@@ -100,9 +142,8 @@ def _from_parts(
     faults = []
     for row in np.flatnonzero(np.isin(codes, list(faulty)) & wanted):
         part = faulty[codes[row]]
-        reason = (
-            f"is not a possible {'four-digit year' if part == 'year' else part}. {HOW_TO_BLANK}"
-        )
+        what = "four-digit year" if part == "year" else part
+        reason = f"is not a possible {what}. {_how_to_mend(part, cells[part].at(row))}"
         column = f"column {parts[part]!r}"
         faults.append(BadCell(frame.index[row], column, cells[part].at(row), reason))
     return ranges[codes], faults
@@ -128,7 +169,7 @@ def ranges_of(
     undated = np.isnat(ranges[:, 0])
     if not parts or not undated.any():
         return ranges, {}
-    pieced, faults = _from_parts(frame, parts, undated & kept)
+    pieced, faults = _from_parts(frame, parts, undated & kept, notes)
     both = ~undated & ~np.isnat(pieced[:, 0])
     agree = (pieced[both, 0] <= ranges[both, 1]) & (ranges[both, 0] <= pieced[both, 1])
     if both.any() and agree.mean() < MIN_AGREEMENT:

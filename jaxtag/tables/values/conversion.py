@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from jaxtag.tables.schema import Column
 from jaxtag.tables.values.cells import BLANKS, DASH_NOTE, DASHES, MISSING, Cells
-from jaxtag.tables.values.dates import is_unknown_date, read_dates
+from jaxtag.tables.values.dates import is_unknown_date, looks_like_date, read_dates
 from jaxtag.tables.values.headers import first_year, is_identifier, key
 from jaxtag.tables.values.numerals import AMBIGUOUS, Marks, Numerals, is_number
 from jaxtag.tables.values.totals import PLAIN_LABEL
@@ -93,11 +93,12 @@ def _dates(column: Column, cells: Cells, order: str) -> Converted:
     blank = cells.where(lambda word: word in BLANKS or (inexact and is_unknown_date(word)))
     values = dates.values[cells.codes]
     stated = f" in the order {order}" if order else ""
-    reason = f"is not a possible date{stated} (write it as 1997-04-22)"
-    invalid = {
-        NOT_BLANK: blank & (not column.blank),
-        f"{reason}. {HOW_TO_BLANK}" if column.blank else reason: ~blank & np.isnat(values),
-    }
+    forms = "1997-04-22, or as 1997-04 or 1997 if no more is known" if inexact else "1997-04-22"
+    reason = f"is not a possible date{stated} (write it as {forms})"
+    unread = ~blank & np.isnat(values)
+    if column.blank and not any(map(looks_like_date, cells.take(unread).words)):
+        reason += f". {HOW_TO_BLANK}"
+    invalid = {NOT_BLANK: blank & (not column.blank), reason: unread}
     if inexact:
         values = np.column_stack([values, dates.latest[cells.codes]])
     if dates.ambiguity:

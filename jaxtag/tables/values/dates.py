@@ -5,7 +5,8 @@ dates. If orders tie and disagree on some cell, the column is ambiguous and the 
 two-digit year is the latest such year that is not in the future.
 
 Where the caller allows it, the day or the month may be unknown, as in 1997-04 or 99/04/1997. Such a
-date is read as the range of days that it could be.
+date is read as the range of days that it could be. Aug-12 and 201208 could also be days, so they
+are read as months only where the rest of the column bears that out.
 """
 
 import re
@@ -25,6 +26,8 @@ FIRST_YEAR, LAST_YEAR = 1800, 2200
 #: The range of Excel's day numbers that is read as dates: 1927 to 2099. A smaller number is more
 #: likely a year, or a day of the year.
 SERIALS = (10_000, 73_050)
+#: A reading is proved if the other one would give such a column less often than this.
+MAX_CHANCE = 0.001
 EXCEL_EPOCH = date(1899, 12, 30)
 HOW_TO_ORDER = (
     "Give the order with --dates dmy, --dates mdy or --dates ymd "
@@ -44,6 +47,8 @@ _NUMERIC = re.compile(r"(\d{1,4})([-/. ]) ?(\d\d?)\2 ?(\d{1,4})", re.ASCII)
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:\.0+)?", re.ASCII)
 _SERIAL = re.compile(r"(\d\d)[, ]?(\d{3})(?:[.,]\d+)?", re.ASCII)
 _YEAR_AND_MONTH = re.compile(r"(\d{4})(?:\.0|[-/](\d\d?))?|(\d\d?)[-/.](\d{4})", re.ASCII)
+_COMPACT_MONTH = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])(?:\.0+)?", re.ASCII)
+_SHORT_MONTH = re.compile(r"([^\W\d_]+)\.?[-/ ]'?([0-9]{2})")
 _UNKNOWN_PART = re.compile(r"(?<![a-z])(?:\?\??|xx|unk?)(?![a-z])", re.IGNORECASE)
 _NO_YEAR = re.compile(r"[-/.0?]+|-?9[-/.9]*")
 _ORDINAL = re.compile(r"(?<=\d)(?:st|nd|rd|th|er)\b")
@@ -84,13 +89,16 @@ def date_range(year: int, month: int, day: int) -> Range | None:
         return None
 
 
+def full_year(short: int) -> int:
+    """The latest year that ends in two digits, and is not in the future."""
+    now = date.today().year
+    return now - (now - short) % 100
+
+
 def _date(year: str, month: str | int, day: str) -> Range | None:
     if len(year) not in (2, 4) or len(day) > 2:
         return None
-    number = int(year)
-    if len(year) == 2:
-        now = date.today().year
-        number = now - (now - number) % 100
+    number = full_year(int(year)) if len(year) == 2 else int(year)
     found = date_range(number, int(month), int(day))
     # Within one cell only 0 and 99 mark an unknown part, and only beside a full year: 04/22/99 is
     # no date in 2004.
@@ -145,6 +153,10 @@ def _read(word: str) -> _Word:
     if (match := _SERIAL.fullmatch(word)) and SERIALS[0] <= int(match[1] + match[2]) <= SERIALS[1]:
         day = EXCEL_EPOCH + timedelta(int(match[1] + match[2]))
         return _certain(Range(day, day), "serial")
+    if match := _COMPACT_MONTH.fullmatch(word):
+        return _certain(date_range(int(match[1]), int(match[2]), 0), "compact month")
+    if (match := _SHORT_MONTH.fullmatch(word)) and (month := month_number(key(match[1]))):
+        return _certain(date_range(full_year(int(match[2])), month, 0), "short month")
     return _with_month_name(word)
 
 
@@ -175,6 +187,33 @@ def _half_converted(read: Sequence[_Word], days: Sequence[date | None]) -> tuple
     return None
 
 
+def _months_or_days(read: Sequence[_Word], days: Sequence[date | None]) -> tuple[int, str] | None:
+    """Detect months that could be days: Aug-12 as 12 August, or 201208 as 8 December 2020.
+
+    They are months if their years lie among those of the column's other dates, or if there are too
+    many of them for days to look so much like months by chance.
+    """
+    dated = [(read[i].form, i, day) for i, day in enumerate(days) if day]
+    others = [day.year for form, _, day in dated if not form.endswith("month")]
+    for wanted in ("short month", "compact month"):
+        if not (own := [(i, day) for form, i, day in dated if form == wanted]):
+            continue
+        years = [day.year for _, day in own]
+        if others and min(others) - 1 <= min(years) and max(years) <= max(others) + 1:
+            continue
+        # How many of a month's 31 days would pass for the numbers seen.
+        passing = 12 if wanted == "compact month" else max(years) - min(years) + 1
+        if wanted == "short month" and not all(1 <= year % 100 <= 31 for year in years):
+            continue
+        if min(passing / 31, 1) ** (len(own) - 2) > MAX_CHANCE:
+            position, day = own[0]
+            return position, (
+                f"could be the month {day:%Y-%m}, or a day. Write each month as {day:%Y-%m}, and "
+                "each day as 1997-04-22"
+            )
+    return None
+
+
 def _exact(word: _Word) -> _Word:
     kept = {o: d if d and d.first == d.last else None for o, d in word.by_order.items()}
     return _Word(kept, word.form)
@@ -196,7 +235,14 @@ def read_dates(
     ambiguity = None
     if not order and any(word.form in ("numeric", "short") for word in read):
         ambiguity = _two_readings(read, best) or _half_converted(read, days)
+    ambiguity = ambiguity or _months_or_days(read, days)
     assumed = ""
+    for position in [i for i, word in enumerate(read) if word.form.endswith("month") and days[i]][
+        :1
+    ]:
+        assumed = (
+            f"{words[position]!r} and its like are read as months, here {days[position]:%Y-%m}"
+        )
     for form, what in (("short", "years have two digits"), ("serial", "numbers are Excel's dates")):
         for position in [i for i, word in enumerate(read) if word.form == form and days[i]][:1]:
             assumed = f"{what}, so {words[position]!r} is read as {days[position]}"
@@ -207,6 +253,12 @@ def read_dates(
 def is_unknown_date(word: str) -> bool:
     """Whether a word says that not even the year is known, as UNK and 0000-00-00 do."""
     return is_unknown(word) or _NO_YEAR.fullmatch(word) is not None
+
+
+def looks_like_date(word: str) -> bool:
+    """Whether a word that cannot be read may still tell when, and so is no code for unknown."""
+    numbers, names = re.findall(r"[0-9]+", word), re.findall(r"[a-z]+", key(word))
+    return len(numbers) > 1 or len("".join(numbers)) > 3 or any(map(month_number, names))
 
 
 def is_numeric_date(word: str) -> bool:
