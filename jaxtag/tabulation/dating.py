@@ -39,6 +39,7 @@ EVENTS = {
 }
 #: Columns of year, month and day go with a column of dates only if they mostly agree with it.
 MIN_AGREEMENT = 0.9
+_SHORT_YEAR = re.compile(r"[0-9]{1,2}(\.0)?")
 _UNREADABLE = 100_000  # too large for any part of a date
 
 
@@ -89,9 +90,7 @@ def _number(word: str, part: str) -> int:
 
 def _short_years(cells: Cells, *, has_months: bool) -> dict[str, int]:
     """The year that each word of one or two digits stands for, where the column shows that."""
-    short = {
-        w: int(w.removesuffix(".0")) for w in cells.words if re.fullmatch(r"[0-9]{1,2}(\.0)?", w)
-    }
+    short = {word: int(float(word)) for word in cells.words if _SHORT_YEAR.fullmatch(word)}
     full = [year for w in cells.words if date_range(year := _number(w, "year"), 0, 0)]
     sure = [number for number in short.values() if number not in (0, 99)]
     # Alone, years 1, 2 and 3 may be those of the study, or those since release.
@@ -103,7 +102,7 @@ def _short_years(cells: Cells, *, has_months: bool) -> dict[str, int]:
     return {
         word: full_year(number)
         for word, number in short.items()
-        if min(known) - 1 <= full_year(number) <= max(known) + 1 and number not in codes
+        if min(known) - 2 <= full_year(number) <= max(known) + 2 and number not in codes
     }
 
 
@@ -123,7 +122,8 @@ def _from_parts(
     firsts, codes = combine([each.codes for each in cells.values()], len(frame))
     ranges, faulty = no_dates(len(firsts)), {}
     short = _short_years(cells["year"], has_months="month" in parts)
-    for word in list(short)[:1]:
+    # Show each reading of a 0 or 99, which could have been a code.
+    for word in [word for word in short if float(word) in (0, 99)] or list(short)[:1]:
         notes.append(
             f"{frame.attrs['source']}, column {parts['year']!r}: years have two digits, so "
             f"{word!r} is read as {short[word]}."

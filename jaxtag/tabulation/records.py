@@ -157,7 +157,7 @@ class Records:
         """Work out the times at liberty, and narrow each recapture's range of days."""
         recaptures, released = self.recaptures, self.releases.ranges[self.fish]
         table, blank = recaptures.table, np.full(len(self.fish), np.nan)
-        stated, months = (table[name] if name in table else blank for name in AT_LIBERTY)
+        stated, months = (table.columns.get(name, blank) for name in AT_LIBERTY)
         undated = self.found & ~known_to(recaptures.ranges, 1)
         by_months = undated & np.isnan(stated) & ~np.isnan(months)
         stated = np.where(by_months, months * (DAYS_PER_YEAR / 12), stated)

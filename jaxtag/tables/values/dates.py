@@ -203,7 +203,7 @@ def _months_or_days(read: Sequence[_Word], days: Sequence[date | None]) -> tuple
             continue
         # How many of a month's 31 days would pass for the numbers seen.
         passing = 12 if wanted == "compact month" else max(years) - min(years) + 1
-        if wanted == "short month" and not all(1 <= year % 100 <= 31 for year in years):
+        if wanted == "short month" and any(year % 100 > 31 for year in years):
             continue
         if min(passing / 31, 1) ** (len(own) - 2) > MAX_CHANCE:
             position, day = own[0]
@@ -237,12 +237,8 @@ def read_dates(
         ambiguity = _two_readings(read, best) or _half_converted(read, days)
     ambiguity = ambiguity or _months_or_days(read, days)
     assumed = ""
-    for position in [i for i, word in enumerate(read) if word.form.endswith("month") and days[i]][
-        :1
-    ]:
-        assumed = (
-            f"{words[position]!r} and its like are read as months, here {days[position]:%Y-%m}"
-        )
+    for at in [i for i, word in enumerate(read) if word.form.endswith("month") and days[i]][:1]:
+        assumed = f"{words[at]!r} is read as the month {days[at]:%Y-%m}, and its like as months"
     for form, what in (("short", "years have two digits"), ("serial", "numbers are Excel's dates")):
         for position in [i for i, word in enumerate(read) if word.form == form and days[i]][:1]:
             assumed = f"{what}, so {words[position]!r} is read as {days[position]}"
