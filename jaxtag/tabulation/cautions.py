@@ -2,9 +2,11 @@
 
 from calendar import month_name
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from jaxtag.engine.problem import Floats, Mask
@@ -16,6 +18,8 @@ from jaxtag.tabulation.settings import Settings
 
 #: Tagging takes some weeks, so releases this many days into the year still count as at its start.
 MAX_DAYS_LATE = 61
+#: Fish released this many days into the year belong to another season, and so many of them matter.
+OTHER_SEASON, MAX_OTHER_SEASON = 122, 0.1
 #: The share of an experiment's fish that may be released on the other side of a pulse.
 MAX_MISPLACED = 0.05
 
@@ -24,26 +28,41 @@ def _days_into_year(dates: NDArray[Any], settings: Settings) -> NDArray[np.int64
     return np.asarray((dates - settings.opening(settings.years(dates))).astype(np.int64))
 
 
+def _is_late(elapsed: NDArray[np.int64], shares: Floats) -> bool:
+    return bool(
+        shares[elapsed > MAX_DAYS_LATE].sum() > 0.5
+        or shares[elapsed > OTHER_SEASON].sum() > MAX_OTHER_SEASON
+    )
+
+
 def late_releases(records: Records, settings: Settings, has_seasons: bool) -> Iterator[str]:
     """Warn of releases late in the year: the models give each cohort a whole first year."""
     rows = records.releases.counted & known_to(records.releases.ranges, 31)
     if not rows.any():
         return
-    dates = records.releases.dates[rows]
+    codes, distinct = pd.factorize(records.releases.dates[rows].astype(np.int64))
+    dates, fish = distinct.astype("datetime64[D]"), np.bincount(codes, records.sizes[rows])
+    shares = fish / fish.sum()
     elapsed = _days_into_year(dates, settings)
-    fish = np.cumsum(np.bincount(elapsed, records.sizes[rows]))
-    first_tenth, median = np.searchsorted(fish, fish[-1] * np.array([0.1, 0.5]))
-    if median > MAX_DAYS_LATE:
-        early = dates[np.argmax(elapsed == first_tenth)]
-        other = (
-            " Or give seasons = 12, to keep each month's time of release." if has_seasons else ""
-        )
-        yield (
-            f"The median release is {median:.0f} days into a tagging year that starts in "
-            f"{month_name[settings.year_start]}. The model takes releases to be at its start, so "
-            f"its rates may be biased. Consider year_start = {month_name[early.item().month]}."
-            f"{other}"
-        )
+    if not _is_late(elapsed, shares):
+        return
+    delays = {m: _days_into_year(dates, replace(settings, year_start=m)) for m in range(1, 13)}
+    advice = []
+    if better := [month for month, days in delays.items() if not _is_late(days, shares)]:
+        best = min(better, key=lambda month: delays[month] @ shares)
+        advice.append(f"Consider year_start = {month_name[best]}.")
+    seasons = "--seasons 12 (in Python, seasons=12), to keep each month's time of release."
+    if has_seasons:
+        advice.append(f"Or give {seasons}" if better else f"Give {seasons}")
+    elif not better:
+        advice.append(f"For the rates model, give {seasons}")
+    late = elapsed > MAX_DAYS_LATE
+    yield (
+        f"{shares[late].sum():.0%} of the fish were released late, on average "
+        f"{np.average(elapsed[late], weights=fish[late]):.0f} days into a tagging year that starts "
+        f"in {month_name[settings.year_start]}. The model takes releases to be at its start, so "
+        f"its rates may be biased. {' '.join(advice)}"
+    )
 
 
 def unfinished_year(records: Records, settings: Settings, last: int) -> Iterator[str]:
