@@ -5,12 +5,13 @@ from dataclasses import replace
 from typing import Any
 
 from jaxtag.errors import InputError
-from jaxtag.models.base import Model, idle_columns, names_in_options, tables_of
+from jaxtag.models.base import Model, idle_columns, names_in_options, options_of, tables_of
 from jaxtag.models.second_tables import about_second_tables, unused_columns
+from jaxtag.models.structure import variables_in
 from jaxtag.tables.codes import Codes
 from jaxtag.tables.reader import read_coded
 from jaxtag.tables.table import Table, combine
-from jaxtag.tables.usage import named_counts, seems_to_count, unread_codes
+from jaxtag.tables.usage import codes_in, named_counts, seems_to_count, unread_codes
 from jaxtag.tables.values.headers import find
 
 
@@ -32,6 +33,23 @@ def _is_told_by(table: Table, header: str, others: Sequence[str]) -> bool:
     return any(distinct(other, header) == distinct(other) for other in others if other in table)
 
 
+def _unread_double_tags(model: Model, table: Table) -> Iterator[str]:
+    """Labels of double tags, in a table whose model knows them only by the column `tags`.
+
+    They do no harm if no tag is taken to be lost, or if each label has its own rate of loss.
+    """
+    if "fleets" not in options_of(model) or "tags" in table:  # only a whole programme has `tags`
+        return
+    specs = (getattr(model, name, None) for name in ("shedding", "retention"))
+    losses = [spec for spec in specs if spec is not None]
+    is_measured = bool({"double_tags", "holding"} & {*tables_of(model)})
+    for header in (h for h, use in table.uses.items() if use == h and h in table):
+        is_own_rate = bool(losses) and all(header in variables_in(spec) for spec in losses)
+        is_pooled = header not in names_in_options(model) and len(codes_in(table[header])) > 1
+        if is_measured or ((losses or is_pooled) and not is_own_rate):
+            yield from unread_codes(table.source, header, table[header], ["tags"], ["tags"])
+
+
 def overlooked_columns(model: Model, table: Table, named: Collection[str]) -> Iterator[str]:
     """A warning for each column that no option or `named` refers to, and that may matter."""
     readable = [column.name for column in model.schema.columns if column.name not in table]
@@ -43,6 +61,7 @@ def overlooked_columns(model: Model, table: Table, named: Collection[str]) -> It
             warnings = [seems_to_count(table.source, header, counts, effect)]
         if warnings and not _is_told_by(table, header, ["tag", "reward", "fate"]):
             yield from warnings
+    yield from _unread_double_tags(model, table)
 
 
 def _declared_name(name: str, table: Table) -> str:
