@@ -14,10 +14,11 @@ from jaxtag.models.base import Model, names_in_options, options_of, tables_of
 from jaxtag.models.options import TableParser, holds_table
 from jaxtag.tables.table import Table, factorise
 from jaxtag.tables.usage import columns_used
-from jaxtag.tables.values.cells import spell
+from jaxtag.tables.values.cells import has_letter, spell
 from jaxtag.tables.values.headers import find, key
 
 TAG_TYPES = ("tag_type", "first_tag_type", "second_tag_type")
+FLEET_HEADERS = ("gear", "gear_type", "fleet", "fishery", "sector", "metier")
 ERROR = re.compile(r"(^|_)(se|sd|cv|pse|std_?err(or)?|standard_error|variance)(_|$)")
 
 
@@ -30,20 +31,37 @@ def _labels(table: Table, name: str) -> set[str]:
     return {spell(value) for value in factorise(table[name])[0]} - {""}
 
 
+def fleet_column(other: Table, table: Table, fleets: str | None) -> str | None:
+    """A second table's column for the fleets that `table` has in its column `fleets`.
+
+    It has the same header, or else names some of those fleets, or else has a header like Fleet.
+    """
+    if fleets is None or fleets not in table:
+        return None
+    given = [name for name in other.columns if name in other]
+    if found := find(fleets, given):
+        return found[0]
+    free = [name for name in given if name == "gear" or name not in table]
+    known = {key(label) for label in _labels(table, fleets) if has_letter(label)}
+    labels = {name: {*map(key, _labels(other, name))} for name in free}
+    by_label = [name for name in free if labels[name] & known]
+    by_header = [name for name in free if key(name) in FLEET_HEADERS]
+    return min(by_label or by_header, key=lambda name: name != "gear", default=None)
+
+
 def _is_used(model: Model, option: str, name: str, table: Table, by: Collection[str]) -> bool:
     parser, named = _parser(model, option), names_in_options(model)
     if name in parser.reads or name in by:
         return True
     if parser.others == "variables":
         return name in named and name not in table
+    is_fleet = name == fleet_column(tables_of(model)[option], table, getattr(model, "fleets", None))
     if parser.others == "keys":
-        is_gear = name == "gear" and getattr(model, "fleets", None) is not None
         labels = [n for n in table.columns if n in table and n not in table.series.values()]
-        return is_gear or bool(find(name, [*labels, *named]))
+        return is_fleet or bool(find(name, [*labels, *named]))
     if parser.others != "labels":
         return False
     is_constant = name in table and len(_labels(table, name)) == 1
-    is_fleet = bool(find(name, [getattr(model, "fleets", None) or ""]))
     return is_constant or is_fleet or name in model.split_by(table)
 
 

@@ -13,6 +13,7 @@ from jaxtag.models.rates import timing
 from jaxtag.models.rates.fleets import of_each_fleet
 from jaxtag.models.rates.timing import NO_GEAR, Periods
 from jaxtag.models.recoveries.cohorts import Cohorts
+from jaxtag.models.second_tables import fleet_column
 from jaxtag.tables.table import Fault, Table, as_labels, factorise
 
 
@@ -24,23 +25,13 @@ class Fishing(NamedTuple):
     notes: list[str]
 
 
-def _fleet_column(table: Table, cohorts: Cohorts) -> str | None:
-    """The table's column of fleets. `gear` serves if it has none of the model's name."""
-    from jaxtag.tables.values.headers import find
-
-    if cohorts.fleet_column is None:
-        return None
-    found = find(cohorts.fleet_column, list(table.columns))
-    return found[0] if found else "gear" if "gear" in table else None
-
-
 def _unused(table: Table | None, used: Mask, cohorts: Cohorts) -> Iterator[str]:
     """A note if the options leave a table, or some fleet's rows of it, with nothing to do."""
     if table is None:
         return
     if not used.any():
         yield f"{table.source} is not used, as `timing` names every fleet."
-    elif column := _fleet_column(table, cohorts):
+    elif column := fleet_column(table, cohorts.rows, cohorts.fleet_column):
         listed = as_labels(table[column]).astype(str)
         for fleet in np.array(cohorts.fleet_names)[~used]:
             if fleet in listed:
@@ -50,7 +41,7 @@ def _unused(table: Table | None, used: Mask, cohorts: Cohorts) -> Iterator[str]:
 def _by_fleet(table: Table, what: str, cohorts: Cohorts, wanted: Mask) -> dict[int, Periods]:
     """The periods of each wanted fleet. A table without fleets holds for them all."""
     parts = dict.fromkeys(np.flatnonzero(wanted).tolist(), table)
-    if column := _fleet_column(table, cohorts):
+    if column := fleet_column(table, cohorts.rows, cohorts.fleet_column):
         fleets, labels = cohorts.fleet_names, as_labels(table[column]).astype(str)
         table.refuse(
             Fault(row, column, f"is not a fleet. {suggest(str(labels[row]), fleets)}".rstrip("."))

@@ -18,6 +18,7 @@ from jaxtag.models.grid import Grid
 from jaxtag.models.options import LEAST
 from jaxtag.models.recoveries.cohorts import Cohorts, age_column
 from jaxtag.models.recoveries.schema import cohort_columns
+from jaxtag.models.second_tables import fleet_column
 from jaxtag.tables.schema import Column, Schema
 from jaxtag.tables.table import Fault, Table, as_labels, combine
 from jaxtag.tables.values.vocabulary import age_class
@@ -79,8 +80,10 @@ def label_columns(harvest: Table, cohorts: Cohorts, grid: Grid) -> dict[str, str
     ours = [name for name, variable in grid.variables.items() if variable.key is None]
     ours += [name for name in cohort_columns(cohorts.rows) if name in cohorts.rows]
     found = {name: own[0] for name in ours if len(own := find(name, free)) == 1}
-    if cohorts.fleet_column and cohorts.fleet_column not in found and "gear" in free:
-        found[cohorts.fleet_column] = "gear"
+    if cohorts.fleet_column and (
+        theirs := fleet_column(harvest, cohorts.rows, cohorts.fleet_column)
+    ):
+        found[cohorts.fleet_column] = theirs
     if age_column(cohorts.rows) == "group" and ("group" in found) != ("age" in found):
         found = {"age": found.get("age", "group"), "group": found.get("group", "age")} | found
     # Classes that the tags do not record still get an N each, from the rate that all share.
@@ -178,13 +181,13 @@ def abundance_of(
     )
     at = _cells(harvest, columns, grid, rate)
     fleets = np.ones((len(harvest), len(cohorts.fleets)), dtype=bool)
-    if fleet_column := columns.get(cohorts.fleet_column or ""):
-        fleets = _spelt(harvest[fleet_column])[:, None] == _spelt(cohorts.fleets)
+    if of_fleets := columns.get(cohorts.fleet_column or ""):
+        fleets = _spelt(harvest[of_fleets])[:, None] == _spelt(cohorts.fleets)
         reason = "has no F, as no tag came back from its harvest"
         unfished = np.flatnonzero(~(fleets & cohorts.fleets_with("harvested")).any(axis=1))
-        harvest.refuse(Fault(row, fleet_column, reason) for row in unfished)
+        harvest.refuse(Fault(row, of_fleets, reason) for row in unfished)
 
-    keys = {name: harvest[name] for name in (*labels, "year") if name != fleet_column}
+    keys = {name: harvest[name] for name in (*labels, "year") if name != of_fleets}
     if "age" in keys and all(age.isdecimal() for age in keys["age"]):
         keys["age"] = keys["age"].astype(np.int64)
     firsts, total = combine(list(keys.values()), len(harvest))
