@@ -143,11 +143,12 @@ def _name_the_batches(first: Input, second: Input) -> None:
     """Read the releases as counts, and the recaptures' description of their release."""
     described = [column for column in first.columns if column.name not in columns.NUMBERS]
     own = [column for column in second.columns if column.name not in columns.NUMBERS]
+    first.columns = [columns.RELEASED, columns.BATCH, *described]
     has_doubles = any(first.has(c) for c in described if c.name in ("tags", "tag_type"))
     if "tags_returned" in second.dispensable and not has_doubles:
         # With no double tags out, a column Tags more likely counts the returns.
         own = [replace(c, synonyms=()) if c.name == "tags_returned" else c for c in own]
-    first.columns = [columns.RELEASED, columns.BATCH, *described]
+        described = [column for column in described if column.name != "tags"]
     second.columns = [
         replace(columns.TAG_NUMBER, required=False),
         columns.BATCH,
