@@ -188,8 +188,9 @@ def _searched(study: Study, scenarios: Sequence[Scenario], run: Run) -> list[Fou
     fits: FitCache = {}
     searches = [Search(scenario, request_of(scenario), fits) for scenario in scenarios]
     for end in ("high", "low"):
+        ends = ([getattr(span, end) for span in s.request.ranges] for s in searches)
         corners = [
-            s.scenario_at(tuple(getattr(r, end) for r in s.request.ranges)) for s in searches
+            s.scenario_at(s.with_some_tags(own)) for s, own in zip(searches, ends, strict=True)
         ]
         for search, plan in zip(searches, plans_of(corners, fits), strict=True):
             for goal in search.request.goals:

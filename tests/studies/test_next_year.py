@@ -57,6 +57,7 @@ def test_future_rates_follow_the_fitted_ones():
         jt.design(next_year(truth={"future.M": "last"}))
 
 
+@pytest.mark.slow
 def test_a_refitted_truth_is_named():
     study = jt.Study(model=jt.Rates(reporting=0.18), truth={"fit": TROUT, "shedding": 0.1})
     assert "refitted with truth.shedding" in " ".join(jt.design(study).warnings())

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from jaxtag.engine.problem import Floats
+from jaxtag.errors import InputError
 from jaxtag.models.designs import whole_tags
 from jaxtag.studies.analyse.plan import Plan, plan_of
 from jaxtag.studies.generate.truth import FitCache
@@ -57,13 +58,23 @@ class Search:
         names = (span.name for span in self.request.ranges)
         return self.scenario.changed(dict(zip(names, point, strict=True)))
 
+    def with_some_tags(self, numbers: Sequence[float] | Floats) -> Point:
+        raised = zip(self.request.ranges, np.maximum(numbers, self._least), strict=True)
+        return tuple(span.nearest(number) for span, number in raised)
+
     def _plan(self, point: Point) -> Plan:
         return plan_of(self.scenario_at(point), self.fits)
 
     def at(self, numbers: Sequence[float] | Floats) -> Candidate:
         point = tuple(r.nearest(n) for r, n in zip(self.request.ranges, numbers, strict=True))
         if point not in self.tried:
-            self.tried[point] = Candidate(point, self._plan(point), self.request.goals)
+            try:
+                self.tried[point] = Candidate(point, self._plan(point), self.request.goals)
+            except InputError:
+                # A new programme without any tags has no data, so the fewest tags stand for it.
+                if 0 not in point or self.with_some_tags(point) == point:
+                    raise
+                self.tried[point] = self._anchor(point)
         return self.tried[point]
 
     def meets_targets(self, candidate: Candidate) -> bool:
@@ -94,7 +105,7 @@ class Search:
         return (plan, there - here) if same_parameters(anchor.plan, plan) else None
 
     def _anchor(self, numbers: Sequence[float] | Floats) -> Candidate:
-        return self.at(np.maximum(numbers, self._least))
+        return self.at(self.with_some_tags(numbers))
 
     def _local(self, anchor: Candidate) -> LocalModel:
         neighbours = [
