@@ -54,6 +54,12 @@ def simulate(
     ] = None,
     scenario: Annotated[str | None, Parameter(help="The scenario to replay.")] = None,
     model: Annotated[str | None, Parameter(help="The model to replay, among several.")] = None,
+    folder: Annotated[
+        str | None,
+        Parameter(
+            help="The run's folder, to check that a replay draws what it did.", metavar="DIR"
+        ),
+    ] = None,
     running: RunOptions = RunOptions(),
     output: Output = Output(),
 ) -> None:
@@ -64,11 +70,13 @@ def simulate(
     if replay is not None:
         if shard is not None or estimates:
             raise InputError("--replay fits one replicate: leave out --shard and --estimates.")
-        fit = loaded.replay(replay, scenario=scenario, model=model)
+        fit = loaded.replay(replay, scenario=scenario, model=model, folder=folder)
         output.deliver(fit, "estimates", loaded._inputs())
         return
     if scenario is not None or model is not None:
         raise InputError("--scenario and --model choose what to replay: add --replay REPLICATE.")
+    if folder is not None:
+        raise InputError("--folder goes with --replay. To keep a run's work, give --out.")
     if estimates and output.out is None and output.format != "json":
         raise InputError("--estimates needs somewhere to put them: add --out DIR or --format json.")
     options = vars(running) | {"estimates": estimates, "out": output.out}

@@ -34,17 +34,18 @@ class Bootstrap(NamedTuple):
         return Bootstrap(lower, upper, np.zeros(sets, np.int64), *tests)
 
 
-def streams(seed: int, keys: pd.DataFrame) -> list[np.random.Generator]:
+def streams(seed: int | Ints, keys: pd.DataFrame) -> list[np.random.Generator]:
     """Random numbers that depend on each data set's own keys, and not on its neighbours."""
     digests = (hashlib.sha256(str(own).encode()) for own in keys.astype(str).to_numpy().tolist())
-    return [np.random.default_rng([seed, *digest.digest()[:16]]) for digest in digests]
+    each = zip(np.broadcast_to(seed, len(keys)).tolist(), digests, strict=True)
+    return [np.random.default_rng([own, *digest.digest()[:16]]) for own, digest in each]
 
 
 def resample(
-    batch: Batch, x: Floats, keys: pd.DataFrame, scale: Floats, settings: Settings
+    batch: Batch, x: Floats, keys: pd.DataFrame, scale: Floats, seed: int | Ints, settings: Settings
 ) -> Batch:
     """The replicates of each data set in turn, with `scale` times the model's variance."""
-    each = zip(samplers(batch, x), streams(settings.seed, keys), scale, strict=True)
+    each = zip(samplers(batch, x), streams(seed, keys), scale, strict=True)
     drawn = [sampler.draw(settings.replicates, stream, c) for sampler, stream, c in each]
     return batch.with_counts(
         np.concatenate(drawn), np.repeat(batch.problem_of, settings.replicates)

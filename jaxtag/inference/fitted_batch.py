@@ -50,6 +50,7 @@ class FittedBatch:
     replicate: Ints | None = None  # of each data set, where they are draws
     measured: Mask | None = None  # by problem, the quantities that get intervals, if not all
     given_dispersion: Dispersion | None = None  # in place of its own, as in a comparison
+    seeds: Ints | None = None  # of each data set's bootstrap, in place of the settings' one
 
     @classmethod
     def of(cls, batch: Batch, settings: Settings, **place: Any) -> "FittedBatch":
@@ -206,8 +207,9 @@ class FittedBatch:
         step = max(1, bootstrap.REFITS // settings.replicates)
         for sets in (answered[first : first + step] for first in range(0, len(answered), step)):
             given = self.batch.take(sets), solution.x[sets], self.keys(sets), scale[sets]
+            seed = settings.seed if self.seeds is None else self.seeds[sets]
             refit = self.of(
-                bootstrap.resample(*given, settings), Settings(threads=settings.threads)
+                bootstrap.resample(*given, seed, settings), Settings(threads=settings.threads)
             )
             refits = refit.solution, refit.discrepancy.deviance
             put_rows(whole, sets, bootstrap.summarise(*refits, observed[sets], due[sets], settings))

@@ -1,6 +1,7 @@
 """One replicate of a study as an ordinary table, and its ordinary fit."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -10,7 +11,9 @@ from jaxtag.inference.draws import Draws
 from jaxtag.inference.fit import Fit, fit
 from jaxtag.models.base import build
 from jaxtag.models.options import parse_all
+from jaxtag.studies.analyse.analysis import bootstrap_seed
 from jaxtag.studies.analyse.plan import Plan, derived_values, plan_of
+from jaxtag.studies.execute.checkpoint import require_same_draws
 from jaxtag.studies.spec.scenarios import Scenario
 from jaxtag.studies.spec.settings import REPLICATES
 from jaxtag.tables.examples import SIMULATED
@@ -52,9 +55,11 @@ def replicate_table(
 
 
 def replicate_fit(
-    scenarios: Sequence[Scenario], label: object, replicate: int, name: str | None
+    scenarios: Sequence[Scenario], label: object, replicate: int, name: str | None, folder: Any
 ) -> Fit:
     plan, draws = _drawn(scenarios, label, replicate)
+    if folder is not None:
+        require_same_draws(Path(folder).expanduser(), plan, replicate)
     scenario, generator = plan.scenario, plan.job.generator
     analysis = _chosen({f.analysis.name: f.analysis for f in plan.job.models}, name, "model")
     drawn = {address[0] for address in generator.columns}
@@ -73,6 +78,8 @@ def replicate_fit(
         intervals=analysis.settings.intervals,
         level=analysis.settings.level,
         c_hat=analysis.settings.c_hat,
+        replicates=analysis.settings.replicates,
+        seed=bootstrap_seed(scenario["seed"], replicate - 1),
     )
     result.details["table"] = table
     return result

@@ -14,7 +14,7 @@ from jaxtag.inference.settings import THREADS
 from jaxtag.models.options import number, optional, parse_all, switch
 from jaxtag.studies.analyse.plan import Plan, plans_of
 from jaxtag.studies.analyse.real_power import with_other_truths
-from jaxtag.studies.execute.checkpoint import Checkpoint, predates_auto_intervals
+from jaxtag.studies.execute.checkpoint import Checkpoint, about_streams, predates_auto_intervals
 from jaxtag.studies.execute.measures import Collector, Summary
 from jaxtag.studies.execute.pieces import PartialSums, Piece, piece_size
 from jaxtag.studies.execute.workers import on_cluster, on_threads
@@ -103,6 +103,8 @@ def _notes(checkpoint: Checkpoint, pieces: Sequence[Piece], replicates: int) -> 
             f"{checkpoint.path} was begun by jaxtag {checkpoint.release}, and its finished pieces "
             "are used as they are. For results from this release alone, choose a new folder."
         )
+    if note := about_streams(checkpoint.path, checkpoint.plans):
+        yield note
     if not (shards := checkpoint.shards(replicates)):
         return
     absent = {at % shards for at, piece in enumerate(pieces) if not checkpoint.file(piece).exists()}

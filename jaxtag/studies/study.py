@@ -40,7 +40,8 @@ class Study:
         ``scale``. The returns in a table ``observed`` are held fixed.
     truth : dict, Fit or Model
         The true value of each estimated parameter, and any option in which the truth differs
-        from `model`. It may also hold ``dispersion``, ``fit`` and ``kind``.
+        from `model`. It may also hold ``dispersion``, ``fit`` and ``kind``, and beside a fit
+        ``future``, ``future_sd`` and ``uncertainty``.
     vary : dict, optional
         Settings to cross, as in ``{"design.released": [500, 1000]}``.
     scenarios : list of dict, optional
@@ -51,7 +52,9 @@ class Study:
         Further values to measure, as in `fit`.
     tests : dict, optional
         Tests by name, each a dict of ``parameter``, ``null``, ``method``, ``side`` and ``alpha``.
-    intervals : {"auto", "wald", "profile", "none"}
+    intervals : {"auto", "wald", "profile", "bootstrap", "none"}
+    bootstrap_replicates : int
+        The resamples behind each bootstrap interval.
     level, c_hat, by
         As in `fit`.
     quantiles : list of float
@@ -79,6 +82,7 @@ class Study:
     replicates: int = 1000
     costs: Mapping[str, float] | None = None
     search: Mapping[str, Any] | None = None
+    bootstrap_replicates: int = 1000
     _file: Path | None = field(default=None, repr=False)
     # Set for a folder begun by 1.0.0, whose Wald tests never gave way to the likelihood ratio.
     _always_wald: bool = field(default=False, repr=False)
@@ -89,7 +93,9 @@ class Study:
             object.__setattr__(self, name, value)
         if not (self.model or self.models):
             raise InputError('A study needs a model to fit: add [model], as in kind = "rates".')
-        self._expand()
+        resamples = any(scenario["intervals"] == "bootstrap" for scenario in self._expand())
+        if self.bootstrap_replicates != 1000 and not resamples:
+            raise InputError('bootstrap_replicates would not be used: set intervals = "bootstrap".')
 
     @classmethod
     def load(cls, file: str | os.PathLike[str]) -> Study:
@@ -134,12 +140,20 @@ class Study:
         return replicate_table(self._expand(), scenario, replicate, option)
 
     def replay(
-        self, replicate: int, *, scenario: int | str | None = None, model: str | None = None
+        self,
+        replicate: int,
+        *,
+        scenario: int | str | None = None,
+        model: str | None = None,
+        folder: PathLike | None = None,
     ) -> Fit:
-        """The ordinary fit of one replicate. `model` chooses among `models`."""
+        """The ordinary fit of one replicate. `model` chooses among `models`.
+
+        With the `folder` of a run, a replicate that NumPy would now draw differently is refused.
+        """
         from jaxtag.studies.replay import replicate_fit
 
-        return replicate_fit(self._expand(), scenario, replicate, model)
+        return replicate_fit(self._expand(), scenario, replicate, model, folder)
 
 
 def overridden(study: Study | PathLike, replicates: int | None, seed: int | None) -> Study:

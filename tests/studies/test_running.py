@@ -286,3 +286,55 @@ def test_the_command_shards_saves_and_replays(cli, tmp_path):
 def test_bad_options_exit_2(cli, arguments, message):
     done = cli("simulate", "example:high-reward", *arguments)
     assert (done.code, done.out) == (2, "") and message in done.err
+
+
+def test_bootstrap_intervals_are_those_of_each_replicates_own_fit(pens, pick, monkeypatch):
+    monkeypatch.setattr(simulate, "piece_size", lambda job: 20)
+    study = pens(intervals="bootstrap", bootstrap_replicates=400, replicates=40)
+    result = jt.simulate(study, estimates=True)
+    own = pick(result.estimates, parameter="tagging_mortality", replicate=27)
+    alone = pick(study.replay(27).estimates, parameter="tagging_mortality")
+    assert (own["lower"], own["upper"]) == pytest.approx((alone["lower"], alone["upper"]))
+    width = pick(result.measures, parameter="tagging_mortality", measure="interval_width")
+    assert width["value"] == pytest.approx(2 * 1.96 * (0.3 * 0.7 / 200) ** 0.5, rel=0.05)
+
+
+def test_changed_random_numbers_are_named(pens, tmp_path, monkeypatch, capsys):
+    study = pens(truth={"tagging_mortality": 0.3, "retention": 0.8, "dispersion": 2}, replicates=9)
+    jt.simulate(study, out=tmp_path)
+    study.replay(3, folder=tmp_path)
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(checkpoint, "streams", lambda: "others")
+    jt.simulate(study, out=tmp_path)
+    assert "whose random numbers differ" in capsys.readouterr().err
+    with pytest.raises(jt.InputError, match="never fitted"):
+        study.replay(3, folder=tmp_path)
+
+
+@pytest.mark.slow
+def test_a_cluster_that_cannot_serve_says_why(pens, monkeypatch, capsys):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(workers, "CONNECT_SECONDS", 1)
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "processes": False,
+        "protocol": "tcp",
+    }
+    one = distributed.LocalCluster(n_workers=1, worker_dashboard_address="127.0.0.1:0", **local)
+    with one as cluster, monkeypatch.context() as patch:
+        # The worker shares this process, and its jaxtag keeps the real version.
+        patch.setattr(workers, "version", type("Later", (), {"__version__": "99"}))
+        with pytest.raises(jt.InputError, match="machine has 99"):
+            jt.simulate(pens(), scheduler=cluster.scheduler_address)
+    with distributed.LocalCluster(n_workers=0, **local) as cluster:
+        wait = workers.wait
+
+        def stop_scheduler(*arguments):
+            cluster.sync(cluster.scheduler.close)
+            return wait(*arguments)
+
+        monkeypatch.setattr(workers, "wait", stop_scheduler)
+        with pytest.raises(jt.InputError, match=r"was lost.*has been kept"):
+            jt.simulate(pens(), scheduler=cluster.scheduler_address)
+    assert "no workers. Waiting" in capsys.readouterr().err

@@ -20,6 +20,11 @@ from jaxtag.models.base import Model
 from jaxtag.studies.generate.generator import DataGenerator
 
 
+def bootstrap_seed(seed: int, replicate: int) -> int:
+    """Each replicate resamples with a seed of its own, which `fit` would accept too."""
+    return int(np.random.SeedSequence([seed, replicate]).generate_state(1, np.uint64)[0]) >> 11
+
+
 class Share(NamedTuple):
     """The data sets that are solved together. In a piece they alternate, replicate by replicate."""
 
@@ -50,13 +55,17 @@ class Analysis:
         """A study's only model has no name, and needs no column."""
         return {"model": self.name} if self.name else {}
 
-    def fit(self, counts: Floats, threads: int | None = 1) -> "Fits":
-        """`counts` has a row for each replicate."""
+    def fit(self, counts: Floats, threads: int | None = 1, start: int = 0) -> "Fits":
+        """`counts` has a row for each replicate, from number `start` on."""
         settings, fitted = replace(self.settings, threads=threads), []
         for batch, cells, measured in self.shares:
             own = counts[:, cells.ravel()].reshape(-1, cells.shape[1])
             batch = batch.with_counts(own, np.tile(np.arange(len(cells)), len(counts)))
-            fitted.append(FittedBatch.of(batch, settings, measured=measured))
+            seeds = None
+            if settings.resamples:
+                each = [bootstrap_seed(settings.seed, start + at) for at in range(len(counts))]
+                seeds = np.repeat(each, len(cells))
+            fitted.append(FittedBatch.of(batch, settings, measured=measured, seeds=seeds))
         return Fits(self, fitted, counts)
 
 

@@ -231,6 +231,8 @@ def _settings(model: Model, scenario: Scenario) -> Settings:
     return Settings(
         intervals=scenario["intervals"].replace("none", "wald"),
         level=scenario["level"],
+        replicates=scenario["bootstrap_replicates"],
+        seed=scenario["seed"],
         c_hat=scenario["c_hat"] or model.default_c_hat,
         c_hat_block=model.c_hat_block,
     )

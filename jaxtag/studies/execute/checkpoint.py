@@ -16,6 +16,7 @@ from jaxtag.engine.problem import Floats, is_ours
 from jaxtag.errors import InputError
 from jaxtag.studies.analyse.plan import Plan
 from jaxtag.studies.execute.pieces import PartialSums, Piece
+from jaxtag.studies.execute.streams import depends_on_numpy, streams
 from jaxtag.studies.spec.digest import digest
 from jaxtag.tables.writing import write_atomically
 
@@ -39,6 +40,11 @@ def fingerprint(plan: Plan) -> str:
             "design": [truth.design.table, sorted(truth.design.observed)],
             "truth": [truth.model, truth.values, truth.origin, truth.dispersion],
             **{name: scenario[name] for name in DECISIVE},
+            **(
+                {"resamples": scenario["bootstrap_replicates"]}
+                if scenario["intervals"] == "bootstrap"
+                else {}
+            ),
         }
     )
 
@@ -53,6 +59,8 @@ class Entry(NamedTuple):
 class Manifest(NamedTuple):
     release: str
     entries: dict[str, Entry]  # by fingerprint
+    numpy: str | None  # the release that began it, which 1.0.0 did not record
+    streams: str | None
 
 
 def _manifest(path: Path) -> Manifest | None:
@@ -72,7 +80,11 @@ def _manifest(path: Path) -> Manifest | None:
             f"{FORMAT}. Upgrade jaxtag."
         )
     sound = (type(n) is int and n > 0 and np.isfinite(c).all() for n, c in entries.values())
-    return Manifest(release, entries) if all(sound) else None
+    return (
+        Manifest(release, entries, stored.get("numpy"), stored.get("streams"))
+        if all(sound)
+        else None
+    )
 
 
 def _is_foreign(path: Path, prints: Sequence[str]) -> bool:
@@ -86,6 +98,40 @@ def _is_foreign(path: Path, prints: Sequence[str]) -> bool:
 def predates_auto_intervals(path: Path) -> bool:
     stored = _manifest(path / MANIFEST) if path.is_dir() else None
     return stored is not None and stored.release == "1.0.0"
+
+
+def about_streams(path: Path, plans: Sequence[Plan]) -> str | None:
+    """A note if the folder's pieces may have come from other random numbers than today's."""
+    stored = _manifest(path / MANIFEST)
+    if stored is None or stored.streams == streams():
+        return None
+    if not any(depends_on_numpy(plan.job) for plan in plans):
+        return None
+    change = "does not record its NumPy, whose random numbers may differ from"
+    if stored.streams:
+        change = f"was begun with NumPy {stored.numpy}, whose random numbers differ from"
+    return (
+        f"{path} {change} those of NumPy {np.__version__}. The measures stay valid, but need not "
+        "match those of one unbroken run, and a replay may show another table than was fitted."
+    )
+
+
+def require_same_draws(path: Path, plan: Plan, replicate: int) -> None:
+    """Refuse to replay a replicate that the run in `path` drew from other random numbers."""
+    for file in path.glob(f"pieces/{fingerprint(plan)[:SHORT]}/*-*.npz"):
+        ends = re.fullmatch(r"(\d+)-(\d+)", file.stem)
+        if ends and int(ends[1]) <= replicate <= int(ends[2]) and zipfile.is_zipfile(file):
+            with np.load(file) as piece:
+                recorded = str(piece["streams"]) if "streams" in piece else None
+            if recorded == streams() or not depends_on_numpy(plan.job):
+                return
+            reason = "drew with other random numbers than" if recorded else "may not have used"
+            raise InputError(
+                f"The run in {path} {reason} those of NumPy {np.__version__}, so a replay could "
+                "show a table that was never fitted. Install the run's NumPy, or leave out the "
+                "folder."
+            )
+    raise InputError(f"{path} holds no replicate {replicate} of this scenario.")
 
 
 def refuse_another_study(path: Path, plans: Sequence[Plan] = ()) -> None:
@@ -152,6 +198,7 @@ class Checkpoint:
             for plan, own, size in zip(self.plans, self.fingerprints, self.sizes, strict=True)
         ]
         manifest = {"format": FORMAT, "jaxtag": version.__version__, "scenarios": scenarios}
+        manifest |= {"numpy": np.__version__, "streams": streams()}
         self.path.mkdir(parents=True, exist_ok=True)
         write_atomically(self.path / MANIFEST, json.dumps(manifest, indent=1) + "\n")
 
@@ -165,7 +212,9 @@ class Checkpoint:
 
     def write(self, piece: Piece, sums: PartialSums) -> None:
         content = io.BytesIO()
-        np.savez(content, identity=self._identity(piece), arrays=sorted(sums), **sums)
+        np.savez(
+            content, identity=self._identity(piece), arrays=sorted(sums), streams=streams(), **sums
+        )
         self.file(piece).parent.mkdir(parents=True, exist_ok=True)
         write_atomically(self.file(piece), content.getvalue())
 

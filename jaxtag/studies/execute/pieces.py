@@ -47,6 +47,8 @@ def piece_size(job: Job) -> int:
             searches += 10 * len(model.truths)
         shares = model.analysis.shares
         repeats = 1 + searches / sum(len(share.cells) for share in shares)
+        if model.analysis.settings.resamples:
+            repeats += model.analysis.settings.replicates
         for share in shares:
             size, (designs, cells) = share.batch.layout.size, share.cells.shape
             work += designs * size * (cells + size**2 / 4) * repeats
@@ -125,7 +127,7 @@ def compute(
     kept: dict[str, list[Any]] = {name: [] for name in PER_REPLICATE}
     statuses, tests = [], []
     for model in job.models:
-        fits = model.analysis.fit(counts, threads)
+        fits = model.analysis.fit(counts, threads, start)
         found = {"estimate": fits.field("values"), "se": fits.by_row(lambda fitted: fitted.se)}
         if job.intervals != "none":
             found["lower"] = fits.by_row(lambda fitted: fitted.limits[0])

@@ -1,6 +1,7 @@
 """Compute pieces on this machine's threads, or on a Dask cluster."""
 
 import pickle
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
@@ -8,9 +9,11 @@ from functools import lru_cache
 from time import monotonic
 from typing import Any, NamedTuple
 
+from jaxtag import version
 from jaxtag.errors import InputError
 from jaxtag.studies.analyse.plan import Job
 from jaxtag.studies.execute.pieces import PartialSums, Piece, compute
+from jaxtag.studies.execute.streams import depends_on_numpy, streams
 
 CONNECT_SECONDS = 20
 # Pieces handed to a cluster at a time. A backlog is also what makes an adaptive cluster grow.
@@ -18,17 +21,19 @@ BACKLOG = 200
 
 
 class Workers(NamedTuple):
-    submit: Callable[[Piece], "Future[PartialSums]"]
+    submit: Callable[[Piece], "Future[Any]"]
     room: Callable[[], int]  # how many pieces may be under way
 
     def run(self, pieces: Iterable[Piece]) -> Iterator[tuple[Piece, PartialSums]]:
         """Each piece as it finishes. Few are under way at once, which bounds the memory."""
-        running: dict[Future[PartialSums], Piece] = {}
+        running: dict[Future[Any], Piece] = {}
 
         def finished() -> Iterator[tuple[Piece, PartialSums]]:
             # The timeout lets Ctrl-C through on Windows.
             for future in wait(running, 1, FIRST_COMPLETED).done:
-                yield running.pop(future), future.result()
+                if isinstance(sums := future.result(), str):
+                    raise InputError(f"{sums} Install the same release on every machine.")
+                yield running.pop(future), sums
 
         try:
             for piece in pieces:
@@ -36,6 +41,7 @@ class Workers(NamedTuple):
                 while len(running) >= self.room():
                     yield from finished()
             while running:
+                self.room()  # a cluster reports on itself here
                 yield from finished()
         finally:
             for future in running:
@@ -71,6 +77,26 @@ def _compute_packed(job: bytes, start: int, stop: int, estimates: bool) -> Parti
     return compute(_unpacked(job), start, stop, estimates)
 
 
+def _checked_task() -> Callable[..., PartialSums | str]:
+    """The task for a worker. It returns what is wrong with the worker, if anything is.
+
+    A nested function travels whole, so it runs even where jaxtag is another release.
+    """
+    release, our_streams = version.__version__, streams()
+
+    def task(job: bytes, uses_numpy: bool, start: int, stop: int, estimates: bool) -> Any:
+        from importlib import import_module
+
+        if (found := import_module("jaxtag").__version__) != release:
+            return f"A worker has jaxtag {found}, and this machine has {release}."
+        own = import_module("jaxtag.studies.execute.workers")
+        if uses_numpy and own.streams() != our_streams:
+            return f"A worker's NumPy {import_module('numpy').__version__} draws other numbers."
+        return own._compute_packed(job, start, stop, estimates)
+
+    return task
+
+
 def _connect(address: str) -> Any:
     try:
         from distributed import Client
@@ -103,16 +129,38 @@ def on_cluster(jobs: Sequence[Job], estimates: bool, scheduler: Any) -> Iterator
         # Each task carries its own job, so that losing a worker loses nothing that others need.
         packed = lru_cache(maxsize=2)(lambda scenario: cloudpickle.dumps(jobs[scenario]))
 
+        task, is_waiting = _checked_task(), False
+        lost = InputError(
+            "The connection to the Dask scheduler was lost. With `out` (--out), the finished work "
+            "has been kept, and the same command resumes."
+        )
+
         def submit(piece: Piece) -> Any:
-            return executor.submit(_compute_packed, packed(piece.scenario), *piece[1:], estimates)
+            if client.status != "running":
+                raise lost
+            uses_numpy = depends_on_numpy(jobs[piece.scenario])
+            return executor.submit(task, packed(piece.scenario), uses_numpy, *piece[1:], estimates)
 
         @lru_cache(maxsize=1)
         def room(period: float) -> int:
-            return BACKLOG + 2 * int(client.scheduler_info().get("total_threads", 0))
+            nonlocal is_waiting
+            if client.status != "running":
+                raise lost
+            try:
+                # `scheduler_info` has no total in some releases, and lists few workers in others.
+                threads = sum(client.nthreads().values())
+            except OSError:
+                raise lost from None
+            if not threads and not is_waiting:
+                print("jaxtag: The cluster has no workers. Waiting for one.", file=sys.stderr)
+            is_waiting = not threads
+            return int(BACKLOG + 2 * threads)
 
         try:
             yield Workers(submit, lambda: room(monotonic() // 5))
         except (KilledWorker, CancelledError, ImportError) as error:
+            if client.status != "running":
+                raise lost from None
             raise InputError(
                 f"The cluster could not finish a piece ({error!r:.300}). Each worker needs this "
                 "release of jaxtag and about 2 GB of memory. With `out`, the same command resumes."

@@ -24,7 +24,7 @@ GOALS: dict[str, Parser] = {
     "power": number(0.01, 0.9999),
     "budget": number(0),
 }
-SINGLE = ("intervals", "level", "c_hat", "seed")
+SINGLE = ("intervals", "bootstrap_replicates", "level", "c_hat", "seed")
 
 
 def copied(value: Any, depth: int = 6) -> Any:
@@ -149,7 +149,8 @@ PARSERS: dict[str, Parser] = {
     "parameters": optional(_parameters),
     "derive": lambda value: _few(section(value)),
     "tests": _each("tests", section),
-    "intervals": choice("auto", "wald", "profile", "none"),
+    "intervals": choice("auto", "wald", "profile", "bootstrap", "none"),
+    "bootstrap_replicates": number(2, 1e6, whole=True),
     "level": parse_level,
     "c_hat": optional(choice("auto", "pearson", "deviance", "fletcher", otherwise=number(1))),
     "by": lambda value: () if value is None else _names(value),

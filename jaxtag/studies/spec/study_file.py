@@ -17,7 +17,9 @@ FORMAT = 1
 MAX_FILE_BYTES = 2**22
 EXAMPLES = Path(__file__).parent / "examples"
 #: The keys that stand before the first table.
-LEADING = "format seed replicates parameters intervals level c_hat by quantiles".split()
+LEADING = (
+    "format seed replicates parameters intervals bootstrap_replicates level c_hat by quantiles"
+).split()
 #: Habits from R, Excel and word processors, and what TOML wants in their place.
 HABITS = {
     "[\u2018\u2019\u201c\u201d]": 'Use plain quotes, as in "rates".',
