@@ -84,7 +84,7 @@ def test_a_replayed_replicate_is_the_one_that_was_measured(sparse):
     for replicate in (1, 1234):
         saved = sparse.estimates[sparse.estimates["replicate"] == replicate]
         table = sparse.study.table(replicate)
-        for fit in (sparse.study.replay(replicate), jt.fit(jt.Rates(), table)):
+        for fit in (sparse.study.replay(replicate), jt.fit(jt.Rates(), table, intervals="wald")):
             for column in ("estimate", "se", "lower", "upper"):
                 np.testing.assert_allclose(fit.estimates[column][:5], saved[column], rtol=1e-7)
     assert "simulated" in fit.statistics["note"][0]
