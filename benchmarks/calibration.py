@@ -136,6 +136,20 @@ CELLS = {
         tested=("beta_F[Year]", 0.05),
         parameters=["M", "beta_F"],
     ),
+    "rates, 4 years of 300 at 4 ages, logistic selectivity": lambda: rates(
+        4,
+        300,
+        {
+            "reporting": 0.5,
+            "F": "constant",
+            "selectivity": "age",
+            "curve": "logistic",
+            "max_age": 6,
+        },
+        {"A50": 3, "selection_range": 2},
+        design={"ages": [2, 3, 4, 5]},
+        parameters=["F", "M", "A50", "selection_range", "selectivity"],
+    ),
     "rates, 5 years of 200, c 2.5": lambda: rates(5, 200, truth=OVER, null=CONSTANT_F),
     "rates, 25 years of 300, c 2.5": lambda: rates(
         25, 300, truth=OVER, null=CONSTANT_F, parameters=ENDS_AND_MIDDLE
