@@ -14,10 +14,11 @@ from jaxtag.tables.codes import Codes
 from jaxtag.tables.display import Readable
 from jaxtag.tables.reader import read_coded, with_name
 from jaxtag.tables.usage import columns_used
-from jaxtag.tabulation import double_tags, losses, pulses, shares, yearly
+from jaxtag.tabulation import losses
 from jaxtag.tabulation.batches import Frames
 from jaxtag.tabulation.cautions import whole_months
 from jaxtag.tabulation.inputs import Input, own_flag, read_records
+from jaxtag.tabulation.recipes import double_tags, pulses, shares, yearly
 from jaxtag.tabulation.records import Records
 from jaxtag.tabulation.schema import LANDINGS
 from jaxtag.tabulation.settings import PARSERS, Settings

@@ -18,10 +18,10 @@ from jaxtag.tabulation.batches import Batches, Frames
 from jaxtag.tabulation.cautions import inexact_dates, straddled_pulses
 from jaxtag.tabulation.landings import read_landings
 from jaxtag.tabulation.ledger import Ledger
+from jaxtag.tabulation.recipes.shares import experiments_of
 from jaxtag.tabulation.records import Records
 from jaxtag.tabulation.schema import LANDINGS
 from jaxtag.tabulation.settings import Settings, refuse_cells
-from jaxtag.tabulation.shares import experiments_of
 
 #: Unless the user dates the pulses, this many days without landings end one.
 QUIET_DAYS = 14

@@ -11,11 +11,11 @@ from jaxtag.models.recoveries.columns import EITHER
 from jaxtag.tables.table import factorise
 from jaxtag.tables.values.headers import key
 from jaxtag.tables.values.vocabulary import AGES, age_class, is_unknown
-from jaxtag.tabulation import programme
 from jaxtag.tabulation.batches import Batches, Frames
 from jaxtag.tabulation.cautions import inexact_dates, late_releases, unfinished_year
 from jaxtag.tabulation.landings import catch_by_region
 from jaxtag.tabulation.losses import SERIOUS_SHARE
+from jaxtag.tabulation.recipes import programme
 from jaxtag.tabulation.records import Records
 from jaxtag.tabulation.settings import Settings, refuse_cells
 

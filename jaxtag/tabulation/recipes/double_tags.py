@@ -13,10 +13,10 @@ from jaxtag.models.tag_loss.schema import COUNTS, KEPT, TYPES
 from jaxtag.tables.table import Fault
 from jaxtag.tabulation.batches import Frames
 from jaxtag.tabulation.cautions import inexact_dates
+from jaxtag.tabulation.recipes.shares import require_times, within
 from jaxtag.tabulation.records import Records
 from jaxtag.tabulation.schema import NUMBERS
 from jaxtag.tabulation.settings import Settings
-from jaxtag.tabulation.shares import require_times, within
 
 
 def _tags_carried(records: Records) -> NDArray[np.float64] | None:

@@ -1,0 +1,1 @@
+"""From joined records to each kind of model's table."""
