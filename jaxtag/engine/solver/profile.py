@@ -12,7 +12,7 @@ lower end would make the interval too short. So in a fit that was itself restart
 checked from the same restarts, and the search goes on from any that does better.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -195,10 +195,10 @@ def _limit(batch: Batch, solution: Solution, quantity: Ints, side: Floats, rise:
 
         # A bound is in the way if a more distant target gets no further.
         stuck = short & (reached <= inner[rows] + 1e-9 * span) & (aim[rows] > reached + 1e-4 * span)
-        stuck |= short & (reached >= room[rows] * (1 - 1e-8))
         endless = short & (reached > ENDLESS * step[rows])
-        point.values[endless, quantity[rows[endless]]] = edge[rows[endless]]
-        found = (np.abs(root - wanted) < CLOSE * wanted) | stuck | endless
+        at_edge = endless | (short & (reached >= room[rows] * (1 - 1e-8)))
+        point.values[at_edge, quantity[rows[at_edge]]] = edge[rows[at_edge]]
+        found = (np.abs(root - wanted) < CLOSE * wanted) | stuck | at_edge
         result[rows[found]] = point.values[found]
 
         # A point that covers little of its step has met a sharp bend, and needs a heavier penalty.
@@ -225,6 +225,42 @@ def _limit(batch: Batch, solution: Solution, quantity: Ints, side: Floats, rise:
     return result
 
 
+def _ends(
+    batch: Batch, solution: Solution, wanted: Mask, rise: Floats, threads: int | None
+) -> Floats:
+    """By side, data set and quantity: the wanted values where their profiles reach `rise`."""
+    ends = np.full(wanted.shape, np.nan)
+    sides, sets, quantities = np.nonzero(wanted)
+    if not sets.size:
+        return ends
+    # Quantities that go through the same parameter share one search.
+    codes = np.ravel_multi_index((sides, sets, _catalogue(batch)[0][quantities]), wanted.shape)
+    jobs, job_of = np.unique(codes, return_inverse=True)
+    side, row, constrained = np.unravel_index(jobs, wanted.shape)
+
+    @np.errstate(all="ignore")
+    def work(cut: slice) -> None:
+        rows, own = row[cut], constrained[cut]
+        some = batch.take(rows), solution.take(rows)
+        found = _limit(*some, own, 2.0 * side[cut] - 1, rise[rows, own])
+        mine = np.flatnonzero((job_of >= cut.start) & (job_of < cut.stop))
+        at = sides[mine], sets[mine], quantities[mine]
+        ends[at] = found[job_of[mine] - cut.start, quantities[mine]]
+
+    in_threads(work, pieces(batch, threads, len(row)), threads)
+    return ends
+
+
+def _saturated_formulas(batch: Batch) -> Iterator[tuple[slice, slice, Floats]]:
+    """Those estimated as levels: their coefficients, their levels, and the matrix between them."""
+    where = spans(batch.layout.quantities)
+    unlinked = {entry.name for entry in batch.layout.maps if entry.size and not entry.linked}
+    for own in (own for own in batch.problems[0].derived if own.coefficients_of in unlinked):
+        terms, levels = where[own.name], where[own.coefficients_of]
+        projection = batch.field(f".projection.{own.coefficients_of}")
+        yield terms, levels, projection.reshape(len(batch), terms.stop - terms.start, -1)
+
+
 def limits(
     batch: Batch, solution: Solution, wanted: Mask, rise: Floats, threads: int | None
 ) -> tuple[Floats, Floats]:
@@ -232,34 +268,27 @@ def limits(
 
     `wanted` marks quantities by data set, and `rise` has their critical deviances.
     """
-    constrained_for = _catalogue(batch)[0]
     has_profile = np.isin(solution.flags, (Flag.none, Flag.boundary)) & ~np.isnan(solution.values)
     # An infinite coefficient gives the search no point to start from.
     has_profile &= np.isfinite(solution.values) | ~batch.is_coefficient
-    sets, quantities = np.nonzero(wanted & has_profile)
-    lower, upper = np.full((2, *wanted.shape), np.nan)
-    if not sets.size:
-        return lower, upper
-    jobs, job_of = np.unique([sets, constrained_for[quantities]], axis=1, return_inverse=True)
-    row, constrained = np.tile(jobs, 2)
-    side = np.repeat([-1.0, 1.0], jobs.shape[1])
-    rise = np.broadcast_to(rise, wanted.shape)[row, constrained]
-    ends = np.full((2, len(sets)), np.nan)
-
-    def work(cut: slice) -> None:
-        with np.errstate(all="ignore"):
-            rows = row[cut]
-            found = _limit(
-                batch.take(rows), solution.take(rows), constrained[cut], side[cut], rise[cut]
-            )
-        for end, job in zip(ends, (job_of, job_of + jobs.shape[1]), strict=True):
-            mine = (job >= cut.start) & (job < cut.stop)
-            end[mine] = found[job[mine] - cut.start, quantities[mine]]
-
-    in_threads(work, pieces(batch, threads, len(row)), threads)
-    estimate = solution.values[sets, quantities]
-    falling = (ends[0] > estimate) | (ends[1] < estimate)
-    lower[sets, quantities], upper[sets, quantities] = np.where(falling, ends[::-1], ends)
+    wanted, rise = wanted & has_profile, np.broadcast_to(rise, wanted.shape)
+    formulas = list(_saturated_formulas(batch))
+    first, later = wanted.copy(), np.zeros((2, *wanted.shape), dtype=bool)
+    for terms, levels, projection in formulas:
+        first[:, levels] |= (wanted[:, terms, None] & (projection != 0)).any(axis=1)
+        first[:, terms], later[..., terms] = False, wanted[:, terms]
+    ends = _ends(batch, solution, np.array([first & has_profile] * 2), rise, threads)
+    # A coefficient's limit is infinite if and only if the interval of one of its levels reaches
+    # the end of its range. No search could show that: the link has no derivative there.
+    for terms, levels, projection in formulas:
+        at_end = ends[..., None, levels] == np.array(batch.ranges)[:, None, None, levels]
+        endless = ((at_end & (projection > 0)) | (at_end[::-1] & (projection < 0))).any(axis=-1)
+        ends[..., terms] = np.where(endless, [[[-np.inf]], [[np.inf]]], np.nan)
+        later[..., terms] &= ~endless
+    if later.any():
+        ends[later] = _ends(batch, solution, later, rise, threads)[later]
+    falling = (ends[0] > solution.values) | (ends[1] < solution.values)
+    lower, upper = np.where(wanted, np.where(falling, ends[::-1], ends), np.nan)
     return lower, upper
 
 
