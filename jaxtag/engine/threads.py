@@ -3,6 +3,10 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import cache
+from math import ceil, inf
+from pathlib import Path
 from typing import TypeVar
 
 import jax
@@ -17,10 +21,31 @@ Result = TypeVar("Result")
 PIECE_BYTES = 2**25
 
 
+@cache
+def cpu_quota(root: Path = Path("/")) -> float:
+    """The cores' worth of time that Linux allows this process's container, which may be infinite.
+
+    A control group is held to its own quota and to those of the groups above it.
+    """
+    groups, quotas = root / "sys/fs/cgroup", [inf]
+    with suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if controllers and "cpu" not in controllers.split(","):
+                continue
+            # Version 1 names its controllers, and has the quota and its period in two files.
+            names = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
+            own = Path(path.lstrip("/"))
+            for folder in (groups / controllers / above for above in (own, *own.parents)):
+                with suppress(OSError, ValueError):
+                    time, period = " ".join((folder / name).read_text() for name in names).split()
+                    quotas.append(int(time) / int(period))
+    return min(quota for quota in quotas if quota > 0)
+
+
 def cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return ceil(min(visible or 1, cpu_quota()))
 
 
 def in_threads(

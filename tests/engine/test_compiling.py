@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxtag as jt
-from jaxtag.engine.backend import cache, compiler
+from jaxtag.engine.backend import cache, compiler, sources
 from jaxtag.engine.backend.kernels import Evaluate, Predict
 from jaxtag.engine.batch import stack
 from jaxtag.engine.layout import Tiling
@@ -40,6 +40,7 @@ def test_a_new_shape_compiles_once_and_another_batch_size_does_not(built):
 def test_another_value_of_M_or_other_draws_do_not_compile(built):
     cod = jt.example("cod")
     fit = jt.fit(jt.SingleRelease(M=0.2), cod)
+    fit.frames()
     built.clear()
     jt.fit(jt.SingleRelease(M=0.35), cod).frames()
     jt.fit(jt.SingleRelease(), cod, vary={"M": [0.1, 0.5]})
@@ -50,6 +51,8 @@ def test_another_value_of_M_or_other_draws_do_not_compile(built):
 def test_the_callers_jax_settings_are_left_alone():
     before = dict(jax.config.values)
     with jax.numpy_rank_promotion("raise"), jax.debug_nans(True), jax.enable_x64(False):
+        with jax.transfer_guard("disallow"):
+            solve(stack([decay([40, 10, np.nan, np.nan])]), threads=1)
         found = solve(stack([decay([40, 10, np.nan, np.nan])] * 100), threads=2)
         assert jax.numpy.ones(1).dtype == np.float32
     assert np.abs(found.loglik - (40 * np.log(40) + 10 * np.log(10) - 50)).max() < 1e-12
@@ -96,7 +99,28 @@ def test_a_damaged_entry_costs_one_compilation(folder, built, damage):
 
 def test_an_entry_from_other_source_code_is_not_used(folder, built, monkeypatch):
     scaled(2.0)
-    monkeypatch.setattr(cache, "_environment", lambda: b"another release")
+    monkeypatch.setattr(sources, "fingerprint", lambda: b"another release")
+    monkeypatch.setattr(sources, "AT_IMPORT", b"another release")
+    assert [scaled(2.0), scaled(2.0)] == [2, 2] and len(built) == 2
+
+
+def test_nothing_is_kept_once_the_source_has_changed_under_a_session(folder, tmp_path, monkeypatch):
+    source = tmp_path / "models" / "equations.py"
+    source.parent.mkdir()
+    source.write_text("old")
+    monkeypatch.setattr(sources, "PACKAGE", tmp_path)
+    monkeypatch.setattr(sources, "AT_IMPORT", sources.fingerprint())
+    scaled(2.0)
+    source.write_text("new")
+    assert scaled(3.0) == 3 and len(list(folder.iterdir())) == 1
+
+
+def test_code_compiled_without_optimisation_does_not_feed_later_runs(folder, built):
+    jax.config.update("jax_disable_most_optimizations", True)
+    try:
+        scaled(2.0)
+    finally:
+        jax.config.update("jax_disable_most_optimizations", False)
     assert scaled(2.0) == 2 and len(built) == 2
 
 

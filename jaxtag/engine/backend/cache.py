@@ -14,12 +14,20 @@ import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+from jaxtag.engine.backend import sources
+
 MAX_BYTES = 256 * 2**20
 SUFFIX = ".kernel"
+# JAX's settings that change the machine code, and that `compiler.precise` leaves as they are.
+COMPILE_SETTINGS = """jax_disable_most_optimizations jax_optimization_level
+    jax_exec_time_optimization_effort jax_memory_fitting_level jax_memory_fitting_effort
+    jax_compiler_enable_remat_pass jax_xla_profile_version jax_default_matmul_precision
+    jax_use_shardy_partitioner jax_use_direct_linearize jax_use_simplified_jaxpr_constants
+    jax_error_checking_behavior_nan jax_error_checking_behavior_divide
+    jax_error_checking_behavior_oob""".split()
 
 _folder: Path | None = None
 
@@ -41,23 +49,23 @@ def use_cache(folder: str | os.PathLike[str] | bool = True) -> None:
 
 
 @cache
+def _processor() -> str:
+    try:
+        with open("/proc/cpuinfo", encoding="utf-8") as lines:
+            return next(line for line in lines if line.startswith(("flags", "Features")))
+    except (OSError, StopIteration):
+        return platform.node() + platform.processor()
+
+
 def _environment() -> bytes:
     """What compiled code depends on besides the kernel: our source, JAX and the processor."""
     import jax
     import jaxlib
 
-    facts = [jax.__version__, jaxlib.__version__, sys.version, os.environ.get("XLA_FLAGS", "")]
-    try:
-        with open("/proc/cpuinfo", encoding="utf-8") as lines:
-            facts.append(next(line for line in lines if line.startswith(("flags", "Features"))))
-    except (OSError, StopIteration):
-        facts += [platform.node(), platform.processor()]
-    digest = hashlib.sha256(repr(facts).encode())
-    package = Path(str(files("jaxtag")))
-    for layer in ("engine", "models", "inference"):
-        for source in sorted((package / layer).rglob("*.py")):
-            digest.update(source.read_bytes())
-    return digest.digest()
+    releases = sources.AT_IMPORT, jax.__version__, jaxlib.__version__, sys.version
+    values = jax.config.values
+    settings = [os.environ.get("XLA_FLAGS", ""), *(values.get(name) for name in COMPILE_SETTINGS)]
+    return repr([releases, settings, _processor()]).encode()
 
 
 def _is_private(path: Path) -> bool:
@@ -101,6 +109,9 @@ def _checksum(entry: Path, body: bytes) -> bytes:
 def _store(entry: Path, executable: Any) -> None:
     from jax.experimental.serialize_executable import serialize
 
+    # Modules load on first use, so after an upgrade this process may hold parts of two releases.
+    if sources.AT_IMPORT is None or sources.fingerprint() != sources.AT_IMPORT:
+        return
     body = zlib.compress(pickle.dumps(serialize(executable)), 1)
     handle, name = tempfile.mkstemp(dir=entry.parent, suffix=SUFFIX)
     with os.fdopen(handle, "wb") as file:

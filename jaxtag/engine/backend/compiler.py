@@ -19,6 +19,7 @@ from jax.extend import core
 
 from jaxtag.engine.backend import cache as disk
 from jaxtag.engine.layout import Tiling
+from jaxtag.errors import InputError
 
 # Names change between releases of XLA, so each is tried before use. None alters arithmetic.
 WANTED_OPTIONS: dict[str, Any] = {
@@ -64,12 +65,27 @@ class Kernel:
         raise NotImplementedError
 
 
+@cache
+def _processor() -> Any:
+    """JAX's device for the CPU. JAX starts all its backends at once, and fails if any does."""
+    try:
+        jax.devices()
+        return jax.devices("cpu")[0]
+    except (RuntimeError, AssertionError) as error:
+        raise InputError(
+            f"JAX could not start ({str(error) or 'no backend'}). jaxtag needs only the CPU: "
+            "before starting Python, set the environment variable JAX_PLATFORMS=cpu, and unset "
+            "JAX_PLATFORM_NAME."
+        ) from None
+
+
 @contextmanager
 def precise() -> Iterator[None]:
     """The JAX settings that jaxtag needs. They hold for this thread and block only."""
     with (
         jax.enable_x64(True),
-        jax.default_device(jax.devices("cpu")[0]),
+        jax.default_device(_processor()),
+        jax.transfer_guard("allow"),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
         jax.debug_nans(False),
