@@ -84,6 +84,9 @@ def main() -> None:
             # A file or a pipe would otherwise get the local code page, which few programs expect.
             encoding = None if stream.isatty() else "utf-8"
             stream.reconfigure(encoding=encoding, errors="backslashreplace")
+    # JAX would otherwise start every backend, and so claim a GPU or fail on a broken plugin.
+    os.environ["JAX_PLATFORMS"] = "cpu"
+    os.environ.pop("JAX_PLATFORM_NAME", None)
     # Garbage collection during the imports and at exit takes a fifth of a short command's time, so
     # make it rare.
     gc.set_threshold(500_000)
