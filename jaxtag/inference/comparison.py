@@ -91,7 +91,7 @@ class Comparison(Readable):
 
     @cached_property
     def _groups(self) -> pd.DataFrame:
-        """The keys of the data sets that are compared afitted."""
+        """The keys of the data sets that are compared apart."""
         return distinct_keys(self._fits[self._general]._fitted, self._keys)
 
     @cached_property
@@ -272,7 +272,7 @@ def compare(
     if len(set(names)) != len(given):
         raise InputError(f"Give {len(given)} different names, one for each fit.")
     if len({frozenset(fit._settings.vary) for fit in given}) > 1:
-        raise InputError("Give every fit the same `vary`, or none: each value is compared afitted.")
+        raise InputError("Give every fit the same `vary`, or none: each value is compared apart.")
     keys, named = _cell_keys(given), dict(zip(names, given, strict=True))
     first = _fingerprint(given[0], keys)
     if others := [n for n, f in zip(names, given, strict=True) if _fingerprint(f, keys) != first]:

@@ -13,7 +13,6 @@ from jaxtag.errors import abridged
 from jaxtag.models.base import Model, names_in_options, options_of, tables_of
 from jaxtag.models.options import TableParser, holds_table
 from jaxtag.tables.table import Table, factorise
-from jaxtag.tables.usage import columns_used
 from jaxtag.tables.values.cells import has_letter, spell
 from jaxtag.tables.values.headers import find, key
 
@@ -76,6 +75,8 @@ def unused_columns(model: Model, option: str, table: Table, by: Collection[str])
 
 def list_unused(model: Model, table: Table, by: Collection[str]) -> Iterator[str]:
     """A line on the columns of each second table that has unused ones."""
+    from jaxtag.tables.usage import columns_used
+
     for option, other in tables_of(model).items():
         unused = unused_columns(model, option, table, by)
         uses = {header: "" if use in unused else use for header, use in other.uses.items()}
