@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from jaxtag.engine.effects import effects_of
 from jaxtag.engine.layout import Field, Layout, ParameterMap, spans, unpack
 from jaxtag.engine.problem import (
     RANGES,
@@ -59,6 +60,24 @@ class Batch:
     def field(self, name: str) -> Floats:
         """A flat field of the inputs, with a row for each data set."""
         return self.inputs[:, spans(self.layout.inputs)[name]].T.take(self.problem_of, axis=1).T
+
+    def holding(self, slot: int, values: Floats) -> "Batch":
+        """The same data sets, with one entry of the solver's vector held at `values`."""
+        inputs, where = self.inputs[self.problem_of], spans(self.layout.inputs)
+        inputs[:, where[".lower"].start + slot] = inputs[:, where[".upper"].start + slot] = values
+        problems = [self.problems[position] for position in self.problem_of]
+        return Batch(self.layout, problems, inputs, self.counts, np.arange(len(self)))
+
+    def points(self, x: Floats) -> Floats:
+        """`x` with random effects of 0, unless it has its own."""
+        missing = self.layout.point_size - x.shape[1]
+        return np.pad(x, ((0, 0), (0, missing))) if missing else x
+
+    def deviations(self, x: Floats) -> Arrays:
+        """`Layout.deviations`, with those that are fixed too."""
+        names = self.layout.effects.names if self.layout.effects else []
+        found = self.layout.deviations(x)
+        return found | {name: self.field(f".fixed.{name}") for name in names if name not in found}
 
     def blocks(self) -> Arrays:
         """The counts by block, with the data sets on the first axis."""
@@ -121,14 +140,16 @@ def pad(arrays: Sequence[Any], fill: Any) -> NDArray[Any]:
 
 def _signature(problem: Problem) -> Hashable:
     """What problems must have in common to be stacked."""
+    effects = effects_of(problem)
 
     def form(shape: tuple[int, ...]) -> Hashable:
-        return len(shape) if problem.equations.pads else shape
+        return len(shape) if problem.equations.pads and effects is None else shape
 
     return (
         problem.equations,
         problem.formulas,
         problem.needs_counts,
+        effects,
         tuple(
             (p.name, p.scale, p.is_fixed, p.basis is None, form(_index(p).shape), form(p.shape))
             for p in problem.parameters
@@ -162,7 +183,7 @@ def _slots(parameter: Parameter) -> Floats:
         slots = np.where(np.isnan(fixed), slots, fixed)
     if parameter.shared is not None:
         slots = slots[:, np.unique(parameter.shared, return_index=True)[1]]
-    return slots
+    return slots**2 if parameter.squared else slots
 
 
 def _agreed(name: str, maps: Sequence[Any], inputs: Arrays) -> tuple[int, ...] | None:
@@ -195,7 +216,7 @@ def _parameter_maps(problems: Sequence[Problem], inputs: Arrays) -> tuple[Parame
         index = [_index(p) for p in group]
         maps = _agreed(f".shared.{name}", shared, inputs), _agreed(f".index.{name}", index, inputs)
         shape = _largest([i.shape for i in index])
-        found.append(ParameterMap(name, first.scale, offset, size, linked, *maps, shape))
+        found.append(ParameterMap(name, first.scale, offset, size, linked, *maps, shape, first.squared))
         offset += size
     # With nothing to estimate, one held value keeps every array from being empty.
     joined = np.concatenate(slots, axis=2) if slots else np.ones((len(problems), 3, 1))
@@ -241,7 +262,7 @@ def stack(problems: Sequence[Problem]) -> Batch:
         for group in zip(*(problem.quantities for problem in problems), strict=True)
     )
     layout = Layout(
-        first.equations, size, maps, input_fields, count_fields, quantities, first.formulas
+        first.equations, size, maps, input_fields, count_fields, quantities, first.formulas, effects_of(first)
     )
     return Batch(layout, problems, rows, counts, np.arange(len(problems)))
 

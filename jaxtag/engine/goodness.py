@@ -42,7 +42,7 @@ class Pooled(NamedTuple):
 
 
 def blocks(batch: Batch, x: Floats) -> Iterator[Block]:
-    families = run(Predict(batch.layout), batch, x.T)
+    families = run(Predict(batch.layout), batch, batch.points(x).T)
     for name, counts in batch.blocks().items():
         yield families[name].block(counts)
 

@@ -10,12 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxtag.engine.effects import Effects, PlacedTerm
 from jaxtag.engine.families import Family
 from jaxtag.engine.problem import RANGES, Arrays, DerivedExpression, Equations, Scale
 
 TILE_BYTES = 2**22
 # The most work (about parameters squared) for each number of lanes.
 LANES = (320, 120), (1500, 40), (6000, 8)
+# From this many choices, a gather costs less than comparing each index with them all.
+GATHER_FROM = 200
 
 INVERSE_LINKS: dict[str, Callable[[Any], Any]] = {
     "log": jnp.exp,
@@ -47,6 +50,7 @@ class ParameterMap(NamedTuple):
     shared: tuple[int, ...] | None
     index: tuple[int, ...] | None  # type: ignore[assignment]
     shape: tuple[int, ...]
+    squared: bool = False  # whether the solver's vector holds its square
 
 
 class Tiling(NamedTuple):
@@ -87,6 +91,8 @@ def take(vector: Array, index: Any) -> Array:
             return vector[: index.size].reshape(index.shape)
         if (index == index.flat[0]).all():
             return jnp.broadcast_to(vector[int(index.flat[0])], index.shape)
+        if len(vector) >= GATHER_FROM:
+            return vector[index]
     choices = vector.reshape(-1, *[1] * index.ndim)
     return jnp.where(_matches(index, len(vector)), choices, 0.0).sum(0)
 
@@ -107,6 +113,24 @@ def _predictor(entry: ParameterMap, x: Array, data: Arrays) -> Array:
     return jnp.sum(data[f".basis.{entry.name}"] * own[None], axis=1)
 
 
+def _root(square: Array) -> Array:
+    """The square root, with a finite slope at 0."""
+    return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1.0)), square)
+
+
+def _linear(levels: Array, scale: Scale) -> Array:
+    return levels if scale == "plain" else jnp.log(levels / (1 - levels) if scale == "logit" else levels)
+
+
+def _offsets(term: PlacedTerm, u: Array) -> Array:
+    """What one random term adds to each level of its parameter: Z u."""
+    places = np.array(term.places)
+    own, places = u[places.min() : places.max() + 1], places - places.min()
+    if term.index is not None:
+        return take(own, places[list(term.index)])
+    return jnp.sum(np.array(term.loadings) * take(own, places)[None], axis=1)
+
+
 def _coefficients(entry: ParameterMap, x: Array, levels: Array, data: Arrays) -> Array:
     """A formula's coefficients. One that depends on a level at an end of its range is infinite."""
     projection = data[f".projection.{entry.name}"]
@@ -117,7 +141,7 @@ def _coefficients(entry: ParameterMap, x: Array, levels: Array, data: Arrays) ->
     inside = (levels > low) & (levels < high)
     # The link sees a harmless value at the ends, which keeps the other derivatives finite.
     safe = jnp.where(inside, levels, 0.5)
-    linear = jnp.log(safe / (1 - safe) if entry.scale == "logit" else safe)
+    linear = _linear(safe, entry.scale)
     linear += jnp.where(inside, 0.0, jnp.where(levels > low, jnp.inf, -jnp.inf))
     return jnp.sum(projection * jnp.where(projection != 0, linear[None], 0.0), axis=1)
 
@@ -137,12 +161,24 @@ class Layout:
     counts: tuple[Field, ...]
     quantities: tuple[Field, ...]
     expressions: tuple[DerivedExpression, ...]
+    effects: Effects | None = None
+
+    @property
+    def point_size(self) -> int:
+        """The solver's vector and the random effects together."""
+        return self.size + (self.effects.size if self.effects else 0)
+
+    @property
+    def hessian_size(self) -> int:
+        """The numbers in one data set's second derivatives."""
+        return (self.size + (self.effects.width if self.effects else 0)) * self.point_size
 
     @cached_property
     def tiling(self) -> Tiling:
-        work = self.size * max(self.size, width(self.counts) / 8)
+        directions = self.hessian_size / self.point_size
+        work = directions * max(self.point_size, width(self.counts) / 8)
         lanes = next((lanes for most, lanes in LANES if work <= most), 1)
-        floats = max(width(self.inputs) + width(self.counts), 4 * self.size**2)
+        floats = max(width(self.inputs) + width(self.counts), 4 * self.hessian_size)
         # Few distinct tiles let models share the solver's kernel. Odd ones spread over the cache.
         chunks = next((n for n in (65, 33, 17, 7, 3) if 8 * floats * lanes * n <= TILE_BYTES), 1)
         return Tiling(lanes, lanes * chunks)
@@ -161,8 +197,7 @@ class Layout:
             return shared, data[f".index.{entry.name}"]
         return shared, np.array(entry.index).reshape(entry.shape)
 
-    def levels(self, x: Float[Array, " parameter"], data: Arrays) -> Arrays:
-        """Each parameter as it is reported."""
+    def _before_effects(self, x: Array, data: Arrays) -> Arrays:
         levels = {}
         for entry in self.maps:
             own = x[entry.offset : entry.offset + entry.size]
@@ -171,8 +206,30 @@ class Layout:
             elif entry.linked:
                 levels[entry.name] = INVERSE_LINKS[entry.scale](_predictor(entry, x, data))
             else:
-                levels[entry.name] = take(own, self._maps(entry, data)[0])
+                levels[entry.name] = take(
+                    _root(own) if entry.squared else own, self._maps(entry, data)[0]
+                )
         return levels
+
+    def levels(self, x: Float[Array, " parameter"], data: Arrays) -> Arrays:
+        """Each parameter as it is reported. `x` may go on with the random effects."""
+        levels = self._before_effects(x, data)
+        for entry in self.maps if self.effects and len(x) > self.size else ():
+            if terms := [t for t in self.effects.terms if t.parameter == entry.name]:  # type: ignore[union-attr]
+                name, scale = entry.name, entry.scale
+                mean = _predictor(entry, x, data) if entry.linked else _linear(levels[name], scale)
+                offsets = sum(_offsets(term, x[self.size :]) for term in terms)
+                levels[name] = INVERSE_LINKS[scale](mean + offsets)
+        return levels
+
+    def deviations(self, x: Any) -> Arrays:
+        """The effects' estimated standard deviations and correlations, from rows of vectors."""
+        names = self.effects.names if self.effects else []
+        return {
+            entry.name: x[:, entry.offset : entry.offset + entry.size] ** (0.5 if entry.squared else 1)
+            for entry in self.maps
+            if entry.size and entry.name in names
+        }
 
     def spread(self, levels: Arrays, data: Arrays) -> Arrays:
         """Each parameter as the equations receive it."""
@@ -202,6 +259,11 @@ class Layout:
         p = self.spread(levels, data)
         values = self.equations.derived(p, data | {"levels": levels}) | levels
         shapes = {name: shape for name, shape, _ in self.quantities}
+        if self.effects:
+            levels = self._before_effects(x, data)
+            for name, firsts in self.effects.means:
+                mean = f"mean_{name}"
+                values[mean] = take(levels[name], np.reshape(firsts, shapes[mean]))
         for entry in self.maps:
             if f".projection.{entry.name}" in data:
                 values[f"beta_{entry.name}"] = _coefficients(entry, x, levels[entry.name], data)

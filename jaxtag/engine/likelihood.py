@@ -77,9 +77,18 @@ def _free_parameters(batch: Batch) -> list[tuple[Floats, list[FreeParameter]]]:
     return found
 
 
+def _refuse_effects(problems: Sequence[Problem]) -> None:
+    if any(problem.has_effects for problem in problems):
+        raise InputError(
+            "The pure log-likelihood does not integrate random effects out. Use fit or sample, or "
+            "give the parameter a value for each level."
+        )
+
+
 def pack(problems: Sequence[Problem], stack: bool) -> ModelArrays:
     if len(problems) > 1 and not stack:
         raise InputError(f"The table holds {len(problems)} data sets: choose one, or stack=True.")
+    _refuse_effects(problems)
     (batch, _), *others = group(problems)
     if others:
         raise InputError("These data sets differ in structure, so they cannot be stacked.")
@@ -91,6 +100,7 @@ def pack(problems: Sequence[Problem], stack: bool) -> ModelArrays:
 def free_parameters(problems: Sequence[Problem]) -> list[FreeParameter]:
     if len(problems) > 1:
         raise InputError(f"The table holds {len(problems)} data sets: choose one.")
+    _refuse_effects(problems)
     return _free_parameters(stack_problems(problems))[0][1]
 
 

@@ -51,6 +51,10 @@ class Equations:
     #: Parameters that skew the likelihood until they are very well determined, as a curve's width
     #: does. Until then, the default intervals of a fit that estimates one are profiles.
     skewing: ClassVar[tuple[str, ...]] = ()
+    #: Whether the first axis of each parameter's `index` runs over units, such as experiments,
+    #: whose counts and derived values depend on their own entries alone. Random effects then cost
+    #: time in proportion to the units.
+    separable: ClassVar[bool] = False
     #: The blocks, where a problem has them, whose family is `Measured`. They come last.
     measured: ClassVar[tuple[str, ...]] = ()
 
@@ -99,6 +103,24 @@ class ModelMatrix(NamedTuple):
         return projection
 
 
+class RandomTerm(NamedTuple):
+    """Normal effects with one standard deviation, which add to a parameter on its link scale."""
+
+    name: str
+    labels: tuple[Any, ...]  # one for each effect
+    index: Ints | None = None  # type: ignore[assignment]  # each level's effect, for a factor
+    loadings: Floats | None = None  # level by effect, for a random walk's steps
+    pair: str = ""  # two terms with the same one are correlated, label by label
+
+
+class RandomPart(NamedTuple):
+    """A formula's random terms, and the means that its other terms give."""
+
+    terms: tuple[RandomTerm, ...]
+    mean_keys: Keys
+    mean_of: Ints  # each level's mean
+
+
 @dataclass(frozen=True, eq=False)
 class Parameter:
     """A named parameter, with one level for each row that it gets in `estimates`.
@@ -126,6 +148,12 @@ class Parameter:
         False hides a nuisance parameter.
     terms : ModelMatrix, optional
         The formula that gave `basis` or `shared`, whose coefficients are then reported.
+    formula : str, optional
+        A formula in the keys, such as ``"~ Year + (1 | year)"``. It sets `basis` or `shared`.
+    random : RandomPart, optional
+        Set by jaxtag, from a formula. `basis` or `fixed` then gives the levels before the effects.
+    squared : bool
+        Set by jaxtag, on a standard deviation that the solver estimates as a variance.
     """
 
     name: str
@@ -139,6 +167,9 @@ class Parameter:
     basis: NDArray[np.float64] | None = field(default=None, kw_only=True)
     report: bool = field(default=True, kw_only=True)
     terms: ModelMatrix | None = field(default=None, kw_only=True)
+    formula: str | None = field(default=None, kw_only=True)
+    random: RandomPart | None = field(default=None, kw_only=True)
+    squared: bool = field(default=False, kw_only=True)
 
     @property
     def shape(self) -> tuple[int]:
@@ -270,6 +301,10 @@ class Problem:
     @property
     def quantities(self) -> list[Parameter | Derived]:
         return [*self.parameters, *self.derived]
+
+    @property
+    def has_effects(self) -> bool:
+        return any(parameter.random is not None for parameter in self.parameters)
 
     def fixed_at(self, values: Mapping[str, ArrayLike]) -> Problem:
         """The same problem with the named parameters fixed, level by level."""

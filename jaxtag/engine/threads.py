@@ -69,7 +69,7 @@ def pieces(
     A job works on `copies` of its data set at once.
     """
     jobs, layout, workers = len(batch) if jobs is None else jobs, batch.layout, threads or cores()
-    floats = copies * max(batch.counts.shape[1], 4 * layout.size**2)
+    floats = copies * max(batch.counts.shape[1], 4 * layout.hessian_size)
     rounds = -(-jobs * 8 * floats // (PIECE_BYTES * workers))
     size = max(-(-jobs // max(rounds * workers, 1)), layout.tiling.lanes // copies, 1)
     return [slice(first, first + size) for first in range(0, jobs, size)]

@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from jaxtag.engine.effects import with_effects
 from jaxtag.engine.problem import Problem
 from jaxtag.errors import InputError, all_of, suggest
 from jaxtag.models.facts import ReleaseColumns, usual_release_columns
 from jaxtag.models.options import holds_table, parse_all
-from jaxtag.models.rows import rows_labelled
+from jaxtag.models.rows import rows_labelled, with_formula
 from jaxtag.tables.schema import Schema
 from jaxtag.tables.table import Table
 
@@ -240,6 +241,13 @@ def model_for(model: Model, group: Mapping[str, Any]) -> Model:
     return build(model, changes) if changes else model
 
 
+def _completed(problem: Problem, keys: Mapping[str, Any]) -> Problem:
+    """With the data set's keys, and with all that its parameters' formulas ask for."""
+    parameters = [with_formula(parameter) for parameter in problem.parameters]
+    problem = replace(problem, keys={**keys, **problem.keys}, parameters=parameters)
+    return with_effects(problem) if problem.has_effects else problem
+
+
 def build_problems(
     model: Model, table: Table, by: str | Sequence[str] | None = None
 ) -> list[Problem]:
@@ -254,7 +262,7 @@ def build_problems(
 
     def of_data_set(keys: dict[str, Any], rows: Table) -> list[Problem]:
         own = model_for(model, {name: keys[name] for name in by}) if by else model
-        return [replace(problem, keys={**keys, **problem.keys}) for problem in own.problems(rows)]
+        return [_completed(problem, keys) for problem in own.problems(rows)]
 
     groups = table.groups(list(dict.fromkeys([*by, *model.split_by(table)])))
     built = all_of(*(partial(of_data_set, keys, rows) for keys, rows in groups))

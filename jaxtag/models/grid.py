@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtag.engine.problem import Floats, Ints, Mask, Parameter, Scale
+from jaxtag.engine.problem import Floats, Ints, Mask, Parameter, RandomPart, Scale
 from jaxtag.errors import InputError, suggest
 from jaxtag.models import formulas
 from jaxtag.models.options import is_gap
+from jaxtag.models.random_terms import random_term
 from jaxtag.models.structure import Structure, block_starts, variables_in
 from jaxtag.tables.table import combine
 
@@ -59,6 +60,18 @@ class Grid:
         """A variable's values at these flat positions in an array of this shape."""
         return np.broadcast_to(self.variables[name].values, shape).ravel()[cells]
 
+    def require(self, name: str, spec: Structure) -> tuple[str, ...]:
+        """The variables in a structure, which must all be the grid's."""
+        names = variables_in(spec, self.time)
+        if unknown := [variable for variable in names if variable not in self.variables]:
+            known = [*self.variables, "constant"]
+            raise InputError(
+                f"{name} = {spec!r} uses {variable!r}, which is neither a column that it can "
+                f"depend on nor a built-in variable. {suggest(variable, known)}"
+                for variable in unknown
+            )
+        return names
+
     def parameter(
         self,
         name: str,
@@ -71,14 +84,7 @@ class Grid:
         report: bool = True,
     ) -> Parameter:
         """The parameter with this structure, with a level for each distinct cell in `used`."""
-        names = variables_in(spec, self.time)
-        if unknown := [variable for variable in names if variable not in self.variables]:
-            known = [*self.variables, "constant"]
-            raise InputError(
-                f"{name} = {spec!r} uses {variable!r}, which is neither a column that it can "
-                f"depend on nor a built-in variable. {suggest(variable, known)}"
-                for variable in unknown
-            )
+        names = self.require(name, spec)
         keys = self.keys_for(names)
         shapes = (self.variables[variable].values.shape for variable in (*names, *keys))
         shape = np.broadcast_shapes((1,) * used.ndim, *shapes)
@@ -94,7 +100,7 @@ class Grid:
         elif spec.startswith("blocks:"):
             form["shared"] = self._blocks(name, spec, values[self.time])
         elif spec.startswith("~"):
-            form = self._formula(name, spec, values, len(cells))
+            form = self.formula(name, spec, values, len(cells))
         elif names:
             self._refuse_bare_slope(name, spec)
             form["shared"] = combine([values[spec]], len(cells))[1]
@@ -150,9 +156,10 @@ class Grid:
             )
         return np.array([least, *term.starts])[np.searchsorted(term.starts, values, side="right")]
 
-    def _formula(
+    def formula(
         self, name: str, spec: str, values: Mapping[str, Any], levels: int
     ) -> dict[str, Any]:
+        """The fields of a `Parameter` that follow from a formula, given each level's variables."""
         parsed = formulas.parse(spec)
         columns = {
             term: self._bands(name, spec, term, values[term.name])
@@ -161,10 +168,21 @@ class Grid:
             for term in parsed.terms
         }
         factors = [t for t in parsed.terms if t.as_factor or self.variables[t.name].categorical]
+        for term in (term for term in parsed.terms if term.df):
+            if columns[term].dtype.kind not in "iuf" or len(set(columns[term])) <= term.df:
+                raise InputError(
+                    f"{name} = {spec!r}: {term} needs numbers with over {term.df} distinct values."
+                )
         terms = formulas.design_matrix(parsed, columns, factors, levels)
         if terms.aliased.all():
             raise InputError(f"{name} = {spec!r} leaves nothing to estimate: give it an intercept.")
         basis = formulas.orthogonal_basis(terms.matrix)
+        if parsed.random:
+            keys = self.keys_for([term.name for term in parsed.terms])
+            firsts, mean_of = combine([values[key] for key in keys], levels)
+            random = tuple(random_term(f"{name} = {spec!r}", t, values, basis) for t in parsed.random)
+            part = RandomPart(random, {key: values[key][firsts] for key in keys}, mean_of)
+            return {"basis": basis, "terms": terms, "random": part}
         firsts, shared = combine(list(np.round(basis, 9).T), levels)
         if len(firsts) > basis.shape[1]:
             return {"basis": basis, "terms": terms}

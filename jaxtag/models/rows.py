@@ -1,15 +1,17 @@
 """Checks and selections of a table's rows that several models share."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtag.engine.problem import Floats
+from jaxtag.engine.problem import Floats, Parameter
 from jaxtag.errors import InputError
 from jaxtag.models.grid import Grid, Variable
-from jaxtag.models.options import is_gap
+from jaxtag.models.options import is_gap, parse_all
+from jaxtag.models.structure import structure
 from jaxtag.tables.table import Fault, Table, as_labels, combine, factorise
 
 DAYS_PER_YEAR = 365.25
@@ -84,3 +86,19 @@ def column_grid(columns: Mapping[str, NDArray[Any]]) -> Grid:
 def row_grid(rows: Table, counts: Iterable[str]) -> Grid:
     """A grid on which structures may use any column but `counts`."""
     return column_grid({name: rows[name] for name in rows.columns if name not in counts})
+
+
+def with_formula(parameter: Parameter) -> Parameter:
+    """A user's own parameter, with the structure that its `formula` makes of its keys."""
+    name, spec = parameter.name, parameter.formula
+    if spec is None:
+        return parameter
+    if not isinstance(spec, str) or not spec.strip().startswith("~"):
+        raise InputError(f"The formula of {name} must be text that starts with ~.")
+    if any(own is not None for own in (parameter.fixed, parameter.shared, parameter.basis)):
+        raise InputError(f"{name} has a formula, and so takes no `fixed`, `shared` or `basis`.")
+    spec = parse_all({name: (structure(0, 0), spec)})[name]
+    grid = column_grid({key: np.asarray(labels) for key, labels in parameter.keys.items()})
+    grid.require(name, spec)
+    values = {key: variable.values for key, variable in grid.variables.items()}
+    return replace(parameter, formula=None, **grid.formula(name, spec, values, parameter.shape[0]))

@@ -82,5 +82,7 @@ def variables_in(spec: Structure | None, time: str = "year") -> tuple[str, ...]:
     if not isinstance(spec, str) or spec.startswith("blocks:"):
         return (time,)
     if spec.startswith("~"):
-        return tuple(dict.fromkeys(term.name for term in formulas.parse(spec).terms))
+        parsed = formulas.parse(spec)
+        random = (name for term in parsed.random for name in term.variables)
+        return tuple(dict.fromkeys([*(term.name for term in parsed.terms), *random]))
     return (spec,)

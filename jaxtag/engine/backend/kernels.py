@@ -150,19 +150,28 @@ class Prepare(ModelKernel):
         return flat(*known or [0.0]), start, flat(*Box(lower, upper, data[".start"], margin))
 
 
+def known_rows(layout: Layout) -> int:
+    return max(width(_known(layout).fields), 1)
+
+
+def loglik_from(layout: Layout, known: Array) -> Callable[[Array], Array]:
+    """The log-likelihood as a function of a point, from the first result of `Prepare`."""
+    tree, shapes, fields = _known(layout)
+    read = unpack(fields, known)
+    leaves = [read.get(str(i), np.zeros(s.shape, s.dtype)) for i, s in enumerate(shapes)]
+    data, statistics = tree.unflatten(leaves)
+    return lambda x: layout.loglik(x, data, statistics)
+
+
 class Evaluate(ModelKernel):
     """The packed `Derivatives` of the log-likelihood, without its factorials."""
 
     @property
     def rows(self) -> tuple[int, ...]:
-        return max(width(_known(self.layout).fields), 1), self.layout.size
+        return known_rows(self.layout), self.layout.size
 
     def one(self, known: Array, x: Array) -> Array:
-        tree, shapes, fields = _known(self.layout)
-        read = unpack(fields, known)
-        leaves = [read.get(str(i), np.zeros(s.shape, s.dtype)) for i, s in enumerate(shapes)]
-        data, statistics = tree.unflatten(leaves)
-        return flat(*Derivatives.of(lambda x: self.layout.loglik(x, data, statistics), x))
+        return flat(*Derivatives.of(loglik_from(self.layout, known), x))
 
 
 class Linearise(ModelKernel):
@@ -181,7 +190,15 @@ class Linearise(ModelKernel):
         return jax.vmap(along, out_axes=(None, 0))(directions.reshape(-1, len(x)))
 
 
-class Predict(ModelKernel):
+class PointKernel(ModelKernel):
+    """Takes the random effects, where there are any, after the solver's vector."""
+
+    @property
+    def rows(self) -> tuple[int, ...]:
+        return *super().rows[:2], self.layout.point_size
+
+
+class Predict(PointKernel):
     """The distribution of each block of counts at a point."""
 
     def one(self, inputs: Array, counts: Array, x: Array) -> Any:

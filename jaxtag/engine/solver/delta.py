@@ -5,13 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxtag.engine.backend.kernels import Linearise, ModelKernel
+from jaxtag.engine.backend.kernels import Linearise, PointKernel
 from jaxtag.engine.backend.tiles import over_tiles, run
 from jaxtag.engine.batch import Batch
 from jaxtag.engine.families import Measured
 from jaxtag.engine.layout import take, unpack, width
 from jaxtag.engine.problem import Floats
 from jaxtag.engine.solver.maximise import Maximum
+from jaxtag.engine.solver.modes import conditional
 
 
 def values_and_errors(batch: Batch, maximum: Maximum) -> tuple[Floats, Floats]:
@@ -25,6 +26,11 @@ def values_and_errors(batch: Batch, maximum: Maximum) -> tuple[Floats, Floats]:
     np.multiply(maximum.factor, maximum.inside, out=directions[:size])
     # A last direction leaves every bound at once, by amounts too unlike to cancel.
     directions[size] = maximum.on_bound * np.exp(np.arange(size) / size)[:, None]
+    if batch.layout.effects:
+        values, slopes, spread = conditional(batch, maximum.x.T)
+        along = np.ascontiguousarray(directions.transpose(2, 0, 1)) @ np.ascontiguousarray(slopes)
+        variance = sum(own**2 for part in (along[:, :size], spread) for own in part.swapaxes(0, 1))
+        return values, np.sqrt(np.where((variance == 0) & (along[:, size] != 0), np.nan, variance))
     values, se = np.empty((2, len(batch.ranges[0]), len(batch)))
     flat = directions.reshape(-1, len(batch))
     for span, (own, slopes) in over_tiles(Linearise(batch.layout), batch, maximum.x, flat):
@@ -39,14 +45,17 @@ def values_and_errors(batch: Batch, maximum: Maximum) -> tuple[Floats, Floats]:
 
 
 def linearised(batch: Batch, x: Floats) -> tuple[Floats, Floats]:
-    """The quantities at `x`, and their derivatives as data set by parameter by quantity."""
+    """The quantities at `x`, and their derivatives as data set by parameter by quantity.
+
+    Random effects are held at 0.
+    """
     size = batch.layout.size
     axes = np.broadcast_to(np.eye(size + 1, size).reshape(-1, 1), ((size + 1) * size, len(batch)))
     values, slopes = run(Linearise(batch.layout), batch, x.T, axes)
     return values, slopes[:, :size]
 
 
-class MeasurementSlopes(ModelKernel):
+class MeasurementSlopes(PointKernel):
     """How far every quantity moves with one standard error of each measurement."""
 
     def one(self, inputs: Array, counts: Array, x: Array) -> Array:
@@ -71,4 +80,4 @@ def measurement_slopes(batch: Batch, x: Floats) -> Floats:
     layout = batch.layout
     if layout.counted == layout.counts:
         return np.zeros((len(batch), 0, len(batch.ranges[0])))
-    return np.nan_to_num(run(MeasurementSlopes(layout), batch, x.T), posinf=0.0, neginf=0.0)
+    return np.nan_to_num(run(MeasurementSlopes(layout), batch, batch.points(x).T), posinf=0.0, neginf=0.0)

@@ -17,6 +17,7 @@ from jaxtag.engine.batch import Batch
 from jaxtag.engine.goodness import expected_counts
 from jaxtag.engine.problem import Floats, Ints, Mask
 from jaxtag.engine.solver.delta import linearised
+from jaxtag.engine.solver.modes import conditional
 from jaxtag.engine.solver.newton import (
     LEVEL_ERROR,
     MAX_INFLATION,
@@ -72,10 +73,17 @@ def _directions(
 
 def identifiability(batch: Batch, x: Floats) -> Identifiability:
     """Find what the data determine at the stationary points `x`, and with what covariance."""
-    (at, box), jacobian = Objective(batch).at(x), linearised(batch, x)[1]
-    # The log-likelihood is linear in the counts, so at their means its Hessian is its expectation.
-    means = batch.with_counts(expected_counts(batch, x), batch.problem_of)
-    expected_hessian = Objective(means).at(x)[0].hessian
+    at, box = Objective(batch).at(x)
+    if batch.layout.effects:
+        _, jacobian, spread = conditional(batch, x, jointly=True)
+        # A marginal likelihood has no expected information at hand, so the observed one decides.
+        expected_hessian = 0 * at.hessian
+    else:
+        jacobian = linearised(batch, x)[1]
+        spread = jacobian[:, :0]
+        # The log-likelihood is linear in the counts, so at their means its Hessian is its mean.
+        means = batch.with_counts(expected_counts(batch, x), batch.problem_of)
+        expected_hessian = Objective(means).at(x)[0].hessian
 
     with np.errstate(all="ignore"):
         diagonal = np.nan_to_num(np.diagonal(at.hessian, axis1=1, axis2=2))
@@ -103,11 +111,12 @@ def identifiability(batch: Batch, x: Floats) -> Identifiability:
         along = slopes.transpose(0, 2, 1) @ vectors
         in_null_space = np.sum(along**2 * flat[:, None, :], axis=2)
         placed = free & ~moving
+        factor = along * np.where(flat, 0.0, np.abs(sizes) ** -0.5)[:, None, :]
         return Identifiability(
             is_maximum=np.asarray((flat | (sizes > 0)).all(axis=1)),
             flat=flat.sum(axis=1),
             unidentified=in_null_space > NULL_SHARE**2 * np.sum(along**2, axis=2),
             bounded=placed.sum(axis=1),
             depends_on_bound=(placed[:, :, None] & (jacobian != 0)).any(axis=1),
-            factor=along * np.where(flat, 0.0, np.abs(sizes) ** -0.5)[:, None, :],
+            factor=np.concatenate([factor, spread.mT], axis=2),
         )

@@ -16,10 +16,12 @@ from jaxtag.engine.layout import Layout
 from jaxtag.engine.problem import Floats, Ints, Mask
 from jaxtag.engine.solver import newton
 from jaxtag.engine.solver.cholesky import LAPACK_FROM
+from jaxtag.engine.solver.laplace import laplace_kernels
 from jaxtag.engine.solver.newton import State
 from jaxtag.engine.solver.objective import Objective
 
 MAX_ITERATIONS = 300
+ROUGH_ITERATIONS = 20
 
 
 class Maximum(NamedTuple):
@@ -54,19 +56,22 @@ class _Work(NamedTuple):
     arrays: list[Any]
 
 
+def _steps(layout: Layout) -> list[Kernel]:
+    """The step for many parameters is left to NumPy, which has LAPACK."""
+    return [newton.Iterate(layout.size, layout.tiling)] if layout.size < LAPACK_FROM else []
+
+
 def kernels_for(layout: Layout) -> list[Kernel]:
-    """What `maximise` compiles. The step for many parameters is left to NumPy, which has LAPACK."""
-    kernels: list[Kernel] = [Evaluate(layout), Prepare(layout)]
-    if layout.size < LAPACK_FROM:
-        kernels.append(newton.Iterate(layout.size, layout.tiling))
-    return kernels
+    """What `maximise` compiles."""
+    own: list[Kernel] = laplace_kernels(layout) if layout.effects else [Evaluate(layout)]
+    return [*own, Prepare(layout), *_steps(layout)]
 
 
 class _Run:
     def __init__(self, objective: Objective, max_iterations: int) -> None:
         layout, n = objective.batch.layout, len(objective.batch)
         self.objective, self.tiling, self.max_iterations = objective, layout.tiling, max_iterations
-        self.step = [compiled(kernel) for kernel in kernels_for(layout)[2:]]
+        self.step = [compiled(kernel) for kernel in _steps(layout)]
         self.ended = np.empty((State.height(layout.size), n))
         self.lower, self.upper = np.empty((2, layout.size, n))
         self.factor = np.empty((layout.size, layout.size, n))
@@ -123,6 +128,11 @@ def maximise(
     max_iterations: int = MAX_ITERATIONS,
 ) -> Maximum:
     """Maximise from `given`, or from the data's own start where that is NaN."""
+    before: Any = 0
+    if objective.exact and objective.batch.layout.effects and max_iterations > 1:
+        # The exact Hessian costs a gradient for each parameter, so it only finishes the search.
+        near = maximise(objective._replace(exact=False), given, tolerance=tolerance, max_iterations=ROUGH_ITERATIONS)
+        given, before = near.x, near.iterations - 1
     run = _Run(objective, max_iterations)
     with precise(), np.errstate(all="ignore"):
         works = run.begin(given, tolerance)
@@ -130,4 +140,4 @@ def maximise(
             works = run.regroup(left)
     end = State.unpack(run.ended)
     flags = end.converged > 0, end.regular > 0
-    return Maximum(end.x, end.value, *flags, end.iterations, run.lower, run.upper, run.factor)
+    return Maximum(end.x, end.value, *flags, before + end.iterations, run.lower, run.upper, run.factor)

@@ -83,9 +83,13 @@ def needs_restarts(batch: Batch, maximum: Maximum) -> Mask:
     """The multistart criterion: an irregular Hessian, or a vague estimate of some parameter."""
     x, factor = maximum.x.T, maximum.factor
     variance = np.where(maximum.inside, np.einsum("ijn,ijn->jn", factor, factor), 0.0).T
-    if (bounded := np.flatnonzero(maximum.on_bound.any(axis=0) & maximum.regular)).size:
+    # A variance is nearly always vague, and yet seldom has a second maximum.
+    judged = np.ones(x.shape[1], dtype=bool)
+    for entry in batch.layout.maps:
+        judged[entry.offset : entry.offset + entry.size] = not entry.squared
+    if (bounded := np.flatnonzero(maximum.on_bound[judged].any(axis=0) & maximum.regular)).size:
         variance[bounded] = _freed_variance(batch.take(bounded), x[bounded])
     size = np.abs(x) + np.abs(batch.field(".start"))
     for entry in batch.layout.maps:
         size[:, entry.offset : entry.offset + entry.size] += entry.linked or entry.scale == "plain"
-    return np.asarray(~maximum.regular | ~(variance <= (VAGUE * size) ** 2).all(axis=1))
+    return np.asarray(~maximum.regular | ~(variance <= (VAGUE * size) ** 2)[:, judged].all(axis=1))

@@ -2,7 +2,8 @@
 
 A term is a function of the parameters, such as the penalty that traces a profile. Each term is
 compiled apart from the log-likelihood, so that adding one never compiles the model again. The
-terms' values, gradients and Hessians are added to the log-likelihood's.
+terms' values, gradients and Hessians are added to the log-likelihood's. With random effects, the
+log-likelihood is the marginal one.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,6 +20,7 @@ from jaxtag.engine.backend.tiles import batch_tiles, chunks, to_tile
 from jaxtag.engine.batch import Batch
 from jaxtag.engine.layout import width
 from jaxtag.engine.problem import Arrays, Floats
+from jaxtag.engine.solver import laplace
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class Objective(NamedTuple):
 
     batch: Batch
     terms: Sequence[tuple[Term, Floats]] = ()
+    exact: bool = True  # False lets a marginal likelihood give an approximate Hessian
 
     def tiles(self, given: Floats) -> Iterator[tuple[slice, Any, Any, list[Any]]]:
         """For each tile: its span, its start, its `Box`, and the constants of `derivatives`."""
@@ -53,12 +56,21 @@ class Objective(NamedTuple):
         for span, (inputs, counts, start, *own) in batch_tiles(self.batch, given, *settings):
             used = chunks(span.stop - span.start, layout.tiling)
             known, start, box = prepare(used, inputs, counts, start)
+            if layout.effects:
+                typical = Box.unpack(np.asarray(box)).typical
+                memory = np.zeros((laplace.memory_rows(layout), layout.tiling.tile))
+                known = np.concatenate([typical, known, memory])
             yield span, start, box, [known, inputs, counts, *own] if own else [known]
 
     def derivatives(self, used: int, x: Any, constants: Sequence[Any]) -> Any:
         """The packed `Derivatives` of a tile whose first `used` lanes are in use."""
         layout, count = self.batch.layout, chunks(used, self.batch.layout.tiling)
-        total = compiled(Evaluate(layout))(count, constants[0], x)
+        if layout.effects:
+            typical, known = np.split(constants[0][:, :used], [layout.size])
+            own = laplace.marginal(layout, np.asarray(x)[:, :used], known, typical, self.exact)
+            total = to_tile(own, layout.tiling)
+        else:
+            total = compiled(Evaluate(layout))(count, constants[0], x)
         for (term, _), setting in zip(self.terms, constants[3:], strict=True):
             own = compiled(term)(count, *constants[1:3], setting, x)
             total = to_tile(np.asarray(total)[:, :used] + np.asarray(own)[:, :used], layout.tiling)
@@ -67,7 +79,7 @@ class Objective(NamedTuple):
     def at(self, x: Floats) -> tuple[Derivatives, Box]:
         """The derivatives at `x`, and the bounds. Here data sets are on the first axis."""
         parts = []
-        with precise():
+        with precise(), np.errstate(all="ignore"):
             for span, point, box, constants in self.tiles(x.T):
                 used = span.stop - span.start
                 packed = np.asarray(self.derivatives(used, point, constants))[:, :used]

@@ -12,10 +12,12 @@ from jaxtag.engine.problem import Floats, Ints, Mask
 from jaxtag.engine.solver import bfgs
 from jaxtag.engine.solver.barrier import needs_barrier, with_barrier
 from jaxtag.engine.solver.maximise import Maximum, kernels_for, maximise
+from jaxtag.engine.solver.modes import Along
 from jaxtag.engine.solver.multistart import MIXES, needs_restarts, other_start, restarts
 from jaxtag.engine.solver.objective import Objective
 from jaxtag.engine.solver.status import Solution, Status, blank_failures, classify, put_rows
 from jaxtag.engine.threads import in_threads, pieces
+from jaxtag.errors import InputError
 
 # Random starts for a fit that has failed from all the regular ones.
 RETRIES = 4
@@ -99,7 +101,9 @@ def _allocate(batch: Batch) -> Solution:
 def solve(batch: Batch, *, solver: str = "newton", threads: int | None = None) -> Solution:
     """Fit every data set. No result depends on its neighbours, or on how the batch is cut."""
     layout, method = batch.layout, SOLVERS[solver]
-    compile_together([*kernels_for(layout), Linearise(layout), Predict(layout)], threads)
+    if layout.effects and solver != "newton":
+        raise InputError(f'Random effects need solver="newton", and not "{solver}".')
+    compile_together([*kernels_for(layout), (Along if layout.effects else Linearise)(layout), Predict(layout)], threads)
     whole, again = _allocate(batch), np.empty(len(batch), bool)
 
     @np.errstate(all="ignore")

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxtag.engine.problem import Mask, Parameter
 from jaxtag.errors import InputError, suggest
+from jaxtag.models import formulas
 from jaxtag.models.grid import Grid
 from jaxtag.models.options import Parser, is_gap, is_named
 from jaxtag.models.recoveries.cohorts import Cohorts
@@ -70,7 +71,7 @@ def parameter_by_fleet(
         if not own or column in names:
             return grid.parameter(name, spec, used, **form)
         if isinstance(spec, str) and spec.startswith("~") and names:
-            return grid.parameter(name, f"~ `{column}` * ({spec[1:].strip()})", used, **form)
+            return grid.parameter(name, formulas.within(spec, column), used, **form)
     is_fleet = [grid.variables[column].values == label for label in cohorts.fleets]
     needed = np.array([(used & mask).any() for mask in is_fleet])
     specs = of_each_fleet(name, spec, cohorts, needed)
@@ -82,7 +83,7 @@ def parameter_by_fleet(
         return grid.parameter(name, "constant", used, **form)
     if any(part.basis is not None for _, part in parts):
         raise InputError(
-            f"{name} gives one fleet a formula with slopes or added effects. Write one formula "
+            f"{name} gives one fleet a formula with slopes, added or random effects. Write one formula "
             f"for all the fleets, such as ~ {column} * Year."
         )
     return _joined(grid, column, parts, used)

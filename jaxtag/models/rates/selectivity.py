@@ -103,7 +103,9 @@ def _curve(
     spec: str, curve: str, variable: str, grid: Grid, used: Mask, sizes: Floats
 ) -> list[Parameter]:
     """The curve's two parameters. Bounds keep them finite where the data do not determine them."""
-    terms = formulas.parse(spec).terms if spec.startswith("~") else ()
+    terms, random = formulas.parse(spec)[1:3] if spec.startswith("~") else ((), ())
+    if random or any(term.df for term in terms):
+        raise InputError(f"selectivity = {spec!r}: a curve takes no random term or spline.")
     others = [str(t) if t.as_factor else f"`{t.name}`" for t in terms if t.name != variable]
     each = f"~ {':'.join(others)}" if others else "constant"
     least, span = sizes[0], sizes[-1] - sizes[0]

@@ -15,7 +15,7 @@ Tag types differ in theta, by a constant ratio, and in phi. The paper takes both
 analysis. They may instead be estimated here, since the types in one experiment share its u.
 
 p, each (experiment,), or (1,) for a theta that they all share
-    u, theta, M (fixed), and a if it is estimated
+    u or F, theta, M (fixed), and a if it is estimated
     relative_theta, shedding    (experiment, tag)    if they are estimated
 
 data
@@ -50,6 +50,10 @@ def first_year_exploitation(u: PerExperiment, a: PerExperiment) -> PerExperiment
     return jnp.where(a < 1, u * (1 - h), 0.0)
 
 
+def exploitation(p: Arrays) -> PerExperiment:
+    return p["u"] if "u" in p else -jnp.expm1(-p["F"])
+
+
 def with_tag_types(p: Arrays, data: Arrays) -> Arrays:
     """The data, with the estimates for the compared tag types in place of known values."""
     data = dict(data)
@@ -73,16 +77,17 @@ def log_available(M: PerExperiment, data: Arrays) -> PerCell:
 @dataclass(frozen=True)
 class SingleReleaseEquations(Equations):
     pads = True
+    separable = True
     #: Whether a is a parameter, estimated from the returns before and after the date of tagging.
     estimates_a: bool = False
 
     def _first_year(self, p: Arrays, data: Arrays) -> PerExperiment:
-        return first_year_exploitation(p["u"], p["a"] if self.estimates_a else data["a"])
+        return first_year_exploitation(exploitation(p), p["a"] if self.estimates_a else data["a"])
 
     def expected(self, p: Arrays, data: Arrays) -> dict[str, Family]:
         """Equations 2 to 4."""
         data = with_tag_types(p, data)
-        u, theta, u0 = p["u"], p["theta"], self._first_year(p, data)
+        u, theta, u0 = exploitation(p), p["theta"], self._first_year(p, data)
         caught, escaped = [u0], 1 - u0
         for _ in range(data["returns"].shape[-1] - 1):
             caught.append(escaped * u)
@@ -94,6 +99,8 @@ class SingleReleaseEquations(Equations):
         return {"returns": returns}
 
     def derived(self, p: Arrays, data: Arrays) -> Arrays:
+        if "F" in p:
+            return {"u": exploitation(data["levels"])}
         return {"F": -jnp.log1p(-p["u"])}
 
 

@@ -100,6 +100,13 @@ class SingleRelease(Model):
         "used together. Default: the first in alphabetical order.",
     )
 
+    F: Structure = option(
+        structure(0, MAX_RATE),
+        'What F varies by, as for theta. With "~ area + (1 | experiment)", each experiment\'s is '
+        "random about its area's mean.",
+        "experiment",
+    )
+
     @property
     def _estimated(self) -> list[str]:
         return [name for name in tag_types.PARAMETERS if getattr(self, name) == "estimate"]
@@ -107,6 +114,8 @@ class SingleRelease(Model):
     def conflicts(self) -> Iterator[str]:
         if self.log_linear and (self.theta != "experiment" or self.a != "data"):
             yield "log_linear has neither theta nor a: leave those options out."
+        if self.log_linear and self.F != "experiment":
+            yield "log_linear has an F for each experiment: leave that option out."
         if self.reference_tag is not None and not self._estimated:
             yield 'reference_tag applies only if relative_theta or shedding is "estimate".'
 
@@ -122,7 +131,7 @@ class SingleRelease(Model):
                     "column or an option."
                     for name in missing
                 )
-        for name in variables_in(self.theta):
+        for name in (*variables_in(self.theta), *variables_in(self.F)):
             if name in table and name != "experiment":
                 table.refuse(table.disagreements(["experiment"], name, "experiment"))
         notes = [*table.notes, *about_gaps(table, first=int(self.log_linear))]
@@ -137,7 +146,9 @@ class SingleRelease(Model):
         return [] if self._estimated else self._apart(table)
 
     def _apart(self, table: Table) -> list[str]:
-        """The columns that separate experiments which share no theta."""
+        """The columns that separate experiments which share no theta or F."""
+        if self.F not in ("experiment", self.theta) and not isinstance(self.F, float):
+            return []
         if not isinstance(self.theta, str):
             return ["experiment"] if isinstance(self.theta, float) else []
         column = self.theta.removeprefix("~").strip()
@@ -190,10 +201,13 @@ class SingleRelease(Model):
             )
 
         data["a"] = _share_before(self, rows, slots)
-        parameters = [
-            _theta(self, rows, slots),
-            Parameter("u", scale="logit", start=0.4, keys=keys),
-        ]
+        # An experiment's own F is estimated as u, which can reach its bound of 1.
+        fishing = Parameter("u", scale="logit", start=0.4, keys=keys)
+        other = Derived("F", keys=keys, via="u")
+        if self.F != "experiment":
+            fishing = _over_experiments(rows, slots, "F", self.F, scale="log", start=0.5, bounds=(0.0, MAX_RATE))
+            other = Derived("u", scale="logit", keys=fishing.keys, via="F")
+        parameters = [_theta(self, rows, slots), fishing]
         note = ""
         if self.a == "estimate":
             data["dated"] = (rows["before"] + rows["after"])[slots] * present
@@ -211,7 +225,7 @@ class SingleRelease(Model):
         return Problem(
             fast.FastSingleReleaseEquations(self.a == "estimate"),
             parameters=[*parameters, *of_tags, M],
-            derived=[Derived("F", keys=keys, via="u")],
+            derived=[other],
             note=note,
             **common,
         )
@@ -291,10 +305,14 @@ def _returns(model: SingleRelease, rows: Table, slots: Ints) -> Floats:
 
 
 def _theta(model: SingleRelease, rows: Table, slots: Ints) -> Parameter:
-    if model.theta == "experiment" and not model._estimated:
+    if model.theta == "experiment" and not model._estimated and model._apart(rows):
         return Parameter("theta", scale="logit", start=0.4, index=np.zeros(1, dtype=np.int64))
+    return _over_experiments(rows, slots, "theta", model.theta, scale="logit", start=0.4)
+
+
+def _over_experiments(rows: Table, slots: Ints, name: str, spec: Structure, **form: Any) -> Parameter:
     own = {name: rows[name] for name in rows.columns if name not in rows.series.values()}
     columns = {"year": release_years(rows)} | own
     grid = column_grid({name: values[slots[:, 0]] for name, values in columns.items()})
     every = np.ones(len(slots), dtype=bool)
-    return grid.parameter("theta", model.theta, every, scale="logit", start=0.4)
+    return grid.parameter(name, spec, every, **form)
