@@ -216,7 +216,9 @@ def _parameter_maps(problems: Sequence[Problem], inputs: Arrays) -> tuple[Parame
         index = [_index(p) for p in group]
         maps = _agreed(f".shared.{name}", shared, inputs), _agreed(f".index.{name}", index, inputs)
         shape = _largest([i.shape for i in index])
-        found.append(ParameterMap(name, first.scale, offset, size, linked, *maps, shape, first.squared))
+        found.append(
+            ParameterMap(name, first.scale, offset, size, linked, *maps, shape, first.squared)
+        )
         offset += size
     # With nothing to estimate, one held value keeps every array from being empty.
     joined = np.concatenate(slots, axis=2) if slots else np.ones((len(problems), 3, 1))
@@ -262,7 +264,14 @@ def stack(problems: Sequence[Problem]) -> Batch:
         for group in zip(*(problem.quantities for problem in problems), strict=True)
     )
     layout = Layout(
-        first.equations, size, maps, input_fields, count_fields, quantities, first.formulas, effects_of(first)
+        first.equations,
+        size,
+        maps,
+        input_fields,
+        count_fields,
+        quantities,
+        first.formulas,
+        effects_of(first),
     )
     return Batch(layout, problems, rows, counts, np.arange(len(problems)))
 

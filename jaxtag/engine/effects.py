@@ -81,7 +81,7 @@ class Effects:
         return partner
 
     def _marks(self, places: Sequence[int]) -> Floats:
-        return np.isin(np.arange(self.size), places) * 1.0
+        return np.isin(np.arange(self.size), places).astype(float)
 
     def root(self, levels: Arrays, xp: Any = np) -> tuple[Any, Any]:
         """K's Cholesky factor, as the weights of each effect's own and its partner's deviate."""
@@ -120,7 +120,7 @@ def _pairs(problem: Problem) -> Iterator[tuple[str, int, int]]:
                 f"(1 | {pair} | ...) must name the same factor for {' and '.join(names)}, and has "
                 f"{' and '.join(sorted(factors))}."
             )
-        yield f"cor_{'_'.join(names)}", *own
+        yield f"cor_{'_'.join(names)}", own[0], own[1]
 
 
 def with_effects(problem: Problem) -> Problem:
@@ -183,7 +183,9 @@ def effects_of(problem: Problem) -> Effects | None:
         )
         if len(common := [label for label in first if label in second]) < 3:
             raise InputError(f"{name} needs at least 3 levels that both of its terms have.")
-        matched.append((np.array([first[c] for c in common]), np.array([second[c] for c in common])))
+        matched.append(
+            (np.array([first[c] for c in common]), np.array([second[c] for c in common]))
+        )
     block = _blocks(problem, starts, matched)
     sizes = np.bincount(block)
     if starts[-1] > MAX_EFFECTS or sizes.max() > MAX_IN_BLOCK:

@@ -119,7 +119,11 @@ def _root(square: Array) -> Array:
 
 
 def _linear(levels: Array, scale: Scale) -> Array:
-    return levels if scale == "plain" else jnp.log(levels / (1 - levels) if scale == "logit" else levels)
+    return (
+        levels
+        if scale == "plain"
+        else jnp.log(levels / (1 - levels) if scale == "logit" else levels)
+    )
 
 
 def _offsets(term: PlacedTerm, u: Array) -> Array:
@@ -226,7 +230,8 @@ class Layout:
         """The effects' estimated standard deviations and correlations, from rows of vectors."""
         names = self.effects.names if self.effects else []
         return {
-            entry.name: x[:, entry.offset : entry.offset + entry.size] ** (0.5 if entry.squared else 1)
+            entry.name: x[:, entry.offset : entry.offset + entry.size]
+            ** (0.5 if entry.squared else 1)
             for entry in self.maps
             if entry.size and entry.name in names
         }

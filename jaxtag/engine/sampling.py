@@ -19,17 +19,32 @@ class Sampler:
     x: Floats
     distribution: Sequence[Block]
 
-    def draw(self, n: int, stream: np.random.Generator, dispersion: float = 1.0) -> Floats:
+    def points(self, n: int, stream: np.random.Generator) -> Floats:
+        """`x` for each of `n` draws, followed by new random effects if the model has them."""
+        x, effects = np.broadcast_to(self.x, (n, self.x.shape[1])), self.batch.layout.effects
+        if effects is None:
+            return x
+        z = stream.standard_normal((n, effects.size))
+        return np.concatenate([x, effects.scaled(z, self.batch.deviations(self.x))], axis=1)
+
+    def draw(
+        self,
+        n: int,
+        stream: np.random.Generator,
+        dispersion: float = 1.0,
+        points: Floats | None = None,
+    ) -> Floats:
         """`n` rows of counts, whose variance is `dispersion` times the family's own."""
-        unobserved = np.isnan(self.batch.counts[0])
-        stages = self._stages()
-        counts = self._once(self.distribution, n, stream, dispersion)
+        unobserved, stages = np.isnan(self.batch.counts[0]), self._stages()
+        points, given = self.points(n, stream) if points is None else points, self.distribution
+        if self.batch.layout.effects:
+            given = list(blocks(self.batch.take(np.zeros(n, dtype=np.int64)), points))
+        counts = self._once(given, n, stream, dispersion)
         counts[:, unobserved] = np.nan
         for stage in np.unique(stages[~unobserved])[1:]:
             so_far = self.batch.with_counts(counts, np.repeat(self.batch.problem_of, n))
-            given = list(blocks(so_far, np.repeat(self.x, n, axis=0)))
             now = (stages == stage) & ~unobserved
-            counts[:, now] = self._once(given, n, stream, dispersion)[:, now]
+            counts[:, now] = self._once(list(blocks(so_far, points)), n, stream, dispersion)[:, now]
         return counts
 
     @staticmethod

@@ -101,7 +101,7 @@ def _placed_estimates(fit: Fit) -> pd.DataFrame:
         sets, records = each.quantities.expand(each.batch.problem_of)
         columns = each.quantities.column[records]
         place = {"_batch": np.full(len(sets), number), "_set": sets, "_column": columns}
-        is_profile = each.methods[sets, columns] == Method.profile
+        is_profile = each.methods[sets, columns] > Method.wald
         frames.append(each.frame(sets, pd.DataFrame(), place | {"_profile": is_profile}))
     return fit.estimates.join(gather(frames, "_batch").loc[:, "_batch":])
 

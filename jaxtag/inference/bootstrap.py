@@ -2,6 +2,9 @@
 
 Intervals are percentiles of the refitted estimates (Efron and Tibshirani 1993, chapter 13). The
 refits' deviances give a test of fit, and an estimate of c-hat.
+
+Each replicate draws new random effects. A value that depends on them has another truth in each, so
+its interval comes from the refits' errors (Hall and Maiti 2006, JRSS B 68:221).
 """
 
 import hashlib
@@ -14,7 +17,9 @@ import pandas as pd
 from jaxtag.engine.batch import Batch
 from jaxtag.engine.problem import Floats, Ints, Mask
 from jaxtag.engine.sampling import samplers
+from jaxtag.engine.solver.modes import values_at
 from jaxtag.engine.solver.status import Solution
+from jaxtag.inference.intervals import from_link, to_link
 from jaxtag.inference.settings import Settings
 
 # Refits held in memory at a time.
@@ -43,13 +48,26 @@ def streams(seed: int | Ints, keys: pd.DataFrame) -> list[np.random.Generator]:
 
 def resample(
     batch: Batch, x: Floats, keys: pd.DataFrame, scale: Floats, seed: int | Ints, settings: Settings
-) -> Batch:
-    """The replicates of each data set in turn, with `scale` times the model's variance."""
-    each = zip(samplers(batch, x), streams(seed, keys), scale, strict=True)
-    drawn = [sampler.draw(settings.replicates, stream, c) for sampler, stream, c in each]
-    return batch.with_counts(
-        np.concatenate(drawn), np.repeat(batch.problem_of, settings.replicates)
+) -> tuple[Batch, Floats | None]:
+    """The replicates of each data set in turn, with `scale` times the model's variance.
+
+    With random effects, the points at which they were drawn come too.
+    """
+    n, drawn, points = settings.replicates, [], []
+    for sampler, stream, c in zip(samplers(batch, x), streams(seed, keys), scale, strict=True):
+        points.append(sampler.points(n, stream))
+        drawn.append(sampler.draw(n, stream, c, points[-1]))
+    draws = batch.with_counts(np.concatenate(drawn), np.repeat(batch.problem_of, n))
+    return draws, np.concatenate(points) if batch.layout.effects else None
+
+
+def by_prediction_error(draws: Batch, points: Floats, refitted: Floats, values: Floats) -> Floats:
+    """The estimates `values`, less each refit's error on the link scale."""
+    own, found, true = (
+        to_link(each, *draws.ranges)[0] for each in (values, refitted, values_at(draws, points))
     )
+    with np.errstate(invalid="ignore"):
+        return from_link(own - (found - true), *draws.ranges)
 
 
 def summarise(

@@ -19,10 +19,11 @@ from jaxtag.engine.layout import spans
 from jaxtag.engine.problem import Floats, Ints, Mask, Rows
 from jaxtag.engine.solver import profile
 from jaxtag.engine.solver.delta import measurement_slopes
+from jaxtag.engine.solver.modes import at_modes, moves_with_effects
 from jaxtag.engine.solver.solve import solve
 from jaxtag.engine.solver.status import Flag, Solution, put_rows
 from jaxtag.engine.threads import in_threads, join, pieces
-from jaxtag.inference import bootstrap, intervals
+from jaxtag.inference import bootstrap, integrated, intervals
 from jaxtag.inference.bootstrap import Bootstrap
 from jaxtag.inference.intervals import Method
 from jaxtag.inference.labels import (
@@ -61,13 +62,67 @@ class FittedBatch:
         return replace(self, settings=replace(self.settings, **changes))
 
     def measure(self, function: Callable[[Batch, Floats], Result]) -> Result:
-        """``function(batch, x)``, a piece at a time to bound its memory."""
+        """``function(batch, points)``, a piece at a time to bound its memory."""
+        points = self.points
 
         def one(cut: slice) -> Result:
-            return function(self.batch.take(cut), self.solution.x[cut])
+            return function(self.batch.take(cut), points[cut])
 
         threads = self.settings.threads if len(self.batch) >= 1000 else 1
         return join(in_threads(one, pieces(self.batch, threads), threads))
+
+    # Random effects
+
+    @cached_property
+    def _modes(self) -> tuple[Floats, Floats]:
+        return at_modes(self.batch, self.solution.x)
+
+    @property
+    def points(self) -> Floats:
+        """The solver's vectors, each followed by the conditional modes of any random effects."""
+        return self._modes[0] if self.batch.layout.effects else self.solution.x
+
+    @cached_property
+    def is_predicted(self) -> Mask:
+        """By quantity: whether it depends on random effects, and so has no profile."""
+        return moves_with_effects(self.batch)
+
+    @cached_property
+    def _axes(self) -> list[integrated.Axis]:
+        return list(integrated.axes(self.batch, self.solution, self._likelihood_se))
+
+    @cached_property
+    def _is_axis(self) -> Mask:
+        marks = np.zeros(self.solution.values.shape, dtype=bool)
+        for axis in self._axes:
+            marks[axis.sets, axis.column] = True
+        return marks
+
+    @cached_property
+    def _axis_limits(self) -> tuple[Floats, Floats]:
+        return self.profile_limits(self._is_axis)
+
+    @cached_property
+    def _integrated(self) -> integrated.Integrated:
+        given = self._axes, self._axis_limits, self.critical, self.scale, self.settings.threads
+        return integrated.Integrated(self.batch, self.solution, *given)
+
+    @cached_property
+    def needs_integral(self) -> Mask:
+        """In a fit with random effects, every interval that is no profile."""
+        if not self.batch.layout.effects:
+            return np.broadcast_to(False, self.solution.flags.shape)
+        is_profile = self.needs_profile
+        if self.settings.intervals == "profile":
+            is_profile = np.broadcast_to(~self.is_predicted, is_profile.shape)
+        return self.has_interval & ~is_profile
+
+    def _with_effects_limits(self) -> tuple[Floats, Floats]:
+        others = self.profile_limits(self.has_interval & ~self.needs_integral & ~self._is_axis)
+        mixed = self._widened(self._integrated.limits(self.needs_integral, self.critical), 1.0)
+        found = np.select([self.needs_integral, self._is_axis], [mixed, self._axis_limits], others)
+        lower, upper = np.where(self.has_interval, found, np.nan)
+        return lower, upper
 
     # Labels
 
@@ -130,7 +185,9 @@ class FittedBatch:
     def df_of(self, cells: ArrayLike) -> Floats:
         """A parameter on a bound that makes cells expect 0 leaves the count with them."""
         solution, found = self.solution, self.discrepancy
-        k = solution.k - np.minimum(solution.bounded, found.certain)
+        k: Any = solution.k - np.minimum(solution.bounded, found.certain)
+        if effects := self.batch.layout.effects:
+            k = k - len(effects.terms) - len(effects.pairs) + np.round(self._modes[1])
         return np.where(solution.answered, np.maximum(np.subtract(cells, k), 0), np.nan)
 
     @property
@@ -208,10 +265,13 @@ class FittedBatch:
         for sets in (answered[first : first + step] for first in range(0, len(answered), step)):
             given = self.batch.take(sets), solution.x[sets], self.keys(sets), scale[sets]
             seed = settings.seed if self.seeds is None else self.seeds[sets]
-            refit = self.of(
-                bootstrap.resample(*given, seed, settings), Settings(threads=settings.threads)
-            )
+            draws, points = bootstrap.resample(*given, seed, settings)
+            refit = self.of(draws, Settings(threads=settings.threads))
             refits = refit.solution, refit.discrepancy.deviance
+            if points is not None:
+                own = np.repeat(solution.values[sets], settings.replicates, axis=0)
+                moved = bootstrap.by_prediction_error(draws, points, refit.solution.values, own)
+                refit.solution.values[:, self.is_predicted] = moved[:, self.is_predicted]
             put_rows(whole, sets, bootstrap.summarise(*refits, observed[sets], due[sets], settings))
         # Draws from an estimate on a bound say nothing of how far from it the truth may be.
         undefined = solution.flags != Flag.none
@@ -259,8 +319,17 @@ class FittedBatch:
     @cached_property
     def needs_profile(self) -> Mask:
         """Where a Wald interval or test cannot be trusted."""
-        doubtful = intervals.needs_profile(self.batch, self.solution, self._likelihood_se)
-        return doubtful & self.has_interval
+        solution, se = self.solution, self._likelihood_se
+        if not (effects := self.batch.layout.effects):
+            return intervals.needs_profile(self.batch, solution, se) & self.has_interval
+        # An axis near its bound casts no doubt on other values, which are integrated over it.
+        bounded = solution.bounded - (self._is_axis & (solution.flags == Flag.boundary)).sum(axis=1)
+        se = np.where(self._is_axis | self.is_predicted, np.nan, se)
+        doubtful = intervals.needs_profile(self.batch, solution._replace(bounded=bounded), se)
+        for name, span in spans(self.batch.layout.quantities).items():
+            if any(name in (f"mean_{own}", f"beta_{own}") for own, _ in effects.means):
+                doubtful[:, span] = False
+        return ((doubtful & ~self.is_predicted) | self._is_axis) & self.has_interval
 
     @cached_property
     def _none_seen(self) -> Mask:
@@ -281,6 +350,8 @@ class FittedBatch:
             method = np.where(self.needs_profile, Method.profile, Method.wald)
         else:
             method = np.array(Method[self.settings.intervals])
+        if self.batch.layout.effects and self.settings.intervals in ("auto", "profile"):
+            method = np.where(self.needs_integral, Method.integrated, method)
         return np.where(np.isnan(self.limits).all(axis=0), Method.none, method).astype(np.int8)
 
     @property
@@ -293,7 +364,10 @@ class FittedBatch:
     def profile_limits(self, wanted: Mask, multiple: float = 1.0) -> tuple[Floats, Floats]:
         """Where the deviance of the wanted quantities reaches `multiple` critical values."""
         rise = self.critical_deviance * (multiple * self.scale)[:, None]
-        limits = profile.limits(self.batch, self.solution, wanted, rise, self.settings.threads)
+        given = wanted & ~self.is_predicted, rise, self.settings.threads
+        return self._widened(profile.limits(self.batch, self.solution, *given), multiple)
+
+    def _widened(self, limits: tuple[Floats, Floats], multiple: float) -> tuple[Floats, Floats]:
         if self.measurement_se is None:
             return limits
         half = self.measurement_se * self.critical[:, None] * np.sqrt(multiple)
@@ -310,6 +384,8 @@ class FittedBatch:
         method = self.settings.intervals
         if method == "bootstrap":
             return self.scaled_bootstrap[:2]
+        if self.batch.layout.effects and method != "wald":
+            return self._with_effects_limits()
         if method == "profile":
             return self.profile_limits(self.has_interval)
         if method == "wald" or not self.needs_profile.any():
@@ -339,11 +415,17 @@ class FittedBatch:
         value, ranges = self.solution.values[sets, columns], np.array(self.batch.ranges)
         z = intervals.wald_z(value, self.se[sets, columns], null, *ranges[:, columns])
         if method != "wald":
-            own = self.needs_profile[sets, columns] if method == "auto" else np.ones(len(z), bool)
+            own = (
+                self.needs_profile[sets, columns]
+                if method == "auto"
+                else ~self.is_predicted[columns]
+            )
             some = self.batch.take(sets[own]), self.solution.take(sets[own])
             with np.errstate(all="ignore"):
                 deviance = profile.deviance_at(*some, columns[own], null[own])
                 z[own] = np.sign(value - null)[own] * np.sqrt(deviance / self.scale[sets[own]])
+            if self.batch.layout.effects and not own.all():
+                z[~own], own = self._integrated.z(sets[~own], columns[~own], null[~own]), own | True
             if self.measurement_se is not None:
                 se, low = self.measurement_se[sets, columns], ranges[0, columns]
                 z[own] = intervals.widened_z(z, value, null, se, low)[own]

@@ -17,7 +17,7 @@ from jaxtag.inference.overdispersion import chi_square_tail
 from jaxtag.inference.settings import C_HATS
 
 FLAGS = ("", "fixed", "boundary", "not_identified")
-METHODS = ("", "wald", "profile", "bootstrap")
+METHODS = ("", "wald", "profile", "bootstrap", "integrated")
 STATUSES = tuple(status.name for status in Status)
 
 
@@ -113,7 +113,7 @@ def covariances(fitted: FittedBatch, sets: Ints) -> list[pd.DataFrame]:
     """For each data set, the covariance of its reported values, NaN where there is no error."""
     labels = fitted.quantities
     factors = identifiability(fitted.batch.take(sets), fitted.solution.x[sets]).factor
-    measured = measurement_slopes(fitted.batch.take(sets), fitted.solution.x[sets])
+    measured = measurement_slopes(fitted.batch.take(sets), fitted.points[sets])
     matrices = []
     for row, factor, slopes in zip(sets, factors, measured, strict=True):
         records = labels.of(fitted.batch.problem_of[row])

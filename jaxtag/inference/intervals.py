@@ -34,6 +34,7 @@ class Method(IntEnum):
     wald = 1
     profile = 2
     bootstrap = 3
+    integrated = 4
 
 
 def _bounds(batch: Batch, columns: Ints | slice) -> Floats:
@@ -59,6 +60,20 @@ def needs_profile(batch: Batch, solution: Solution, se: Floats) -> Mask:
     whole = (solution.bounded > 0) | (np.minimum(above, below) < shared).any(axis=1)
     near = (above < own) | (below < STRAIGHT_DISTANCE) | (solution.flags == Flag.boundary)
     return np.asarray(whole[:, None] | near)
+
+
+def to_link(values: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    """The log if `low` is finite, or the logit if `high` is too, and its slope."""
+    with np.errstate(all="ignore"):
+        rest, is_linked = np.where(np.isfinite(high), 1 - values, 1.0), np.isfinite(low)
+        linear = np.where(is_linked, np.log(values / rest), values)
+        return linear, np.where(is_linked, 1 / (values * rest), 1.0)
+
+
+def from_link(linear: Floats, low: Floats, high: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        linked = np.where(np.isfinite(high), 1 / (1 + np.exp(-linear)), np.exp(linear))
+    return np.where(np.isfinite(low), linked, linear)
 
 
 def wald(values: Floats, half: Floats, low: ArrayLike, high: ArrayLike) -> tuple[Floats, Floats]:

@@ -52,7 +52,7 @@ def cohort_notes(fitted: FittedBatch) -> dict[int, str]:
 
     found: dict[int, str] = {}
     first = 0
-    for block in blocks(fitted.batch.take(rows), fitted.solution.x[rows]):
+    for block in blocks(fitted.batch.take(rows), fitted.points[rows]):
         cohorts, size = block.counts.shape[1:]
         for at, cohort in np.argwhere(block.all_returned()):
             row, excess = int(rows[at]), block.means[at, cohort].sum() - block.trials[at, cohort]
@@ -116,6 +116,8 @@ def _about_estimates(model: Model, fitted: FittedBatch, row: int, missing: Mask)
         yield f"A nuisance parameter{which} is on its bound. Errors are conditional on that."
     if missing[columns].any():
         method = "bootstrap" if fitted.settings.intervals == "bootstrap" else "profile"
+        if method == "profile" and fitted.needs_integral[row, columns[missing[columns]]].any():
+            method = "profile or integrated"
         hint = " A profile interval can reach a bound." if method == "bootstrap" else ""
         yield f"No {method} interval for {named(missing[columns])}.{hint}"
 
@@ -229,7 +231,7 @@ def about_c_hat(fitted: Sequence[FittedBatch]) -> Iterator[str]:
 
 def about_wald(fitted: Sequence[FittedBatch]) -> Iterator[str]:
     if fitted[0].settings.intervals == "wald":
-        marked = _each(fitted, lambda f: f.needs_profile.any(axis=1))
+        marked = _each(fitted, lambda f: (f.needs_profile | f.needs_integral).any(axis=1))
         if marked.any():
             yield (
                 f"{_how_many(marked, len(marked))} Wald intervals cannot be trusted, since an "

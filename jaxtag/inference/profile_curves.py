@@ -5,6 +5,7 @@ import pandas as pd
 
 from jaxtag.engine.solver.profile import deviance_at
 from jaxtag.engine.solver.status import Flag
+from jaxtag.errors import InputError
 from jaxtag.inference.fitted_batch import FittedBatch
 from jaxtag.inference.frames import free_name
 
@@ -23,6 +24,11 @@ def curves(fitted: FittedBatch, parameter: str, points: int) -> pd.DataFrame:
         | (np.char.replace(names, " ", "") == parameter.replace(" ", ""))
     )[records]
     chosen &= solution.flags[sets, labels.column[records]] != Flag.fixed
+    if (chosen & fitted.is_predicted[labels.column[records]]).any():
+        raise InputError(
+            f"{parameter!r} depends on random effects, so it has no profile. Their means and "
+            "standard deviations have one."
+        )
     sets, records = sets[chosen], records[chosen]
     at = (sets, labels.column[records])
     wanted = np.zeros(solution.values.shape, dtype=bool)

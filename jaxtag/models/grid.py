@@ -180,7 +180,9 @@ class Grid:
         if parsed.random:
             keys = self.keys_for([term.name for term in parsed.terms])
             firsts, mean_of = combine([values[key] for key in keys], levels)
-            random = tuple(random_term(f"{name} = {spec!r}", t, values, basis) for t in parsed.random)
+            random = tuple(
+                random_term(f"{name} = {spec!r}", t, values, basis) for t in parsed.random
+            )
             part = RandomPart(random, {key: values[key][firsts] for key in keys}, mean_of)
             return {"basis": basis, "terms": terms, "random": part}
         firsts, shared = combine(list(np.round(basis, 9).T), levels)

@@ -16,7 +16,9 @@ def _steps(times: Floats, walks: Ints) -> Floats:
     columns = []
     for walk in np.unique(walks):
         own = np.unique(times[walks == walk])
-        columns.append(((times[:, None] >= own[1:]) & (walks == walk)[:, None]) * np.diff(own) ** 0.5)
+        columns.append(
+            ((times[:, None] >= own[1:]) & (walks == walk)[:, None]) * np.diff(own) ** 0.5
+        )
     return np.concatenate(columns, axis=1)
 
 

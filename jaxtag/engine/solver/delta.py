@@ -80,4 +80,6 @@ def measurement_slopes(batch: Batch, x: Floats) -> Floats:
     layout = batch.layout
     if layout.counted == layout.counts:
         return np.zeros((len(batch), 0, len(batch.ranges[0])))
-    return np.nan_to_num(run(MeasurementSlopes(layout), batch, batch.points(x).T), posinf=0.0, neginf=0.0)
+    return np.nan_to_num(
+        run(MeasurementSlopes(layout), batch, batch.points(x).T), posinf=0.0, neginf=0.0
+    )

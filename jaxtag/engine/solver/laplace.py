@@ -9,8 +9,8 @@ Computational Statistics and Data Analysis 51:699). Nothing here inverts K, so a
 ordinary point (Rasmussen and Williams 2006, sections 3.4 and 5.5.1).
 
 The gradient is exact. It needs the third derivatives of l, but only as the gradient of tr(VW) with
-V = L inv(I + L'WL) L' held fixed, which is one pass of autodiff. Steps use the Hessian that would be
-exact if W were constant. The exact one, for the checks and the errors at the maximum, comes from
+V = L inv(I + L'WL) L' held fixed, which is one pass of autodiff. Steps use the Hessian that would
+be exact if W were constant. The exact one, for the checks and the errors at the maximum, comes from
 differences of the gradient along the path of the mode.
 
 Here data sets are on the first axis, and the blocks of effects on the second.
@@ -98,7 +98,7 @@ class TraceGradient(ModelKernel):
 
             return jax.jvp(first, (point,), (other,))[1]
 
-        each = jax.vmap(second, in_axes=(None, 0, 0))
+        each: Any = jax.vmap(second, in_axes=(None, 0, 0))
         return jax.grad(lambda at: each(at, _across_blocks(layout), columns).sum() / 2)(point)
 
 
@@ -125,7 +125,7 @@ def by_effect(blocked: Floats) -> Floats:
     return blocked.transpose(0, 3, 2, 1).reshape(len(blocked), blocked.shape[3], -1)
 
 
-def _dot(one: Floats, other: Floats) -> Floats:
+def _dot(one: Any, other: Any) -> Floats:
     return np.asarray((one * other).reshape(len(one), -1).sum(axis=1))
 
 
@@ -351,7 +351,9 @@ def marginal(layout: Layout, x: Floats, known: Any, typical: Floats, exact: bool
     )
     mode = Laplace(layout, known[:, moved].T).mode(np.ascontiguousarray(x[:, moved].T), near)
     hessian = mode.approximate_hessian.copy()
-    if (own := np.flatnonzero((exact | (steps[0, moved] >= PATIENCE)) & (mode.value > -np.inf))).size:
+    if (
+        own := np.flatnonzero((exact | (steps[0, moved] >= PATIENCE)) & (mode.value > -np.inf))
+    ).size:
         hessian[own] = mode.exact_hessian(own, typical[:, moved[own]].T)
     steps[0, moved] += 1
     fields = mode.value, mode.gradient, hessian, *mode.at._replace(x=x[:, moved].T)

@@ -131,7 +131,12 @@ def maximise(
     before: Any = 0
     if objective.exact and objective.batch.layout.effects and max_iterations > 1:
         # The exact Hessian costs a gradient for each parameter, so it only finishes the search.
-        near = maximise(objective._replace(exact=False), given, tolerance=tolerance, max_iterations=ROUGH_ITERATIONS)
+        near = maximise(
+            objective._replace(exact=False),
+            given,
+            tolerance=tolerance,
+            max_iterations=ROUGH_ITERATIONS,
+        )
         given, before = near.x, near.iterations - 1
     run = _Run(objective, max_iterations)
     with precise(), np.errstate(all="ignore"):
@@ -140,4 +145,6 @@ def maximise(
             works = run.regroup(left)
     end = State.unpack(run.ended)
     flags = end.converged > 0, end.regular > 0
-    return Maximum(end.x, end.value, *flags, before + end.iterations, run.lower, run.upper, run.factor)
+    return Maximum(
+        end.x, end.value, *flags, before + end.iterations, run.lower, run.upper, run.factor
+    )

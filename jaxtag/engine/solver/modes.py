@@ -6,7 +6,7 @@ errors of TMB's `sdreport`.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -28,9 +28,9 @@ class Along(PointKernel):
     def rows(self) -> tuple[int, ...]:
         return *super().rows, self.layout.point_size
 
-    def one(self, inputs: Array, counts: Array, point: Array, direction: Array) -> Array:
+    def one(self, inputs: Array, counts: Array, point: Array, direction: Array) -> Any:
         data = self.layout.data(inputs, counts)
-        return jax.jvp(lambda at: self.layout.values(at, data), (point,), (direction,))  # type: ignore[no-any-return]
+        return jax.jvp(lambda at: self.layout.values(at, data), (point,), (direction,))
 
 
 def _modes(batch: Batch, x: Floats) -> Iterator[tuple[Mode, list[Floats]]]:

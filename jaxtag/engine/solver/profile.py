@@ -109,7 +109,9 @@ def _point(
                 continue
             few, position = batch.take(some), np.searchsorted(members, quantity[some])
             setting = np.array([position, target[some], weight[some]])
-            objective = Objective(few, [(QuadraticPenalty(batch.layout, names), setting)])
+            objective = Objective(
+                few, [(QuadraticPenalty(batch.layout, names), setting)], exact=False
+            )
             if attempt is None:
                 found = with_barrier(objective, start[some].T, TOLERANCE)[1]
             else:

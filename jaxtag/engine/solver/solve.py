@@ -103,7 +103,10 @@ def solve(batch: Batch, *, solver: str = "newton", threads: int | None = None) -
     layout, method = batch.layout, SOLVERS[solver]
     if layout.effects and solver != "newton":
         raise InputError(f'Random effects need solver="newton", and not "{solver}".')
-    compile_together([*kernels_for(layout), (Along if layout.effects else Linearise)(layout), Predict(layout)], threads)
+    compile_together(
+        [*kernels_for(layout), (Along if layout.effects else Linearise)(layout), Predict(layout)],
+        threads,
+    )
     whole, again = _allocate(batch), np.empty(len(batch), bool)
 
     @np.errstate(all="ignore")

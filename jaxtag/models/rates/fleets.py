@@ -83,8 +83,8 @@ def parameter_by_fleet(
         return grid.parameter(name, "constant", used, **form)
     if any(part.basis is not None for _, part in parts):
         raise InputError(
-            f"{name} gives one fleet a formula with slopes, added or random effects. Write one formula "
-            f"for all the fleets, such as ~ {column} * Year."
+            f"{name} gives one fleet a formula with slopes, added or random effects. Write one "
+            f"formula for all the fleets, such as ~ {column} * Year."
         )
     return _joined(grid, column, parts, used)
 

@@ -50,7 +50,10 @@ class FastSingleReleaseEquations(equations.SingleReleaseEquations):
         catch = _catch(u, equations.first_year_exploitation(u, data["a"]), available)
         present = jnp.where(catch > 0, 1.0, jnp.nan)
         start = {"u": u * present, "theta": jnp.clip(returns.sum(axis=1) / catch, 1e-4, 0.95)}
-        return start | {"F": -jnp.log1p(-start["u"]), "a": jnp.clip(data["a"], 0.05, 0.95) * present}
+        return start | {
+            "F": -jnp.log1p(-start["u"]),
+            "a": jnp.clip(data["a"], 0.05, 0.95) * present,
+        }
 
 
 def _catch(u: PerExperiment, u0: PerExperiment, available: Array) -> PerExperiment:

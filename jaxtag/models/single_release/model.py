@@ -205,7 +205,9 @@ class SingleRelease(Model):
         fishing = Parameter("u", scale="logit", start=0.4, keys=keys)
         other = Derived("F", keys=keys, via="u")
         if self.F != "experiment":
-            fishing = _over_experiments(rows, slots, "F", self.F, scale="log", start=0.5, bounds=(0.0, MAX_RATE))
+            fishing = _over_experiments(
+                rows, slots, "F", self.F, scale="log", start=0.5, bounds=(0.0, MAX_RATE)
+            )
             other = Derived("u", scale="logit", keys=fishing.keys, via="F")
         parameters = [_theta(self, rows, slots), fishing]
         note = ""
@@ -310,7 +312,9 @@ def _theta(model: SingleRelease, rows: Table, slots: Ints) -> Parameter:
     return _over_experiments(rows, slots, "theta", model.theta, scale="logit", start=0.4)
 
 
-def _over_experiments(rows: Table, slots: Ints, name: str, spec: Structure, **form: Any) -> Parameter:
+def _over_experiments(
+    rows: Table, slots: Ints, name: str, spec: Structure, **form: Any
+) -> Parameter:
     own = {name: rows[name] for name in rows.columns if name not in rows.series.values()}
     columns = {"year": release_years(rows)} | own
     grid = column_grid({name: values[slots[:, 0]] for name, values in columns.items()})
