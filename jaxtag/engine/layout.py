@@ -173,6 +173,11 @@ class Layout:
         return self.size + (self.effects.size if self.effects else 0)
 
     @property
+    def covariance_maps(self) -> tuple[ParameterMap, ...]:
+        """The random effects' standard deviations and correlations."""
+        return tuple(w for w in self.maps if self.effects and w.name in self.effects.names)
+
+    @property
     def hessian_size(self) -> int:
         """The numbers in one data set's second derivatives."""
         return (self.size + (self.effects.width if self.effects else 0)) * self.point_size
@@ -251,7 +256,15 @@ class Layout:
         return self.equations.summarise(self.parameters(data[".start"], data), data)
 
     def loglik(self, x: Array, data: Arrays, statistics: Arrays | None) -> Float[Array, ""]:
-        """The log-likelihood without its factorials."""
+        """The log-likelihood without its factorials, plus the log prior of what it depends on."""
+        value = self._loglik(x, data, statistics)
+        if any(name.startswith(".prior.") for name in data):
+            from jaxtag.engine.priors import log_prior
+
+            value += log_prior([w for w in self.maps if w not in self.covariance_maps], x, data)
+        return value
+
+    def _loglik(self, x: Array, data: Arrays, statistics: Arrays | None) -> Float[Array, ""]:
         p = self.parameters(x, data)
         if statistics is not None:
             return jnp.asarray(self.equations.fast_loglik(p, statistics))

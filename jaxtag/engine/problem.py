@@ -27,9 +27,16 @@ RANGES: dict[str, tuple[float, float]] = {
 }
 
 
+def unwrapped(thing: Any) -> Any:
+    """A model's own equations, from within those that give them another family."""
+    while type(thing).__module__.startswith("jaxtag.") and hasattr(thing, "wrapped"):
+        thing = thing.wrapped
+    return thing
+
+
 def is_ours(thing: Any) -> bool:
     """Whether the object's class is the package's own, and not a user's."""
-    return type(thing).__module__.startswith("jaxtag.")
+    return type(unwrapped(thing)).__module__.startswith("jaxtag.")
 
 
 @dataclass(frozen=True)

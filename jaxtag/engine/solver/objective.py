@@ -42,6 +42,21 @@ class Term(ModelKernel):
         return flat(*Derivatives.of(lambda x: self.value(x, data, setting), x))
 
 
+class CovariancePrior(Term):
+    """The priors of the random effects' standard deviations and correlations.
+
+    The other priors are part of `Layout.loglik`, which the Laplace approximation takes to be free
+    of these parameters.
+    """
+
+    settings = 1  # unused
+
+    def value(self, x: Array, data: Arrays, setting: Array) -> Array:
+        from jaxtag.engine.priors import log_prior
+
+        return log_prior(self.layout.covariance_maps, x, data)
+
+
 class Objective(NamedTuple):
     """The batch's log-likelihood, and further terms with their settings by data set (last axis)."""
 
@@ -49,9 +64,17 @@ class Objective(NamedTuple):
     terms: Sequence[tuple[Term, Floats]] = ()
     exact: bool = True  # False lets a marginal likelihood give an approximate Hessian
 
+    @property
+    def _terms(self) -> Sequence[tuple[Term, Floats]]:
+        layout = self.batch.layout
+        priors = [f".prior.{entry.name}" for entry in layout.covariance_maps]
+        if not priors or not any(field.name in priors for field in layout.inputs):
+            return self.terms
+        return [*self.terms, (CovariancePrior(layout), np.zeros((1, len(self.batch))))]
+
     def tiles(self, given: Floats) -> Iterator[tuple[slice, Any, Any, list[Any]]]:
         """For each tile: its span, its start, its `Box`, and the constants of `derivatives`."""
-        layout, settings = self.batch.layout, (setting for _, setting in self.terms)
+        layout, settings = self.batch.layout, (setting for _, setting in self._terms)
         prepare = compiled(Prepare(layout))
         for span, (inputs, counts, start, *own) in batch_tiles(self.batch, given, *settings):
             used = chunks(span.stop - span.start, layout.tiling)
@@ -71,7 +94,7 @@ class Objective(NamedTuple):
             total = to_tile(own, layout.tiling)
         else:
             total = compiled(Evaluate(layout))(count, constants[0], x)
-        for (term, _), setting in zip(self.terms, constants[3:], strict=True):
+        for (term, _), setting in zip(self._terms, constants[3:], strict=True):
             own = compiled(term)(count, *constants[1:3], setting, x)
             total = to_tile(np.asarray(total)[:, :used] + np.asarray(own)[:, :used], layout.tiling)
         return total

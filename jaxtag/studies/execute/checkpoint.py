@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtag import version
-from jaxtag.engine.problem import Floats, is_ours
+from jaxtag.engine.problem import Floats, is_ours, unwrapped
 from jaxtag.errors import InputError
 from jaxtag.studies.analyse.plan import Plan
 from jaxtag.studies.execute.pieces import PartialSums, Piece
@@ -36,7 +36,9 @@ def fingerprint(plan: Plan) -> str:
     return digest(
         {
             "models": [[analysis.name, analysis.model] for analysis in analyses],
-            "equations": [type(p.equations) for p in problems if not is_ours(p.equations)],
+            "equations": [
+                type(unwrapped(p.equations)) for p in problems if not is_ours(p.equations)
+            ],
             "design": [truth.design.table, sorted(truth.design.observed)],
             "truth": [truth.model, truth.values, truth.origin, truth.dispersion],
             **{name: scenario[name] for name in DECISIVE},
