@@ -41,12 +41,12 @@ def test_the_drawn_data_sets_cover_easy_and_hard_fits():
     assert {Status.ok, Status.boundary, Status.no_data} <= set(statuses)
 
 
-@pytest.mark.parametrize("in_numpy_from", [0, maximise.LAPACK_FROM])
+@pytest.mark.parametrize("in_numpy_from", [0, maximise.MANY_PARAMETERS])
 @few
 @given(seed=seeds)
 def test_neighbours_change_nothing(in_numpy_from, seed):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(maximise, "LAPACK_FROM", in_numpy_from)
+        patch.setattr(maximise, "MANY_PARAMETERS", in_numpy_from)
         batch = stack(drawn_decays(seed, 260))
         order = np.random.default_rng(seed).permutation(len(batch))
         together = solve(batch)

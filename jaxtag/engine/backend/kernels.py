@@ -11,13 +11,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from jaxtag.engine.backend.compiler import Kernel
 from jaxtag.engine.backend.jaxpr import needed
 from jaxtag.engine.backend.vectorise import over_lanes
-from jaxtag.engine.layout import Field, Layout, Tiling, unpack, width
+from jaxtag.engine.layout import MANY_PARAMETERS, Field, Layout, Tiling, unpack, width
 from jaxtag.engine.problem import is_ours
+
+# From this many parameters, a chunk's Hessians outgrow the processor's cache, and are worked out a
+# row at a time.
+ONE_AT_A_TIME = 16
 
 
 class Box(NamedTuple):
@@ -47,10 +52,13 @@ class Derivatives(NamedTuple):
     @staticmethod
     def of(function: Callable[[Array], Array], x: Array) -> "Derivatives":
         """All three from one forward-over-reverse pass."""
+        both, directions = jax.value_and_grad(function), np.eye(len(x))
+        if ONE_AT_A_TIME <= len(x) < MANY_PARAMETERS:
+            (value, gradient), along = jax.linearize(both, x)
+            return Derivatives(value, gradient, lax.map(lambda own: along(own)[1], directions))
         (value, gradient), (_, hessian) = jax.vmap(
-            lambda direction: jax.jvp(jax.value_and_grad(function), (x,), (direction,)),
-            out_axes=(None, 0),
-        )(np.eye(len(x)))
+            lambda direction: jax.jvp(both, (x,), (direction,)), out_axes=(None, 0)
+        )(directions)
         return Derivatives(value, gradient, hessian)
 
     @staticmethod

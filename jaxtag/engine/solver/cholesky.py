@@ -21,23 +21,30 @@ from jaxtag.engine.problem import Floats, Mask
 LAPACK_FROM = 40
 
 
+def _at(array: Array, position: Any) -> Array:
+    return lax.dynamic_index_in_dim(array, position, keepdims=False)
+
+
 def _traced(matrix: Array, floor: Array) -> tuple[Array, Array]:
+    """A row at a time, which stays in the processor's cache while the rows above act on it."""
     positions = np.arange(len(matrix))[:, None]
 
-    def eliminate(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        matrix, definite = carry
-        row = lax.dynamic_index_in_dim(matrix, k, keepdims=False)
-        pivot = lax.dynamic_index_in_dim(row, k, keepdims=False)
-        least = lax.dynamic_index_in_dim(floor, k, keepdims=False)
-        is_k = positions == k
-        row = jnp.where(is_k, 1.0, row) * (1 / jnp.sqrt(jnp.maximum(jnp.abs(pivot), least)))[None]
-        below = jnp.where(is_k[None], 0.0, matrix) - row[:, None] * row[None]
-        done = jnp.where(is_k[:, None], row[None], matrix)
-        return jnp.where((positions > k)[:, None], below, done), definite & (pivot > least)
+    def finish_row(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        factor, definite = carry
 
-    factor, definite = lax.fori_loop(
-        0, len(floor), eliminate, (matrix, jnp.ones_like(floor[0], bool))
-    )
+        def eliminate(j: Any, row: Array) -> Array:
+            # A finished row holds W as far as the diagonal, and L' beyond it.
+            above, acts = _at(factor, j), (positions <= j) | (positions >= k)
+            return row - jnp.where(acts, _at(above, k)[None] * above, 0.0)
+
+        row = lax.fori_loop(0, k, eliminate, jnp.where(positions >= k, _at(matrix, k), 0.0))
+        pivot, least = _at(row, k), _at(floor, k)
+        scale = 1 / jnp.sqrt(jnp.maximum(jnp.abs(pivot), least))
+        row = jnp.where(positions == k, 1.0, row) * scale[None]
+        return lax.dynamic_update_index_in_dim(factor, row, k, 0), definite & (pivot > least)
+
+    first = matrix, jnp.ones_like(floor[0], bool)
+    factor, definite = lax.fori_loop(0, len(floor), finish_row, first)
     return jnp.where((positions >= positions.T)[..., None], factor, 0.0), definite
 
 

@@ -12,10 +12,9 @@ import numpy as np
 from jaxtag.engine.backend.compiler import Kernel, compiled, precise
 from jaxtag.engine.backend.kernels import Box, Evaluate, Prepare
 from jaxtag.engine.backend.tiles import chunks, cuts, to_tile
-from jaxtag.engine.layout import Layout
+from jaxtag.engine.layout import MANY_PARAMETERS, Layout
 from jaxtag.engine.problem import Floats, Ints, Mask
 from jaxtag.engine.solver import newton
-from jaxtag.engine.solver.cholesky import LAPACK_FROM
 from jaxtag.engine.solver.laplace import laplace_kernels
 from jaxtag.engine.solver.newton import State
 from jaxtag.engine.solver.objective import Objective
@@ -58,7 +57,7 @@ class _Work(NamedTuple):
 
 def _steps(layout: Layout) -> list[Kernel]:
     """The step for many parameters is left to NumPy, which has LAPACK."""
-    return [newton.Iterate(layout.size, layout.tiling)] if layout.size < LAPACK_FROM else []
+    return [newton.Iterate(layout.size, layout.tiling)] if layout.size < MANY_PARAMETERS else []
 
 
 def kernels_for(layout: Layout) -> list[Kernel]:
