@@ -31,7 +31,7 @@ MAX_EFFECTS = 20_000
 # A block's Hessian is dense, and takes a pass over the counts for each of its effects.
 MAX_IN_BLOCK = 300
 # On the log or logit scale, a standard deviation of this much is typical.
-TYPICAL_SD = 0.3
+TYPICAL_SD = 0.2
 
 
 class PlacedTerm(NamedTuple):

@@ -299,7 +299,7 @@ class Layout:
         wanted = shapes if names is None else names
         return jnp.concatenate([jnp.broadcast_to(values[n], shapes[n]).ravel() for n in wanted])
 
-    def _gather(self, given: Arrays, data: Arrays) -> Array:
+    def _gather(self, given: Arrays, data: Arrays, as_masks: bool = False) -> Array:
         """Per-parameter arrays as one vector like the solver's, with NaN where none is given."""
         pieces = []
         for entry in (entry for entry in self.maps if entry.size):
@@ -307,6 +307,19 @@ class Layout:
                 shared, index = self._maps(entry, data)
                 slots = shared[index] if isinstance(index, np.ndarray) else take(shared, index)
                 pieces.append(_average(given[entry.name], slots, entry.size))
+            elif entry.name in given and self.effects and not as_masks:
+                # Each step of a marginal likelihood is dear, so a good start is worth a regression.
+                levels = _average(
+                    given[entry.name],
+                    self._maps(entry, data)[1],
+                    len(basis := data[f".basis.{entry.name}"]),
+                )
+                linear = _linear(levels, entry.scale)
+                known = jnp.isfinite(linear)
+                mean = jnp.where(known, linear, 0.0).sum() / jnp.where(known, 1.0, 0.0).sum()
+                pieces.append(
+                    (basis * jnp.where(known, linear, mean)[:, None]).sum(0) / (basis**2).sum(0)
+                )
             else:
                 pieces.append(jnp.full(entry.size, jnp.nan))
         return jnp.concatenate(pieces) if pieces else jnp.full(self.size, jnp.nan)
@@ -318,6 +331,6 @@ class Layout:
         guess = self._gather(self.equations.start(p, data), data)
         guess = jnp.clip(jnp.where(jnp.isnan(guess), default, guess), lower, upper)
         if anchors := self.equations.anchor(p, data):
-            held = self._gather(anchors, data) > 0
+            held = self._gather(anchors, data, as_masks=True) > 0
             lower, upper = jnp.where(held, guess, lower), jnp.where(held, guess, upper)
         return jnp.clip(jnp.where(jnp.isnan(given), guess, given), lower, upper), lower, upper

@@ -95,7 +95,7 @@ class FittedBatch:
     def _is_axis(self) -> Mask:
         marks = np.zeros(self.solution.values.shape, dtype=bool)
         for axis in self._axes:
-            marks[axis.sets, axis.column] = True
+            marks[np.ix_(axis.sets, axis.entry.columns)] = True
         return marks
 
     @cached_property
@@ -323,7 +323,8 @@ class FittedBatch:
         if not (effects := self.batch.layout.effects):
             return intervals.needs_profile(self.batch, solution, se) & self.has_interval
         # An axis near its bound casts no doubt on other values, which are integrated over it.
-        bounded = solution.bounded - (self._is_axis & (solution.flags == Flag.boundary)).sum(axis=1)
+        columns = [axis.entry.columns[0] for axis in self._axes]
+        bounded = solution.bounded - (solution.flags[:, columns] == Flag.boundary).sum(axis=1)
         se = np.where(self._is_axis | self.is_predicted, np.nan, se)
         doubtful = intervals.needs_profile(self.batch, solution._replace(bounded=bounded), se)
         for name, span in spans(self.batch.layout.quantities).items():

@@ -17,12 +17,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtag.engine.batch import Batch
-from jaxtag.engine.layout import spans
 from jaxtag.engine.problem import Floats, Ints, Mask
+from jaxtag.engine.solver import held
 from jaxtag.engine.solver.delta import values_and_errors
 from jaxtag.engine.solver.laplace import effects_in
-from jaxtag.engine.solver.maximise import maximise
-from jaxtag.engine.solver.objective import Objective
 from jaxtag.engine.solver.status import Solution
 from jaxtag.engine.threads import in_threads, join, pieces
 from jaxtag.inference.intervals import SHARED_DISTANCE, from_link, to_link
@@ -30,35 +28,23 @@ from jaxtag.inference.intervals import SHARED_DISTANCE, from_link, to_link
 NODES = 8
 # The grid runs this many standard errors to each side, as the profile measures them.
 REACH = 3.4
-# A node's fit may stop this far from its maximum, in squared standard errors.
-TOLERANCE = 1e-6
-# A parameter with more values than this is no axis, since each would cost a grid.
-MOST_VALUES = 3
 NEWTON_STEPS = 6
 
 
 class Axis(NamedTuple):
-    slot: int  # in the solver's vector
-    column: int  # among the quantities
-    power: int  # of the quantity, that the slot holds
+    entry: held.Entry
     sets: Mask  # the data sets that need it
 
 
 def axes(batch: Batch, solution: Solution, se: Floats) -> Iterator[Axis]:
-    deviations = {term.sd for term in effects_in(batch.layout).terms}
-    where, (least, most) = spans(batch.layout.quantities), batch.bounds[:, batch.problem_of]
-    with np.errstate(all="ignore"):
-        is_far = np.minimum(solution.values - least, most - solution.values) / se >= SHARED_DISTANCE
     is_free = batch.field(".lower") < batch.field(".upper")
-    for entry in (entry for entry in batch.layout.maps if entry.shared and not entry.linked):
-        for own in range(
-            entry.size if entry.name in deviations or entry.size <= MOST_VALUES else 0
-        ):
-            slot, column = entry.offset + own, where[entry.name].start + entry.shared.index(own)  # type: ignore[union-attr]
-            sets = is_free[:, slot] & np.isfinite(solution.values[:, column])
-            sets &= entry.name in deviations or ~is_far[:, column]
-            if sets.any():
-                yield Axis(slot, column, 1 + entry.squared, sets)
+    for entry in held.entries(batch):
+        column = entry.columns[0]
+        value, (least, most) = solution.values[:, column], batch.bounds[:, batch.problem_of, column]
+        is_far = np.minimum(value - least, most - value) >= SHARED_DISTANCE * se[:, column]
+        sets = is_free[:, entry.slot] & np.isfinite(value) & (entry.is_deviation | ~is_far)
+        if sets.any():
+            yield Axis(entry, sets)
 
 
 class Mixture(NamedTuple):
@@ -101,12 +87,11 @@ def _mixture(batch: Batch, x: Floats, axis: Axis, nodes: Floats, scale: Floats) 
     """By data set, quantity and node."""
     random = {term.parameter for term in effects_in(batch.layout).terms}
     means = [e.offset + at for e in batch.layout.maps if e.name in random for at in range(e.size)]
-    found, start = [], x.T
+    found, start = [], x
     for node in nodes.T:
-        held = batch.holding(axis.slot, node**axis.power)
-        maximum = maximise(Objective(held, exact=False), start, tolerance=TOLERANCE)
-        start = np.where(maximum.converged, maximum.x, x.T)
-        values, se = values_and_errors(held, maximum)
+        maximum = axis.entry.fit(batch, node, start)
+        start = np.where(maximum.converged, maximum.x, x.T).T
+        values, se = values_and_errors(batch, maximum)
         centre, slope = to_link(values, *batch.ranges)
         volume = sum(np.log(maximum.factor[slot, slot]) for slot in means)
         support = np.where(maximum.converged, maximum.value / scale + volume, np.nan)
@@ -137,11 +122,10 @@ class Integrated:
         self.ranges, self.values = np.array(batch.ranges), solution.values
         self.mixtures: list[tuple[Mask, Mixture]] = []
         for axis in along:
-            estimate = solution.values[:, axis.column]
-            ends = [
-                estimate + (own[:, axis.column] - estimate) * REACH / critical for own in limits
-            ]
-            first, last = np.clip(ends, *batch.bounds[:, batch.problem_of, axis.column])
+            column = axis.entry.columns[0]
+            estimate = solution.values[:, column]
+            ends = [estimate + (own[:, column] - estimate) * REACH / critical for own in limits]
+            first, last = np.clip(ends, *batch.bounds[:, batch.problem_of, column])
             nodes = first[:, None] + (last - first)[:, None] * (np.arange(NODES) + 0.5) / NODES
             if not (rows := np.flatnonzero(sets := axis.sets & np.isfinite(last - first))).size:
                 continue

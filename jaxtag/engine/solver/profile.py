@@ -23,6 +23,7 @@ from jaxtyping import Array
 from jaxtag.engine.batch import Batch
 from jaxtag.engine.layout import spans
 from jaxtag.engine.problem import Arrays, Floats, Ints, Mask
+from jaxtag.engine.solver import held
 from jaxtag.engine.solver.barrier import needs_barrier, with_barrier
 from jaxtag.engine.solver.delta import linearised
 from jaxtag.engine.solver.maximise import maximise
@@ -274,6 +275,10 @@ def limits(
     # An infinite coefficient gives the search no point to start from.
     has_profile &= np.isfinite(solution.values) | ~batch.is_coefficient
     wanted, rise = wanted & has_profile, np.broadcast_to(rise, wanted.shape)
+    if batch.layout.effects and (direct := wanted & held.is_entry(batch)).any():
+        others = limits(batch, solution, wanted & ~direct, rise, threads)
+        lower, upper = np.where(direct, held.limits(batch, solution, direct, rise, threads), others)
+        return lower, upper
     formulas = list(_saturated_formulas(batch))
     first, later = wanted.copy(), np.zeros((2, *wanted.shape), dtype=bool)
     for terms, levels, projection in formulas:
@@ -308,7 +313,9 @@ def deviance_at(
         span = np.maximum(np.minimum(np.abs(value - estimate), 3 * step), 1e-3 * step)
     weight, multiplier = WEIGHT / span**2, np.zeros(n)
     start, result = solution.x.copy(), np.full(n, np.nan)
-    rows = np.flatnonzero(np.isfinite(estimate))
+    if (direct := held.is_entry(batch)[which]).any():
+        result = np.where(direct, held.deviance_at(batch, solution, which, value), np.nan)
+    rows = np.flatnonzero(np.isfinite(estimate) & ~direct)
     for turn in range(12):
         if not rows.size:
             break
