@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from jaxtag.inference.draws import Draws as Draws
     from jaxtag.inference.fit import Fit as Fit
     from jaxtag.inference.fit import fit as fit
+    from jaxtag.inference.posterior import Posterior as Posterior
+    from jaxtag.inference.sample import sample as sample
     from jaxtag.models.base import Model as Model
     from jaxtag.models.brownie.model import Brownie as Brownie
     from jaxtag.models.exploitation.model import Exploitation as Exploitation
@@ -49,6 +51,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "fit": "inference.fit",
     "compare": "inference.comparison",
+    "sample": "inference.sample",
     "simulate": "studies.simulate",
     "design": "studies.design",
     "plot": "report.plotting",
@@ -72,6 +75,7 @@ _HOMES = {
     "Migration": "models.migration.model",
     # Results
     "Fit": "inference.fit",
+    "Posterior": "inference.posterior",
     "Draws": "inference.draws",
     "Comparison": "inference.comparison",
     "Simulation": "studies.result",

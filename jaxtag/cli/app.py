@@ -11,6 +11,7 @@ from jaxtag.errors import InputError, suggest
 COMMANDS = {
     "fit": "Fit a model to every data set in a table.",
     "compare": "Rank, test and average several models of one table.",
+    "sample": "Sample a model's posterior, by MCMC.",
     "simulate": "Run a design or power study.",
     "design": "Approximate a design's precision, or search for the best design.",
     "tabulate": "Build a model's table from records with one row a fish.",

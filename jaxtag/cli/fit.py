@@ -2,7 +2,7 @@
 
 import sys
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Parameter
 
@@ -11,8 +11,36 @@ from jaxtag.cli.parsing import add_kinds, new_app, pairs
 from jaxtag.cli.reading import File, ReadOptions
 from jaxtag.models.base import Model, build
 
+if TYPE_CHECKING:
+    from jaxtag.inference.fit import Fit
+
 EXAMPLE = "Example:\n\n  jaxtag fit single-release example:cod --M 0.2"
 app = new_app("fit", f"Fit a model to every data set in a table.\n\n{EXAMPLE}")
+
+By = Annotated[
+    list[str] | None,
+    Parameter(help="A column whose values are fitted apart.", metavar="COLUMN"),
+]
+Derive = Annotated[
+    list[str] | None,
+    Parameter(help="A further value, as in 'ratio=F[1962]/F[1960]'.", metavar="NAME=EXPRESSION"),
+]
+Level = Annotated[float, Parameter(help="The intervals' coverage.")]
+Threads = Annotated[int | None, Parameter(help="By default, one for each core.")]
+
+
+def derived(entries: list[str] | None) -> dict[str, str]:
+    return pairs(entries, "--derive", "'ratio=F[1962]/F[1960]'")
+
+
+def list_unused(result: "Fit", output: Output) -> None:
+    """A summary names the columns that were not used. Beside other formats, standard error does."""
+    from jaxtag.tables.usage import columns_used
+
+    if output.format != "table" and "" in (uses := result._uses).values():
+        print(f"jaxtag: {columns_used(result._table.source, uses)}", file=sys.stderr)
+    for line in result._unused_elsewhere if output.format != "table" else ():
+        print(f"jaxtag: {line}", file=sys.stderr)
 
 
 @Parameter(name="*")
@@ -20,23 +48,15 @@ app = new_app("fit", f"Fit a model to every data set in a table.\n\n{EXAMPLE}")
 class FitOptions:
     """The options of `jt.fit` that `jaxtag compare` takes too."""
 
-    by: Annotated[
-        list[str] | None,
-        Parameter(help="A column whose values are fitted apart.", metavar="COLUMN"),
-    ] = None
-    derive: Annotated[
-        list[str] | None,
-        Parameter(
-            help="A further value, as in 'ratio=F[1962]/F[1960]'.", metavar="NAME=EXPRESSION"
-        ),
-    ] = None
+    by: By = None
+    derive: Derive = None
     intervals: Annotated[
         Literal["auto", "wald", "profile", "bootstrap"],
         Parameter(
             help="How to make the intervals. auto is Wald where that is sound, and else profile."
         ),
     ] = "auto"
-    level: Annotated[float, Parameter(help="The intervals' coverage.")] = 0.95
+    level: Level = 0.95
     c_hat: Annotated[
         str | None,
         Parameter(
@@ -49,10 +69,10 @@ class FitOptions:
     )
     replicates: Annotated[int, Parameter(help="Bootstrap replicates.")] = 1000
     seed: Annotated[int, Parameter(help="The bootstrap's seed.")] = 0
-    threads: Annotated[int | None, Parameter(help="By default, one for each core.")] = None
+    threads: Threads = None
 
     def arguments(self) -> dict[str, Any]:
-        return vars(self) | {"derive": pairs(self.derive, "--derive", "'ratio=F[1962]/F[1960]'")}
+        return vars(self) | {"derive": derived(self.derive)}
 
 
 def _values(text: str) -> list[str]:
@@ -82,7 +102,6 @@ def fit(
     output: Output = Output(),
 ) -> None:
     from jaxtag.inference import fit as inference
-    from jaxtag.tables.usage import columns_used
 
     varied = pairs(vary, "--vary", "M=0.1,0.2")
     result = inference.fit(
@@ -96,10 +115,7 @@ def fit(
 
         result.details["profile"] = pd.concat(map(result.profile, profile), ignore_index=True)
     output.deliver(result, "estimates", [file, *map(str, options.values())])
-    if output.format != "table" and "" in (uses := result._uses).values():
-        print(f"jaxtag: {columns_used(result._table.source, uses)}", file=sys.stderr)
-    for line in result._unused_elsewhere if output.format != "table" else ():
-        print(f"jaxtag: {line}", file=sys.stderr)
+    list_unused(result, output)
 
 
 add_kinds(app, fit, lambda model: f"jaxtag fit {model.kind} {model.example}")

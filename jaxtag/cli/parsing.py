@@ -11,12 +11,14 @@ from typing import Annotated, Any
 from cyclopts import App, CycloptsError, Group, Parameter
 
 from jaxtag.errors import InputError
-from jaxtag.models.base import Model, options_of
+from jaxtag.models.base import SHARED_OPTIONS, Model, options_of
 from jaxtag.models.options import holds_table, switch
 from jaxtag.models.registry import KINDS, model_class, unknown_kind
 
 MODEL_GROUP = Group("Model options", sort_key=1)
 OPTIONS_GROUP = Group("Options", sort_key=2)
+# The one model option that is given once for each entry.
+PRIOR = Parameter(name="--prior", metavar="NAME=PRIOR")
 
 #: The command being run, as a line that repeats it.
 command_line: ContextVar[str] = ContextVar("command_line")
@@ -73,7 +75,9 @@ def flag(name: str) -> str:
 
 def _model_parameters(model: type[Model]) -> list[inspect.Parameter]:
     own = list(vars(model).get("__annotations__", {}))
-    options = sorted(options_of(model).values(), key=lambda option: option.name not in own)
+    options = sorted(
+        options_of(model).values(), key=lambda o: (o.name in SHARED_OPTIONS, o.name not in own)
+    )
     parameters = []
     for option in options:
         is_switch = option.metadata["parse"] is switch
@@ -88,12 +92,15 @@ def _model_parameters(model: type[Model]) -> list[inspect.Parameter]:
             metavar="FILE" if is_file else "VALUE",
             negative=flag(f"no_{option.name}") if option.default is True else (),
         )
+        kind: Any = bool | None if is_switch else str | None
+        if option.name == "priors":
+            kind, settings = list[str] | None, Parameter.combine(settings, PRIOR)
         parameters.append(
             inspect.Parameter(
                 option.name,
                 inspect.Parameter.KEYWORD_ONLY,
                 default=inspect.Parameter.empty if option.default is MISSING else None,
-                annotation=Annotated[bool | None if is_switch else str | None, settings],
+                annotation=Annotated[kind, settings],
             )
         )
     return parameters
@@ -108,6 +115,8 @@ def add_kinds(
     def for_kind(model: type[Model]) -> Callable[..., None]:
         def call(*positional: Any, **named: Any) -> None:
             given = {name: named.pop(name) for name in options_of(model) if name in named}
+            if "priors" in given:
+                given["priors"] = "; ".join(given["priors"])
             command(model, given, *positional, **named)
 
         parameters = [*shared, *_model_parameters(model)]

@@ -22,6 +22,8 @@ Floats = NDArray[np.float64]
 ROUNDING = 1e-12
 # An expected count below this is 0. A rate at its cap, or a link run to its end, leaves less.
 NIL = 1e-7
+# In a draw, a group with no overdispersion gets this much, beside those that have some.
+LEAST_EXCESS = 1e-16
 
 
 def xlog(count: Any, value: Any) -> Array:
@@ -186,9 +188,19 @@ class Block:
         """The cohorts of which every tag came back."""
         return np.zeros(self.counts.shape[:2], dtype=bool)
 
-    def squared_residuals(self, terms: Callable[[Floats, Floats], Floats]) -> Floats:
-        """`terms` is `pearson_terms` or `deviance_terms`."""
+    def variances(self) -> Floats | None:
+        """What Pearson's statistic divides by, if not the means."""
+        return None
+
+    def cell_terms(self, terms: Callable[[Floats, Floats], Floats]) -> Floats:
+        """Each cell's share of a statistic. `terms` is `pearson_terms` or `deviance_terms`."""
         return terms(self.counts, self.means)
+
+    def rest_terms(self, terms: Callable[[Floats, Floats], Floats]) -> Floats:
+        return terms(*self.rest())
+
+    def squared_residuals(self, terms: Callable[[Floats, Floats], Floats]) -> Floats:
+        return self.cell_terms(terms)
 
     def given(self, held: Floats) -> Self:
         """The distribution of the other cells, given the counts in `held` that are not NaN."""
@@ -198,7 +210,7 @@ class Block:
         """The constant of each data set's log-likelihood."""
         raise NotImplementedError
 
-    def draw(self, n: int, stream: np.random.Generator, dispersion: float) -> NDArray[Any]:
+    def draw(self, n: int, stream: np.random.Generator, dispersion: Any) -> NDArray[Any]:
         """`n` draws with `dispersion` times the variance, from one data set or from each of `n`."""
         raise NotImplementedError
 
@@ -207,11 +219,12 @@ class PoissonBlock(Block):
     def factorials(self) -> Floats:
         return np.asarray(-_log_factorial(self.counts).sum(axis=2).sum(axis=1))
 
-    def draw(self, n: int, stream: np.random.Generator, dispersion: float) -> NDArray[Any]:
+    def draw(self, n: int, stream: np.random.Generator, dispersion: Any) -> NDArray[Any]:
         means, shape = np.maximum(self.means, 0.0), (n, *self.means.shape[1:])
-        if dispersion > 1:
+        if np.any(dispersion > 1):
             # A gamma mixture makes the counts negative binomial.
-            means = stream.gamma(means / (dispersion - 1), dispersion - 1, shape)
+            excess = np.maximum(dispersion - 1, LEAST_EXCESS)
+            means = stream.gamma(means / excess, excess, shape)
         return stream.poisson(means, shape)
 
 
@@ -243,14 +256,15 @@ class MultinomialBlock(Block):
     def factorials(self) -> Floats:
         return np.zeros(len(self.counts))
 
-    def draw(self, n: int, stream: np.random.Generator, dispersion: float) -> NDArray[Any]:
+    def draw(self, n: int, stream: np.random.Generator, dispersion: Any) -> NDArray[Any]:
         trials, shape = np.round(self.trials).astype(np.int64), (n, self.means.shape[1])
         never_seen = self.rest()[1] + (trials == 0)
         p = np.concatenate([np.maximum(self.means, 0.0), never_seen[..., None]], axis=2)
         p /= p.sum(axis=2, keepdims=True)
-        if dispersion > 1:
+        if np.any(dispersion > 1):
             # A Dirichlet-multinomial with this precision has `dispersion` times the variance.
-            precision = np.maximum((trials - dispersion) / (dispersion - 1), 0.05)[..., None]
+            excess = np.maximum(dispersion - 1, LEAST_EXCESS)
+            precision = np.maximum((trials - dispersion) / excess, 0.05)[..., None]
             shares = stream.gamma(precision * p, size=(*shape, p.shape[2]))
             p = np.where(shares.sum(axis=2, keepdims=True) > 0, shares, p)
             p /= p.sum(axis=2, keepdims=True)
@@ -265,7 +279,7 @@ class BinomialBlock(MultinomialBlock):
     pools = False
 
     def squared_residuals(self, terms: Callable[[Floats, Floats], Floats]) -> Floats:
-        return terms(self.counts, self.means) + terms(*self.rest())[..., None]
+        return self.cell_terms(terms) + self.rest_terms(terms)[..., None]
 
     def factorials(self) -> Floats:
         terms = -_log_factorial(self.counts).sum(axis=2)

@@ -68,10 +68,11 @@ def discrepancy(batch: Batch, x: Floats) -> Discrepancy:
             certain_poisson += nil
         sparse += (block.is_cell() & (block.means >= NIL) & (block.means < SPARSE)).sum(axis=(1, 2))
         factorials += block.factorials()
-        for counts, means in ((block.counts, block.means), block.rest()):
+        parts = (block.counts, block.means, block.cell_terms), (*block.rest(), block.rest_terms)
+        for counts, means, share in parts:
             axes = tuple(range(1, counts.ndim))
-            deviance += deviance_terms(counts, means).sum(axes)
-            pearson += pearson_terms(counts, means).sum(axes)
+            deviance += share(deviance_terms).sum(axes)
+            pearson += share(pearson_terms).sum(axes)
             skew += np.where(means < NIL, 0.0, safe_ratio(counts - means, means)).sum(axes)
     return Discrepancy(
         cells,
@@ -96,23 +97,27 @@ def residuals(batch: Batch, x: Floats) -> tuple[Floats, Floats, Floats]:
     return _flat(means), _flat(pearson), _flat(deviance)
 
 
-def _pool(counts: Floats, means: Floats) -> Floats:
+def _pool(counts: Floats, means: Floats, *variances: Floats) -> Floats:
     """Pearson's statistic and the number of pools, for each row.
 
     From the right, cells join their left neighbour until they expect `POOL_UNTIL`. What is left
-    over at the row's start joins the last pool made.
+    over at the row's start joins the last pool made. The variances are the means, unless given.
     """
-    pairs = np.array([counts, means])
+
+    def pearson(pool: Floats) -> Floats:
+        return safe_ratio((pool[0] - pool[1]) ** 2, pool[-1])
+
+    pairs = np.array([counts, means, *variances])
     growing, last = np.zeros((2, *pairs.shape[:-1]))
-    statistic, pools = np.zeros(pairs.shape[:-1])
+    statistic, pools = np.zeros((2, *counts.shape[:-1]))
     for column in reversed(range(pairs.shape[-1])):
         growing += pairs[..., column]
         full = growing[1] >= POOL_UNTIL
-        statistic += np.where(full, pearson_terms(*last), 0.0)
+        statistic += np.where(full, pearson(last), 0.0)
         last, growing = np.where(full, growing, last), np.where(full, 0.0, growing)
         pools += full
     last += growing
-    return np.array([statistic + pearson_terms(*last), np.maximum(pools, last[1] >= NIL)])
+    return np.array([statistic + pearson(last), np.maximum(pools, last[1] >= NIL)])
 
 
 def pooled(batch: Batch, x: Floats) -> tuple[Pooled, Pooled]:
@@ -125,8 +130,9 @@ def pooled(batch: Batch, x: Floats) -> tuple[Pooled, Pooled]:
     for block, field in zip(blocks(batch, x), batch.layout.counted, strict=False):
         shape = (len(batch), -1, field.shape[-1] if block.pools and field.shape else 1)
         counts, means = np.nan_to_num(block.counts).reshape(shape), block.means.reshape(shape)
-        rows, variance = _pool(counts, means), means.sum(axis=2)
-        rest = np.array([pearson_terms(*block.rest()), -1.0 * block.exhausted()])
+        wider = [] if (own := block.variances()) is None else [own.reshape(shape)]
+        rows, variance = _pool(counts, means, *wider), (wider or [means])[0].sum(axis=2)
+        rest = np.array([block.rest_terms(pearson_terms), -1.0 * block.exhausted()])
         if not block.pools:
             rows, rest = rows + rest, 0 * rest
             variance = variance * safe_ratio(block.rest()[1], block.trials)

@@ -139,6 +139,11 @@ def log_density(vector: Any, arrays: ModelArrays) -> Float[Array, ""]:
 def loglik(parameters: Mapping[str, Any], arrays: ModelArrays) -> Float[Array, ""]:
     layout, data = arrays.layout, _data(arrays)
     levels = layout.levels(data[".start"], data)
+    # A dispersion is given as it is reported, and solved for as its reciprocal.
+    parameters = dict(
+        (f"1/{name}", 1 / value) if f"1/{name}" in levels else (name, value)
+        for name, value in parameters.items()
+    )
     errors = [
         f"The model has no parameter {name!r}. {suggest(name, levels)}"
         for name in parameters
@@ -148,7 +153,7 @@ def loglik(parameters: Mapping[str, Any], arrays: ModelArrays) -> Float[Array, "
         shape = levels[entry.name].shape
         if entry.name not in parameters:
             if entry.size:
-                errors.append(f"Give a value for {entry.name!r}.")
+                errors.append(f"Give a value for {entry.name.removeprefix('1/')!r}.")
         elif (value := jnp.asarray(parameters[entry.name], float)).size in (1, prod(shape)):
             levels[entry.name] = jnp.broadcast_to(value.ravel(), shape)
         else:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxtag.engine.backend.compiler import precise
 from jaxtag.engine.families import Family, Multinomial
-from jaxtag.engine.problem import Arrays, Problem, is_ours
+from jaxtag.engine.problem import Arrays, Problem, is_ours, unwrapped
 from jaxtag.errors import InputError
 
 
@@ -36,12 +36,15 @@ def _block_errors(name: str, block: Any, cells: tuple[int, ...]) -> Iterator[str
 
 
 def _errors(problem: Problem, p: Arrays, data: Arrays) -> Iterator[str]:
-    blocks = problem.equations.expected(p, data)
+    equations = unwrapped(problem.equations)
+    blocks = equations.expected(p, data)
     for name, counts in problem.counts.items():
         block = blocks.get(name) if isinstance(blocks, Mapping) else None
         yield from _block_errors(name, block, counts.values.shape)
     values = problem.equations.derived(p, data)
-    for derived in problem.derived:
+    # The engine gives the mean of a parameter that has random effects.
+    means = [f"mean_{own.name}" for own in problem.parameters if own.random]
+    for derived in (own for own in problem.derived if own.name not in means):
         if derived.name not in values:
             yield f"derived returns no {derived.name!r}, which the problem lists."
         elif not _fits(shape := np.shape(values[derived.name]), derived.shape or (1,)):
@@ -53,9 +56,10 @@ def _errors(problem: Problem, p: Arrays, data: Arrays) -> Iterator[str]:
 
 def check_equations(problem: Problem) -> None:
     """Raises InputError unless the equations fit the problem. Ours are left to our tests."""
-    if is_ours(problem.equations):
+    own = unwrapped(problem.equations)
+    if is_ours(own) and own is problem.equations:
         return
-    equations = type(problem.equations)
+    equations = type(own)
     errors: list[str] = []
 
     def trace(levels: Arrays, data: Arrays) -> None:
@@ -63,7 +67,10 @@ def check_equations(problem: Problem) -> None:
             q.name: levels[q.name][(slice(None) if q.keys else 0) if q.index is None else q.index]
             for q in problem.parameters
         }
-        errors.extend(_errors(problem, p, data | {"levels": levels}))
+        errors.extend(() if is_ours(own) else _errors(problem, p, data | {"levels": levels}))
+        if not errors and own is not problem.equations:
+            # A family that does not suit the counts says so.
+            problem.equations.expected(p, data)
 
     data = {name: np.asarray(value) for name, value in problem.data.items()}
     data |= {name: block.values for name, block in problem.counts.items()}

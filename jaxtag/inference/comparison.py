@@ -1,6 +1,6 @@
 """`compare`: rank several models of the same data, test them, and average over them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import permutations
 from typing import Any
@@ -25,8 +25,10 @@ from jaxtag.inference.likelihood_ratio import (
     test_frame,
 )
 from jaxtag.inference.notes import about_c_hat, about_wald
-from jaxtag.inference.overdispersion import Dispersion
+from jaxtag.inference.overdispersion import Dispersion, dispersion_of
+from jaxtag.inference.priors import assigned
 from jaxtag.inference.settings import C_HAT
+from jaxtag.models.base import shared_option
 from jaxtag.models.options import parse_all
 from jaxtag.tables.display import Readable
 
@@ -69,6 +71,42 @@ def _difference(fits: Mapping[str, Fit], first: str, second: str, keys: Sequence
             where = ", ".join(f"{k} {label}" for k, label in zip(keys, cell, strict=True) if label)
             return f"Only {own} uses the cell of {where}. Fit each model to the same cells."
     return "Fit each model to the same cells of the same table."
+
+
+def _is_poisson(fit: Fit) -> bool:
+    fitted = fit._fitted[0]
+    return next(blocks(fitted.batch.take([0]), fitted.solution.x[:1])).trials is None
+
+
+def _dispersions(fit: Fit) -> set[str]:
+    return {dispersion_of(fitted.batch) for fitted in fit._fitted} - {""}
+
+
+def _penalties(fit: Fit) -> list[tuple[str, str]]:
+    """Each prior in the fit's objective, as often as it stands there."""
+    priors = shared_option(fit.model, "priors") or {}
+    problems = (p for fitted in fit._fitted for p in fitted.batch.problems) if priors else ()
+    found = (each for problem in problems for each in assigned(problem, priors, False))
+    return sorted((each.target.parameter, str(each.prior)) for each in found)
+
+
+def _unlike(fits: Mapping[str, Fit]) -> Iterator[str]:
+    """Where the fits' likelihoods have different constants, so that AIC says nothing."""
+    (first, model), *others = fits.items()
+    for name, fit in others:
+        families = {shared_option(own.model, "family") for own in (model, fit)}
+        if families != {None} and _is_poisson(fit) != _is_poisson(model):
+            yield (
+                f"Of {first} and {name}, one takes the counts as Poisson and one as shares of a "
+                "cohort. Their likelihoods have different constants, and cannot be compared. "
+                "Compare dirichlet-multinomial with multinomial, and negative-binomial with "
+                'family="poisson".'
+            )
+        if _penalties(fit) != _penalties(model):
+            yield (
+                f"{first} and {name} have different priors, or put one on different numbers of "
+                "values, so their penalised likelihoods cannot be compared."
+            )
 
 
 class Comparison(Readable):
@@ -132,6 +170,7 @@ class Comparison(Readable):
             k=totals.k,
             n=totals.sum(lambda fitted: fitted.released),
             c_hat=np.maximum(self._dispersion.c_hat, 1.0),
+            log_prior=totals.sum(lambda fitted: fitted.log_prior),
         )
 
     @cached_property
@@ -161,6 +200,10 @@ class Comparison(Readable):
         )
         rows["k"] = rows["k"].astype("Int64")
         values = "model status loglik k aic aicc qaicc c_hat delta weight note".split()
+        if any(fit._is_penalised for fit in self._fits.values()):
+            # The criteria count the priors as further data, which every model shares.
+            rows["loglik"] -= rows["log_prior"]
+            values.append("log_prior")
         return rows[[*keys, *values]]
 
     @cached_property
@@ -171,6 +214,7 @@ class Comparison(Readable):
             larger = full.statistics["k"].sum() > simple.statistics["k"].sum()
             answered = simple.statistics["loglik"].notna().any()
             keys = _cell_keys([simple, full])
+            larger &= _dispersions(simple) <= _dispersions(full)
             if larger and answered and is_nested(simple.cells, full._fitted, keys):
                 frame = test_frame(self._totals[null], self._totals[alternative], self._dispersion)
                 frames.append(self._groups.assign(null=null, alternative=alternative).join(frame))
@@ -274,6 +318,8 @@ def compare(
     if len({frozenset(fit._settings.vary) for fit in given}) > 1:
         raise InputError("Give every fit the same `vary`, or none: each value is compared apart.")
     keys, named = _cell_keys(given), dict(zip(names, given, strict=True))
+    if unlike := list(_unlike(named)):
+        raise InputError(unlike)
     first = _fingerprint(given[0], keys)
     if others := [n for n, f in zip(names, given, strict=True) if _fingerprint(f, keys) != first]:
         raise InputError(
@@ -281,7 +327,10 @@ def compare(
             f"be compared. {_difference(named, names[0], name, keys)}"
             for name in others
         )
-    if c_hat is None:
+    is_dispersed = any(map(_dispersions, given))
+    if is_dispersed and c_hat is not None:
+        raise InputError("A family estimates the overdispersion, and c_hat would count it twice.")
+    if c_hat is None and not is_dispersed:
         used = {fit._settings.c_hat for fit in given} - {None}
         if len(used) > 1:
             raise InputError(

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtag.engine.batch import group
+from jaxtag.engine.batch import Batch, group
 from jaxtag.engine.own_models import check_equations
 from jaxtag.engine.problem import Problem
 from jaxtag.engine.solver.solve import SOLVERS
@@ -25,16 +25,33 @@ from jaxtag.inference.expressions import with_derived
 from jaxtag.inference.fitted_batch import FittedBatch, gather
 from jaxtag.inference.likelihood_ratio import TEST_COLUMNS, Totals, distinct_keys, test_frame
 from jaxtag.inference.notes import cautions, notes
+from jaxtag.inference.priors import has_priors, with_priors
 from jaxtag.inference.profile_curves import curves
-from jaxtag.inference.settings import C_HAT, SEED, THREADS, Settings, parse_level
-from jaxtag.models.base import Model, build, build_problems, model_for
+from jaxtag.inference.settings import C_HAT, SEED, THREADS, Settings, c_hat_for, parse_level
+from jaxtag.models.base import Model, build, build_problems, model_for, shared_option, with_shared
 from jaxtag.models.columns import table_to_fit, uses_in_fit
-from jaxtag.models.options import choice, items, label_of, number, optional, parse_all
+from jaxtag.models.options import Parser, choice, items, label_of, number, optional, parse_all
 from jaxtag.models.second_tables import list_unused
 from jaxtag.tables.display import Readable, count_statuses
 from jaxtag.tables.examples import SIMULATED
 from jaxtag.tables.table import Table, natural_order
 from jaxtag.tables.usage import columns_used
+
+
+def remarks(
+    statistics: pd.DataFrame, keys: Sequence[str], table: Table, limit: int | None
+) -> list[str]:
+    """The table's notes, and then those of up to `limit` data sets."""
+    noted = statistics[statistics["note"] != ""]
+    if len(noted) == len(statistics) and noted["note"].nunique() == 1:
+        return [*table.notes, noted["note"].iloc[0]]
+    lines = [
+        ", ".join(f"{key} {row[key]}" for key in keys) + f": {row['note']}"
+        for row in noted.head(limit or len(noted)).to_dict("records")
+    ]
+    if len(noted) > len(lines):
+        lines.append(f"... and {len(noted) - len(lines):,} more")
+    return [*table.notes, *lines]
 
 
 class Fit(Readable):
@@ -76,6 +93,10 @@ class Fit(Readable):
         """A line for each second table that has unused columns."""
         named = [*self._settings.by, *re.findall(r"\w+", str(self._settings.vary))]
         return list(list_unused(self._model, self._table, named))
+
+    @property
+    def _is_penalised(self) -> bool:
+        return any(has_priors(fitted.batch) for fitted in self._fitted)
 
     def _unscaled(self) -> Fit:
         """The same estimates, with Wald intervals and no c-hat."""
@@ -127,13 +148,17 @@ class Fit(Readable):
         """The model's own likelihood-ratio tests, if it has any."""
         settings = replace(self._settings, derive={}, intervals="wald")
         found: list[pd.DataFrame] = []
-        for name, *models in () if self._is_of_draws else self._model.tests(self._table):
+        # The tested models have other parameters, which the priors would not suit.
+        plain = build(self._model, {"priors": None}) if self._is_penalised else self._model
+        for name, *models in () if self._is_of_draws else plain.tests(self._table):
             fits = [run(model, model.table(self._table), settings) for model in models]
             groups = distinct_keys(fits[1]._fitted, common_keys(fits))
             simple, full = (Totals.by(fit._fitted, groups) for fit in fits)
             frame = groups.assign(test=name).join(
                 test_frame(simple, full, full.dispersion(settings.c_hat))
             )
+            if self._is_penalised:
+                frame["note"] = ("Tested without the priors. " + frame["note"]).str.strip()
             found.append(frame.set_axis([len(found)] * len(frame)))
         return gather(found, "test") if found else pd.DataFrame(columns=["test", *TEST_COLUMNS])
 
@@ -200,16 +225,7 @@ class Fit(Readable):
         return {name: getattr(self, name) for name in names} | self.details
 
     def _remarks(self, limit: int | None) -> list[str]:
-        noted = self.statistics[self.statistics["note"] != ""]
-        if len(noted) == len(self.statistics) and noted["note"].nunique() == 1:
-            return [*self._table.notes, noted["note"].iloc[0]]
-        remarks = [
-            ", ".join(f"{key} {row[key]}" for key in self._keys) + f": {row['note']}"
-            for row in noted.head(limit or len(noted)).to_dict("records")
-        ]
-        if len(noted) > len(remarks):
-            remarks.append(f"... and {len(noted) - len(remarks):,} more")
-        return [*self._table.notes, *remarks]
+        return remarks(self.statistics, self._keys, self._table, limit)
 
     def _count(self) -> str:
         counts = self.statistics["status"].value_counts()
@@ -293,16 +309,21 @@ def _varied(model: Model, vary: Mapping[str, Any]) -> Iterator[tuple[dict[str, A
         yield labels, varied
 
 
-def problems_of(model: Model, table: Table, settings: Settings) -> list[Problem]:
+def problems_of(
+    model: Model, table: Table, settings: Settings, default_priors: bool = False
+) -> list[Problem]:
     """Every problem that the settings ask for, ascending by key."""
+
+    def built(own: Model) -> list[Problem]:
+        found = build_problems(own, table if own is model else own.table(table), settings.by)
+        check_equations(found[0])
+        return with_priors(found, shared_option(own, "priors"), default_priors)
+
     problems = [
         replace(problem, keys={**problem.keys, **keys}) if keys else problem
         for keys, varied in _varied(model, settings.vary)
-        for problem in build_problems(
-            varied, table if varied is model else varied.table(table), settings.by
-        )
+        for problem in built(varied)
     ]
-    check_equations(problems[0])
     derive = settings.derive
     problems = [with_derived(with_coefficients(problem, derive), derive) for problem in problems]
     if settings.vary:
@@ -313,7 +334,10 @@ def problems_of(model: Model, table: Table, settings: Settings) -> list[Problem]
     return problems
 
 
-def run(model: Model, data: Table | Draws, settings: Settings) -> Fit:
+def batches_of(
+    model: Model, data: Table | Draws, settings: Settings, default_priors: bool = False
+) -> tuple[Table, list[tuple[Batch, dict[str, Any]]]]:
+    """The table, and each batch with its place among the results, as `FittedBatch` takes it."""
     table = data._table if isinstance(data, Draws) else data
 
     def structures(problem: Problem) -> tuple[str | None, ...]:
@@ -321,13 +345,63 @@ def run(model: Model, data: Table | Draws, settings: Settings) -> Fit:
         labels = (problem.keys[name] for name in settings.vary)
         return tuple(label if isinstance(label, str) else None for label in labels)
 
-    fitted = []
-    for batch, positions in group(problems_of(model, table, settings), apart=structures):
+    placed, problems = [], problems_of(model, table, settings, default_priors)
+    for batch, positions in group(problems, apart=structures):
         replicate = None
         if isinstance(data, Draws):
             batch, replicate = data._fill(batch), np.tile(np.arange(1, len(data) + 1), len(batch))
-        fitted.append(FittedBatch.of(batch, settings, positions=positions, replicate=replicate))
-    return Fit(model, table, fitted)
+        placed.append((batch, {"positions": positions, "replicate": replicate}))
+    return table, placed
+
+
+def run(model: Model, data: Table | Draws, settings: Settings) -> Fit:
+    table, placed = batches_of(model, data, settings)
+    return Fit(model, table, [FittedBatch.of(batch, settings, **place) for batch, place in placed])
+
+
+PARSERS: dict[str, Parser] = {
+    "by": lambda by: (by,) if isinstance(by, str) else tuple(items(by or ())),
+    "vary": _mapping,
+    "derive": _mapping,
+    "intervals": choice("auto", "wald", "profile", "bootstrap"),
+    "level": parse_level,
+    "c_hat": optional(C_HAT),
+    "solver": choice(*SOLVERS),
+    "replicates": number(2, 1e6, whole=True),
+    "seed": SEED,
+    "threads": optional(THREADS),
+}
+
+
+def prepared(
+    model: Model,
+    data: Any,
+    family: str | None,
+    priors: Mapping[str, str] | None,
+    options: Mapping[str, Any],
+    coding: dict[str, Any],
+) -> tuple[Model, Table | Draws, Settings]:
+    """The arguments of `fit` or `sample`, checked."""
+    if not isinstance(model, Model) or not hasattr(model, "schema"):
+        raise InputError(
+            "The first argument must be a model, such as jt.SingleRelease(M=0.2), or your own "
+            "with a `schema`."
+        )
+    model = with_shared(model, family=family, priors=priors)
+    if isinstance(data, Draws) and options["by"] is None:
+        options = {**options, "by": data._by}
+    given = {name: (PARSERS[name], value) for name, value in options.items()}
+    settings = Settings(**parse_all(given), c_hat_block=model.c_hat_block)
+    shared = {name: own for name, own in settings.vary.items() if name in ("family", "priors")}
+    used = {c_hat_for(own, settings.c_hat, settings.intervals) for _, own in _varied(model, shared)}
+    settings = replace(settings, c_hat=used.pop() if len(used) == 1 else None)
+    if not isinstance(data, Draws):
+        varied = re.findall(r"\w+", str(settings.vary))
+        data, by = table_to_fit(model, data, settings.by, varied, coding)
+        settings = replace(settings, by=by)
+    elif any(coding.values()):
+        raise InputError("recode, where, ignore and missing are for tables, and not for draws.")
+    return model, data, settings
 
 
 def fit(
@@ -348,6 +422,8 @@ def fit(
     where: Mapping[str, Any] | None = None,
     ignore: str | Sequence[str] | None = None,
     missing: str | Sequence[Any] | None = None,
+    family: str | None = None,
+    priors: Mapping[str, str] | None = None,
 ) -> Fit:
     """Fit a model to every data set in a table.
 
@@ -377,6 +453,12 @@ def fit(
         By default, one for each core.
     recode, where, ignore, missing : optional
         Your own codes for `data`, as for `read`.
+    family : str, optional
+        "dirichlet-multinomial" or "negative-binomial" estimates the overdispersion, as `alpha0` or
+        `size`. The others are "negative-binomial-1", "multinomial" and "poisson".
+    priors : dict, optional
+        Densities on the parameters' own scales, as in ``{"M": "lognormal(0.2, 0.3)"}``, which make
+        the fit a penalised one. Every model takes this and `family` as options too.
 
     Returns
     -------
@@ -388,32 +470,17 @@ def fit(
     InputError
         Before any fitting, with every problem in the table or the options.
     """
-    if not isinstance(model, Model) or not hasattr(model, "schema"):
-        raise InputError(
-            "The first argument must be a model, such as jt.SingleRelease(M=0.2), or your own "
-            "with a `schema`."
-        )
-    c_hat = model.default_c_hat if c_hat is None else c_hat
-    if isinstance(data, Draws) and by is None:
-        by = data._by
-    given = {
-        "by": (lambda by: (by,) if isinstance(by, str) else tuple(items(by or ())), by),
-        "vary": (_mapping, vary),
-        "derive": (_mapping, derive),
-        "intervals": (choice("auto", "wald", "profile", "bootstrap"), intervals),
-        "level": (parse_level, level),
-        "c_hat": (optional(C_HAT), c_hat),
-        "solver": (choice(*SOLVERS), solver),
-        "replicates": (number(2, 1e6, whole=True), replicates),
-        "seed": (SEED, seed),
-        "threads": (optional(THREADS), threads),
+    options = {
+        "by": by,
+        "vary": vary,
+        "derive": derive,
+        "intervals": intervals,
+        "level": level,
+        "c_hat": c_hat,
+        "solver": solver,
+        "replicates": replicates,
+        "seed": seed,
+        "threads": threads,
     }
-    settings = Settings(**parse_all(given), c_hat_block=model.c_hat_block)
     coding = {"recode": recode, "where": where, "ignore": ignore, "missing": missing}
-    if not isinstance(data, Draws):
-        varied = re.findall(r"\w+", str(settings.vary))
-        data, by = table_to_fit(model, data, settings.by, varied, coding)
-        settings = replace(settings, by=by)
-    elif any(coding.values()):
-        raise InputError("recode, where, ignore and missing are for tables, and not for draws.")
-    return run(model, data, settings)
+    return run(*prepared(model, data, family, priors, options, coding))

@@ -35,6 +35,7 @@ from jaxtag.inference.labels import (
     quantity_labels,
 )
 from jaxtag.inference.overdispersion import Dispersion
+from jaxtag.inference.priors import log_priors
 from jaxtag.inference.settings import Settings
 
 Result = TypeVar("Result")
@@ -123,6 +124,11 @@ class FittedBatch:
         found = np.select([self.needs_integral, self._is_axis], [mixed, self._axis_limits], others)
         lower, upper = np.where(self.has_interval, found, np.nan)
         return lower, upper
+
+    @cached_property
+    def log_prior(self) -> Floats:
+        """The part of the solution's `loglik` that comes from priors."""
+        return log_priors(self.batch, self.solution.x)
 
     # Labels
 
@@ -441,7 +447,7 @@ def gather(frames: Sequence[pd.DataFrame], first_value: str) -> pd.DataFrame:
         return frames[0].reset_index(drop=True)
     whole = {name for frame in frames for name in frame if frame[name].dtype.kind == "i"}
     joined = pd.concat(frames).sort_index(kind="stable").reset_index(drop=True)
-    values = list(frames[0].columns[list(frames[0].columns).index(first_value) :])
+    values = merged_order(list(frame)[list(frame).index(first_value) :] for frame in frames)
     keys = merged_order([name for name in frame if name not in values] for frame in frames)
     nullable = {name: "Int64" for name in keys if name in whole and joined[name].hasnans}
     return joined[[*keys, *values]].astype(nullable)

@@ -14,6 +14,7 @@ from jaxtag.engine.solver.status import Status
 from jaxtag.inference.fitted_batch import FittedBatch
 from jaxtag.inference.labels import words
 from jaxtag.inference.overdispersion import chi_square_tail
+from jaxtag.inference.priors import has_priors
 from jaxtag.inference.settings import C_HATS
 
 FLAGS = ("", "fixed", "boundary", "not_identified")
@@ -62,7 +63,7 @@ def statistics(fitted: FittedBatch, notes: Any) -> pd.DataFrame:
     c_hat = fitted.c_hat("pearson") if fitted.settings.c_hat is None else fitted.scale
     values = {
         "status": words(STATUSES, solution.status),
-        "loglik": loglik,
+        "loglik": loglik - fitted.log_prior,
         "k": _whole(solution.k, answered),
         "aic": aic,
         "aicc": aicc,
@@ -72,6 +73,8 @@ def statistics(fitted: FittedBatch, notes: Any) -> pd.DataFrame:
         "iterations": solution.iterations.astype(np.int64),
         "note": notes,
     }
+    if has_priors(fitted.batch):
+        values["log_prior"] = np.where(answered, fitted.log_prior, np.nan)
     return fitted.by_data_set(values)
 
 

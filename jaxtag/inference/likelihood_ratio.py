@@ -12,12 +12,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxtag.engine.batch import Batch
 from jaxtag.engine.goodness import REPRODUCED
 from jaxtag.engine.problem import Floats, Ints
 from jaxtag.engine.solver.status import Status
 from jaxtag.inference.fitted_batch import FittedBatch, gather
 from jaxtag.inference.labels import aligned, group_numbers
-from jaxtag.inference.overdispersion import Dispersion
+from jaxtag.inference.overdispersion import Dispersion, dispersion_of
+from jaxtag.inference.priors import without_priors
 from jaxtag.inference.settings import Settings
 
 TEST_COLUMNS = ["statistic", "df", "p_value", "note"]
@@ -61,6 +63,16 @@ class Totals(NamedTuple):
         k = self.sum(lambda fitted: fitted.solution.k)
         return np.where(self.status < Status.not_converged, k, np.nan)
 
+    @property
+    def variances(self) -> Floats:
+        """How many parameters measure extra variance, which a simpler model puts at 0."""
+
+        def count(batch: Batch) -> int:
+            deviations = (w for w in batch.layout.covariance_maps if w.scale == "log")
+            return bool(dispersion_of(batch)) + sum(entry.size for entry in deviations)
+
+        return self.sum(lambda fitted: np.full(len(fitted.batch), float(count(fitted.batch))))
+
     def dispersion(self, method: float | str | None) -> Dispersion:
         """c-hat is NaN in a group that has no degrees of freedom."""
         if not isinstance(method, str):
@@ -92,18 +104,19 @@ def test_frame(null: Totals, alternative: Totals, dispersion: Dispersion) -> pd.
     """The columns `TEST_COLUMNS`, with a row for each group."""
     statistic, df = ratio_test(null, alternative, dispersion)
     on_bound = (alternative.status == Status.boundary) | (null.status == Status.boundary)
-    worse = statistic < -1e-6
+    worse, at_bound = statistic < -1e-6, alternative.variances - null.variances
     note = np.select(
-        [np.isnan(statistic), ~(df > 0), worse, on_bound],
+        [np.isnan(statistic), ~(df > 0), worse, at_bound > 0, on_bound],
         [
             "One of the fits has no answer.",
             "The models estimate the same number of parameters.",
             "The larger model fits worse, so they are not nested.",
+            "The P value allows for a variance of 0 being on its bound.",
             "An estimate is on a bound, so the P value is approximate.",
         ],
         "",
     )
-    p_value = np.where(worse, np.nan, dispersion.p_value(statistic, df))
+    p_value = np.where(worse, np.nan, dispersion.mixed_p_value(statistic, df, at_bound))
     statistic = np.where(worse, statistic, np.maximum(statistic, 0.0))
     columns = statistic, pd.array(df, dtype="Int64"), p_value, note
     return pd.DataFrame(dict(zip(TEST_COLUMNS, columns, strict=True)))
@@ -117,7 +130,7 @@ def is_nested(null: pd.DataFrame, alternative: Sequence[FittedBatch], keys: list
 
     source = numbered(null).assign(expected=null["expected"])
     for fitted in alternative:
-        batch, cells = fitted.batch, fitted.cells
+        batch, cells = without_priors(fitted.batch), fitted.cells
         sets, records = cells.expand(batch.problem_of)
         own = fitted.frame(sets, cells.keys.take(records), {"counts": cells.name.take(records)})
         means = numbered(own.reset_index(drop=True)).merge(source, how="left")["expected"]

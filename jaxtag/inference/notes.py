@@ -8,12 +8,13 @@ import numpy as np
 
 from jaxtag.engine.goodness import blocks
 from jaxtag.engine.layout import spans
-from jaxtag.engine.problem import Floats, Mask
+from jaxtag.engine.problem import Floats, Mask, unwrapped
 from jaxtag.engine.solver.status import Flag, Status
 from jaxtag.errors import abridged
 from jaxtag.inference.fitted_batch import FittedBatch
 from jaxtag.inference.labels import words
-from jaxtag.inference.overdispersion import chi_square_tail
+from jaxtag.inference.overdispersion import chi_square_tail, dispersion_of
+from jaxtag.inference.priors import has_priors
 from jaxtag.models.base import Model
 
 AT_LIMIT = (
@@ -34,7 +35,7 @@ def cohort_notes(fitted: FittedBatch) -> dict[int, str]:
     """A sentence for each fit that a cohort whose tags all came back has taken to a limit."""
     status = fitted.solution.status
     failed = status == Status.not_converged
-    uncapped = getattr(fitted.batch.problems[0].equations, "uncapped", False)
+    uncapped = getattr(unwrapped(fitted.batch.problems[0].equations), "uncapped", False)
     rows = np.flatnonzero((status != Status.no_data) & ((status != Status.ok) | uncapped))
     if not rows.size:
         return {}
@@ -64,6 +65,7 @@ def cohort_notes(fitted: FittedBatch) -> dict[int, str]:
     return found
 
 
+PENALISED = "A penalised fit: estimates, errors and intervals rest on the priors too."
 NAMED = 12
 # A profile interval this many times as wide as Wald's shows that the error is far too small.
 WIDER = 1.5
@@ -146,6 +148,8 @@ def _about_errors(fitted: FittedBatch, row: int) -> Iterator[str]:
         if (df := fitted.dispersion.df) is not None:
             source = f" (auto, on {df[row]:.0f} df)"
         yield f"Errors and intervals are scaled by c_hat = {fitted.scale[row]:.3g}{source}."
+        if has_priors(fitted.batch):
+            yield "That widens the priors as well, which `family` would not."
     elif np.isnan(fitted.dispersion.c_hat[row]):
         yield "No degrees of freedom are left to estimate c_hat, so nothing is scaled."
     if settings.intervals == "bootstrap":
@@ -159,6 +163,8 @@ def notes(model: Model, fitted: FittedBatch, preface: str) -> Any:
     """A note for each data set. Those that would read alike are worded once."""
     missing = fitted.missing_limits
     solution, problem_of = fitted.solution, fitted.batch.problem_of
+    if has_priors(fitted.batch):
+        preface = f"{preface} {PENALISED}".strip()
     texts = [" ".join(filter(None, [preface, problem.note])) for problem in fitted.batch.problems]
     codes = problem_of.copy()
     qualified = fitted.settings.c_hat is not None or fitted.settings.intervals == "bootstrap"
@@ -199,10 +205,11 @@ def _lack_of_fit(fitted: Sequence[FittedBatch]) -> Iterator[str]:
     chance = CLEAR * tested
     if (p_value * tested < CLEAR).any() or failed.sum() > chance + 3 * chance**0.5 + 1:
         at = f"P = {p_value[0]:.2g}" if len(p_value) == 1 else f"P < {CLEAR}"
+        remedy = ', or allow for overdispersion with --c-hat auto (c_hat="auto")'
         yield (
             f"{_how_many(failed, tested)} model fails its pooled goodness-of-fit test ({at}), so "
-            "errors and intervals are too small. Try a richer structure, or allow for "
-            'overdispersion with --c-hat auto (c_hat="auto").'
+            "errors and intervals are too small. Try a richer structure"
+            f"{'' if dispersion_of(fitted[0].batch) else remedy}."
         )
 
 

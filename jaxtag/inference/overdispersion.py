@@ -7,13 +7,15 @@ are Student's t and F (McCullagh and Nelder 1989, section 4.5; Venables and Ripl
 smaller P value, than no c-hat would.
 """
 
-from math import erfc, exp, inf, lgamma, log, nan, sqrt
+from math import comb, erfc, exp, inf, lgamma, log, nan, sqrt
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxtag.engine.batch import Batch
 from jaxtag.engine.problem import Floats, Rows
+from jaxtag.models.base import OVERDISPERSED
 
 SERIES_TERMS = 2000
 
@@ -36,6 +38,12 @@ def chi_square_tail(statistic: Floats, df: Floats) -> Floats:
     from scipy.special import chdtrc
 
     return np.asarray(chdtrc(df, statistic))
+
+
+def dispersion_of(batch: Batch) -> str:
+    """The batch's family, if that has a parameter of dispersion."""
+    family = getattr(batch.layout.equations, "family", "")
+    return family if family in OVERDISPERSED else ""
 
 
 class Dispersion(NamedTuple):
@@ -74,3 +82,20 @@ class Dispersion(NamedTuple):
             ratio = np.maximum(statistic, 0.0) * self.scale / (self.c_hat * df)
         estimated = fdtrc(df, self.df, ratio)
         return np.where(self.c_hat >= 1, estimated, np.fmax(estimated, known))
+
+    def mixed_p_value(self, statistic: Floats, df: Floats, at_bound: Floats) -> Floats:
+        """The same, where the null puts `at_bound` of the tested parameters on their bound.
+
+        Under the null, each is estimated on the bound half the time, and then adds no degree of
+        freedom (Self and Liang 1987, JASA 82:605). With several, this takes them as independent.
+        """
+        p_value = self.p_value(statistic, df)
+        at_bound = np.where(np.isnan(p_value), 0, np.clip(at_bound, 0, df))
+        for count in (int(own) for own in np.unique(at_bound) if own > 0):
+            own = at_bound == count
+            mixed = sum(
+                comb(count, lost) / 2**count * np.nan_to_num(self.p_value(statistic, df - lost))
+                for lost in range(count + 1)
+            )
+            p_value = np.where(own, np.where(statistic < 1e-8, 1.0, mixed), p_value)
+        return p_value

@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from jaxtag.errors import InputError
+from jaxtag.models.base import OVERDISPERSED, Model, shared_option
 from jaxtag.models.options import choice, number
 
 C_HATS = ("pearson", "deviance", "fletcher", "bootstrap")
@@ -22,6 +24,23 @@ C_HAT = choice("auto", *C_HATS, otherwise=_given_c_hat)
 def parse_level(value: Any) -> float:
     # The first check explains a percentage.
     return float(number(0.01, 0.999999)(number(0, 1)(value)))
+
+
+def c_hat_for(model: Model, c_hat: Any, intervals: str) -> Any:
+    """The c-hat in use. Refuses what does not go with the model's family or its priors."""
+    if shared_option(model, "priors") and "bootstrap" in (intervals, c_hat):
+        raise InputError(
+            "The bootstrap redraws the counts and not the priors, so it would leave out their "
+            'uncertainty. Use intervals and a c-hat of "auto", or sample the posterior.'
+        )
+    if shared_option(model, "family") not in OVERDISPERSED:
+        return model.default_c_hat if c_hat is None else c_hat
+    if c_hat not in (None, 1):
+        raise InputError(
+            f"family = {model.family!r} estimates the overdispersion, and c_hat would count it "
+            "twice. Give one of them."
+        )
+    return None
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtag.engine.effects import with_effects
 from jaxtag.engine.problem import Problem
 from jaxtag.errors import InputError, all_of, suggest
+from jaxtag.models import options as parsers
 from jaxtag.models.facts import ReleaseColumns, usual_release_columns
 from jaxtag.models.options import holds_table, parse_all
 from jaxtag.models.rows import rows_labelled, with_formula
@@ -21,6 +22,10 @@ from jaxtag.tables.table import Table
 
 if TYPE_CHECKING:
     import pandas as pd
+
+OVERDISPERSED = ("dirichlet-multinomial", "negative-binomial", "negative-binomial-1")
+#: The options that every model has.
+SHARED_OPTIONS = ("family", "priors")
 
 
 class NestedTest(NamedTuple):
@@ -57,6 +62,17 @@ class Model:
     #: are known by their usual names.
     release_columns: ClassVar[ReleaseColumns | None] = None
 
+    family: str | None = parsers.option(
+        parsers.choice("multinomial", "poisson", *OVERDISPERSED),
+        "Overdispersion in the likelihood: dirichlet-multinomial for cohorts, or negative-binomial "
+        "for Poisson counts. Also negative-binomial-1, multinomial and poisson.",
+    )
+    priors: Any = parsers.option(
+        parsers.priors,
+        "A prior on a parameter's own scale, as in 'M=lognormal(0.2,0.3)': normal, lognormal, "
+        "halfnormal, beta, gamma or uniform.",
+    )
+
     def __post_init__(self) -> None:
         given = {
             option.name: (option.metadata["parse"], getattr(self, option.name))
@@ -70,7 +86,8 @@ class Model:
             raise InputError(errors)
 
     def __repr__(self) -> str:
-        given = (o for o in fields(self) if _differs(getattr(self, o.name), o.default))
+        ordered = sorted(fields(self), key=lambda option: option.name in SHARED_OPTIONS)
+        given = (o for o in ordered if _differs(getattr(self, o.name), o.default))
         listed = ", ".join(f"{option.name}={getattr(self, option.name)!r}" for option in given)
         return f"{type(self).__name__}({listed})"
 
@@ -173,6 +190,20 @@ def options_of(model: Model | type[Model]) -> dict[str, Field[Any]]:
     return {option.name: option for option in fields(model)}
 
 
+def shared_option(model: Model, name: str) -> Any:
+    """Its family or its priors. A user's model may have given that name another meaning."""
+    return getattr(model, name) if options_of(model)[name] is options_of(Model)[name] else None
+
+
+def with_shared(model: Model, **given: Any) -> Model:
+    """The model with the family or priors that were given to `fit` or `sample`."""
+    given = {name: value for name, value in given.items() if value is not None}
+    for name in given:
+        if getattr(model, name) is not None or options_of(model)[name] != options_of(Model)[name]:
+            raise InputError(f"The model has its own `{name}`: give that in one place only.")
+    return build(model, given) if given else model
+
+
 def _unknown(model: Model | type[Model], names: Iterable[str]) -> Iterator[str]:
     known = options_of(model)
     for name in (name for name in names if name not in known):
@@ -205,7 +236,8 @@ def release_columns_of(model: Model, table: Table) -> ReleaseColumns:
 
 def names_in_options(model: Model) -> set[str]:
     """Every word in the options that are text, among which are the columns that they name."""
-    values = [getattr(model, name) for name in options_of(model)]
+    own_options = (name for name, own in options_of(model).items() if own not in fields(Model))
+    values = [getattr(model, name) for name in own_options]
     values += [own for value in values if isinstance(value, dict) for own in value.values()]
     texts = [value for value in values if isinstance(value, str)]
     return {*texts, *re.findall(r"\w+", " ".join(texts)), *re.findall(r"`(.+?)`", " ".join(texts))}
@@ -268,4 +300,8 @@ def build_problems(
     built = all_of(*(partial(of_data_set, keys, rows) for keys, rows in groups))
     if not (problems := [problem for own in built for problem in own]):
         raise InputError(f"{table.source} leaves nothing to fit.")
+    if family := shared_option(model, "family"):
+        from jaxtag.engine.overdispersed import in_family
+
+        problems = [in_family(problem, family) for problem in problems]
     return problems

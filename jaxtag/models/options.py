@@ -12,6 +12,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from jaxtag.engine.distributions import parse_prior
 from jaxtag.errors import InputError, suggest
 from jaxtag.tables.schema import Schema
 from jaxtag.tables.table import Table
@@ -152,6 +153,18 @@ def text(value: Any) -> str:
     if not isinstance(value, str):
         raise ValueError("must be text")
     return value
+
+
+def priors(value: Any) -> dict[str, str] | None:
+    """A dict, or text such as ``M=lognormal(0.2,0.3), F[1960]=gamma(2,4)``."""
+    if isinstance(value, str) and "=" in value:
+        entries = [entry.partition("=") for entry in re.split(r"(?<=\))\s*[,;]", value)]
+        if len(value := {name.strip(): own for name, _, own in entries}) < len(entries):
+            raise ValueError("gives the same name twice")
+    if not isinstance(value, Mapping) or not all(isinstance(name, str) for name in value):
+        raise ValueError("""must pair names with priors, as in {"M": "lognormal(0.2, 0.3)"}""")
+    given = {name.strip(): (parse_prior, own) for name, own in value.items()}
+    return {name: str(own) for name, own in parse_all(given, "The prior ").items()} or None
 
 
 @dataclass(frozen=True)

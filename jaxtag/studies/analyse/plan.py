@@ -1,7 +1,8 @@
 """Check a scenario, and make its plan: a data generator, and the models to fit with their tests."""
 
+import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import isclose
 from typing import Any
 
@@ -12,15 +13,16 @@ from jaxtag.engine.problem import RANGES, Floats, Problem
 from jaxtag.errors import SHOWN_ERRORS, InputError, suggest
 from jaxtag.inference.expressions import with_derived
 from jaxtag.inference.labels import is_coefficients, rows_of, shown
-from jaxtag.inference.settings import Settings
-from jaxtag.models.base import Model
+from jaxtag.inference.priors import with_priors, without_priors
+from jaxtag.inference.progress import progress_bar
+from jaxtag.inference.settings import Settings, c_hat_for
+from jaxtag.models.base import OVERDISPERSED, Model, shared_option
 from jaxtag.studies.analyse.analysis import Analysis, analysis_of
 from jaxtag.studies.analyse.hypotheses import Hypothesis, ModelTest, Test, ValueTest, hypothesis
 from jaxtag.studies.generate.design_table import as_read_by, problems_for
 from jaxtag.studies.generate.generator import DataGenerator, generator_of, with_usable
 from jaxtag.studies.generate.other_truths import UncertainGenerator
 from jaxtag.studies.generate.truth import FitCache, Truth, truth_of
-from jaxtag.studies.progress import progress_bar
 from jaxtag.studies.spec.scenarios import Scenario
 
 
@@ -97,7 +99,7 @@ RESERVED = "scenario model test parameter measure value mcse replicates replicat
 
 def _problems(model: Model, truth: Truth, scenario: Scenario) -> list[Problem]:
     table = as_read_by(model, truth.design.table, truth.model)
-    return problems_for(model, table, scenario["by"])
+    return with_priors(problems_for(model, table, scenario["by"]), shared_option(model, "priors"))
 
 
 def _usual(problem: Problem, scenario: Scenario) -> list[str]:
@@ -111,7 +113,9 @@ def _usual(problem: Problem, scenario: Scenario) -> list[str]:
 
 def _reproduces(analysis: Analysis, generator: DataGenerator) -> Floats | None:
     """The analysis's values, if it can fit the expected counts exactly."""
-    fits = analysis.fit(generator.means[None])
+    # A prior pulls the fit off counts that the model could reproduce.
+    shares = [share._replace(batch=without_priors(share.batch)) for share in analysis.shares]
+    fits = replace(analysis, shares=shares).fit(generator.means[None])
     for fitted in fits.fitted:
         if not (fitted.solution.answered & (fitted.discrepancy.deviance < REPRODUCED)).all():
             return None
@@ -161,6 +165,10 @@ def _method(given: Hypothesis, scenario: Scenario) -> str:
     return "auto" if given.method == "wald" and not is_plain else given.method
 
 
+def _is_dispersed(model: Model) -> bool:
+    return shared_option(model, "family") in OVERDISPERSED
+
+
 def _estimation_model(
     analysis: Analysis,
     hypotheses: Sequence[Hypothesis],
@@ -182,7 +190,10 @@ def _estimation_model(
             null = _simpler(given, analysis, truth, scenario, generator)
             if _free(null) < _free(analysis):
                 tests.append(ModelTest(given, null))
-                holds.append(_reproduces(null, generator) is not None)
+                # A true dispersion does not show in the expected counts.
+                models = truth.model, analysis.model, null.model
+                lost = [*map(_is_dispersed, models)] == [True, True, False]
+                holds.append(not lost and _reproduces(null, generator) is not None)
     return EstimationModel(analysis, truths, tests, holds)
 
 
@@ -233,16 +244,26 @@ def _settings(model: Model, scenario: Scenario) -> Settings:
         level=scenario["level"],
         replicates=scenario["bootstrap_replicates"],
         seed=scenario["seed"],
-        c_hat=scenario["c_hat"] or model.default_c_hat,
+        c_hat=c_hat_for(model, scenario["c_hat"], scenario["intervals"]),
         c_hat_block=model.c_hat_block,
     )
+
+
+def _truth(scenario: Scenario, fits: FitCache) -> Truth:
+    """The scenario's truth. Messages name a dispersion as it is reported, not as it is solved."""
+    try:
+        return truth_of(scenario, fits)
+    except InputError as error:
+        missing = r"truth\.1/(\w+) is missing.*"
+        advice = r"truth.\1 is missing. Give it, or a truth.family without overdispersion."
+        raise InputError(re.sub(missing, advice, line) for line in error.problems) from None
 
 
 def plan_of(scenario: Scenario, fits: FitCache) -> Plan:
     hypotheses = [hypothesis(name, given) for name, given in scenario["tests"].items()]
     derive = derived_values(scenario)
     candidates = {name: scenario.model(spec) for name, spec in scenario.specs().items()}
-    truth = truth_of(scenario, fits)
+    truth = _truth(scenario, fits)
     built = {
         name: [with_usable(problem, derive) for problem in _problems(model, truth, scenario)]
         for name, model in candidates.items()
