@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.errors import InputError
+from jaxtag.inference.progress import progress_bar
 from jaxtag.studies.analyse.approximation import approximate
 from jaxtag.studies.analyse.plan import Plan, plans_of
 from jaxtag.studies.analyse.real_power import with_other_truths
 from jaxtag.studies.execute.measures import Summary
 from jaxtag.studies.generate.truth import FitCache
-from jaxtag.studies.progress import progress_bar
 from jaxtag.studies.result import (
     Simulation,
     StudyResult,

@@ -10,6 +10,7 @@ from typing import Any, overload
 from jaxtag import version
 from jaxtag.engine.threads import cores
 from jaxtag.errors import InputError, abridged
+from jaxtag.inference.progress import progress_bar
 from jaxtag.inference.settings import THREADS
 from jaxtag.models.options import number, optional, parse_all, switch
 from jaxtag.studies.analyse.plan import Plan, plans_of
@@ -18,7 +19,6 @@ from jaxtag.studies.execute.checkpoint import Checkpoint, about_streams, predate
 from jaxtag.studies.execute.measures import Collector, Summary
 from jaxtag.studies.execute.pieces import PartialSums, Piece, piece_size
 from jaxtag.studies.execute.workers import on_cluster, on_threads
-from jaxtag.studies.progress import progress_bar
 from jaxtag.studies.result import Simulation
 from jaxtag.studies.study import PathLike, Study, overridden
 

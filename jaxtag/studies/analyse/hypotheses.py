@@ -127,23 +127,28 @@ class ModelTest:
     hypothesis: Hypothesis
     null: Analysis
 
-    def statistic(self, fits: Fits) -> tuple[Floats, Floats, Dispersion]:
-        """The likelihood-ratio statistic, its degrees of freedom and its c-hat."""
+    def statistic(self, fits: Fits) -> tuple[Floats, Floats, Dispersion, Floats]:
+        """The likelihood-ratio statistic, its df, its c-hat, and the variances that it tests."""
         settings, full = fits.fitted[0].settings, fits.totals()
         simple = self.null.fit(fits.counts, settings.threads).totals()
         dispersion = full.dispersion(settings.c_hat)
         statistic, df = ratio_test(simple, full, dispersion)
-        return statistic, np.where(df > 0, df, np.nan), dispersion
+        return (
+            statistic,
+            np.where(df > 0, df, np.nan),
+            dispersion,
+            full.variances - simple.variances,
+        )
 
     def outcomes(self, fits: Fits) -> tuple[Mask, Mask]:
-        statistic, df, dispersion = self.statistic(fits)
-        p_value = dispersion.p_value(statistic, df)
+        statistic, df, dispersion, at_bound = self.statistic(fits)
+        p_value = dispersion.mixed_p_value(statistic, df, at_bound)
         return p_value < self.hypothesis.alpha, ~np.isnan(p_value)
 
     def signal(self, fits: Fits, spread: float) -> Signal:
         from scipy.special import chdtri, chndtr, fdtri, ncfdtr
 
-        (statistic,), (df,), dispersion = self.statistic(fits)
+        (statistic,), (df,), dispersion, _ = self.statistic(fits)
         alpha, variance = self.hypothesis.alpha, spread**2
 
         def power(strength: float) -> float:

@@ -38,7 +38,7 @@ class Cell(NamedTuple):
 
 def cells_to_invert(blocks: Sequence[Block]) -> list[Cell] | None:
     """The cells that can hold a count, in order. None if inversion does not suit them."""
-    if any(isinstance(block, MeasuredBlock) for block in blocks):
+    if any(isinstance(block, MeasuredBlock) or block.variances() is not None for block in blocks):
         return None
     if sum(np.count_nonzero(block.means > 0) for block in blocks) > MAX_CELLS:
         return None
