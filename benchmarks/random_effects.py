@@ -42,7 +42,8 @@ def experiments(copies: str) -> dict[str, Any]:
     """The cod, several times over."""
     cod = jt.example("cod")
     table = pd.concat(
-        cod.assign(experiment=cod["experiment"].astype(str) + f"-{n:02}") for n in range(int(copies))
+        cod.assign(experiment=cod["experiment"].astype(str) + f"-{n:02}")
+        for n in range(int(copies))
     )
     model = jt.SingleRelease(theta=POOLED, F=POOLED)
     compiling = compile_time(lambda: jt.fit(model, table, intervals="wald"))

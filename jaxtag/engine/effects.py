@@ -139,7 +139,11 @@ def with_effects(problem: Problem) -> Problem:
                 squared=not any(term.pair for term in terms),
             )
         )
-        means.append(Derived(f"mean_{own.name}", scale=own.scale, keys=own.random.mean_keys))
+        means.append(
+            Derived(
+                f"mean_{own.name}", scale=own.scale, keys=own.random.mean_keys, mean_of=own.name
+            )
+        )
     for name, *_ in _pairs(problem):
         if any(name == own.name for own in parameters):
             raise InputError(f"Only one pair of terms may give {name}: leave the others apart.")

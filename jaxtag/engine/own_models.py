@@ -42,9 +42,7 @@ def _errors(problem: Problem, p: Arrays, data: Arrays) -> Iterator[str]:
         block = blocks.get(name) if isinstance(blocks, Mapping) else None
         yield from _block_errors(name, block, counts.values.shape)
     values = problem.equations.derived(p, data)
-    # The engine gives the mean of a parameter that has random effects.
-    means = [f"mean_{own.name}" for own in problem.parameters if own.random]
-    for derived in (own for own in problem.derived if own.name not in means):
+    for derived in (own for own in problem.derived if not own.mean_of):
         if derived.name not in values:
             yield f"derived returns no {derived.name!r}, which the problem lists."
         elif not _fits(shape := np.shape(values[derived.name]), derived.shape or (1,)):

@@ -214,6 +214,8 @@ class Derived:
         bound.
     coefficients_of : str
         Set by jaxtag, on the value that holds the coefficients of that parameter's formula.
+    mean_of : str
+        Set by jaxtag, on the value that holds that parameter's levels before its random effects.
     """
 
     name: str
@@ -223,6 +225,7 @@ class Derived:
     where: ArrayLike = field(default=True, kw_only=True)
     via: str | None = field(default=None, kw_only=True)
     coefficients_of: str = field(default="", kw_only=True)
+    mean_of: str = field(default="", kw_only=True)
 
     @property
     def shape(self) -> tuple[int, ...]:

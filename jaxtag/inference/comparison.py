@@ -1,7 +1,7 @@
 """`compare`: rank several models of the same data, test them, and average over them."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import permutations
 from typing import Any
 
@@ -15,13 +15,14 @@ from jaxtag.errors import InputError
 from jaxtag.inference.averaging import averages
 from jaxtag.inference.fit import Fit, common_keys
 from jaxtag.inference.fitted_batch import gather
-from jaxtag.inference.frames import STATUSES, information_criteria
+from jaxtag.inference.frames import STATUSES, cells, information_criteria
 from jaxtag.inference.labels import group_numbers, keys_before, words
 from jaxtag.inference.likelihood_ratio import (
     TEST_COLUMNS,
     Totals,
     distinct_keys,
     is_nested,
+    random_terms,
     test_frame,
 )
 from jaxtag.inference.notes import about_c_hat, about_wald
@@ -80,6 +81,15 @@ def _is_poisson(fit: Fit) -> bool:
 
 def _dispersions(fit: Fit) -> set[str]:
     return {dispersion_of(fitted.batch) for fitted in fit._fitted} - {""}
+
+
+def _random(fit: Fit) -> set[tuple[str, str]]:
+    return random_terms(fitted.batch for fitted in fit._fitted)
+
+
+def _cells_at_means(fit: Fit) -> pd.DataFrame:
+    """Without random effects, which another model would shrink and so could not reproduce."""
+    return fit._gather(partial(cells, at_means=True), "observed") if _random(fit) else fit.cells
 
 
 def _penalties(fit: Fit) -> list[tuple[str, str]]:
@@ -214,8 +224,10 @@ class Comparison(Readable):
             larger = full.statistics["k"].sum() > simple.statistics["k"].sum()
             answered = simple.statistics["loglik"].notna().any()
             keys = _cell_keys([simple, full])
-            larger &= _dispersions(simple) <= _dispersions(full)
-            if larger and answered and is_nested(simple.cells, full._fitted, keys):
+            larger &= _dispersions(simple) <= _dispersions(full) and _random(simple) <= _random(
+                full
+            )
+            if larger and answered and is_nested(_cells_at_means(simple), full._fitted, keys):
                 frame = test_frame(self._totals[null], self._totals[alternative], self._dispersion)
                 frames.append(self._groups.assign(null=null, alternative=alternative).join(frame))
         columns = [*self._keys, "null", "alternative", *TEST_COLUMNS]

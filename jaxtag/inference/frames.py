@@ -99,7 +99,7 @@ def goodness(fitted: FittedBatch) -> pd.DataFrame:
     return fitted.by_data_set(values)
 
 
-def cells(fitted: FittedBatch) -> pd.DataFrame:
+def cells(fitted: FittedBatch, at_means: bool = False) -> pd.DataFrame:
     labels = fitted.cells
     sets, records = labels.expand(fitted.batch.problem_of)
     at, answered = (sets, labels.column[records]), fitted.solution.answered[sets]
@@ -107,7 +107,7 @@ def cells(fitted: FittedBatch) -> pd.DataFrame:
     if len(fitted.batch.layout.counted) > 1:
         keys.insert(0, "counts", labels.name.take(records))
     names = ("expected", "pearson_residual", "deviance_residual")
-    found = fitted.measure(residuals)
+    found = residuals(fitted.batch, fitted.solution.x) if at_means else fitted.measure(residuals)
     values = {n: np.where(answered, a[at], np.nan) for n, a in zip(names, found, strict=True)}
     return fitted.frame(sets, keys, {"observed": fitted.batch.counts[at], **values})
 

@@ -5,7 +5,7 @@ experiments. So each model's fits are first added up over groups of data sets th
 Within a group, c-hat is the mean of the data sets' own, weighted by their degrees of freedom.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -120,6 +120,12 @@ def test_frame(null: Totals, alternative: Totals, dispersion: Dispersion) -> pd.
     statistic = np.where(worse, statistic, np.maximum(statistic, 0.0))
     columns = statistic, pd.array(df, dtype="Int64"), p_value, note
     return pd.DataFrame(dict(zip(TEST_COLUMNS, columns, strict=True)))
+
+
+def random_terms(batches: Iterable[Batch]) -> set[tuple[str, str]]:
+    """Each one's parameter and name. A model can contain another only if it has all of these."""
+    parameters = (own for batch in batches for own in batch.problems[0].parameters)
+    return {(own.name, term.name) for own in parameters if own.random for term in own.random.terms}
 
 
 def is_nested(null: pd.DataFrame, alternative: Sequence[FittedBatch], keys: list[str]) -> bool:

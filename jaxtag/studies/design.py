@@ -182,6 +182,18 @@ class Design(StudyResult):
 MAX_SEARCHES = 100
 
 
+def _approximable(plans: Sequence[Plan]) -> Sequence[Plan]:
+    """The expected counts show no variation among years, and so would promise too much."""
+    for plan in plans:
+        batches = (share.batch for model in plan.job.models for share in model.analysis.shares)
+        if plan.job.generator.random.entries or any(own.layout.effects for own in batches):
+            raise InputError(
+                "design works from the expected counts, which show nothing of random effects. "
+                "Use simulate, with the numbers of tags under `vary`."
+            )
+    return plans
+
+
 def _searched(study: Study, scenarios: Sequence[Scenario], run: Run) -> list[Found]:
     if len(scenarios) > MAX_SEARCHES:
         raise InputError(f"A search can have at most {MAX_SEARCHES} scenarios: vary fewer values.")
@@ -192,7 +204,7 @@ def _searched(study: Study, scenarios: Sequence[Scenario], run: Run) -> list[Fou
         corners = [
             s.scenario_at(s.with_some_tags(own)) for s, own in zip(searches, ends, strict=True)
         ]
-        for search, plan in zip(searches, plans_of(corners, fits), strict=True):
+        for search, plan in zip(searches, _approximable(plans_of(corners, fits)), strict=True):
             for goal in search.request.goals:
                 goal.concerns(plan)
     chosen = []
@@ -236,7 +248,7 @@ def design(
     study = overridden(study, replicates, seed)
     scenarios = study._expand()
     if not any(scenario["search"] for scenario in scenarios):
-        plans = plans_of(scenarios, progress=run.progress)
+        plans = _approximable(plans_of(scenarios, progress=run.progress))
         return Design(study, [with_other_truths(plan) for plan in plans])
     found = _searched(study, scenarios, run)
     return Design(study, [own.plan for own in found], found)

@@ -103,11 +103,15 @@ def histograms(finished: Finished) -> pd.DataFrame:
 
 
 def estimates(finished: Finished) -> pd.DataFrame:
+    has_own = any("shift" in summary.estimates for _, summary in finished)
+
     def block(plan: Plan, kept: Mapping[str, Any]) -> Block:
         rows, replicates = kept["estimate"].shape
         values = {"replicate": np.tile(np.arange(1, replicates + 1), rows)}
         for name in ("estimate", "se", "lower", "upper", "flag", "status"):
             values[name] = kept[name] if name in kept else np.full((rows, replicates), np.nan)
+        if has_own:
+            values["_truth"] = plan.job.truths[:, None] + kept.get("shift", np.zeros(replicates))
         if "interval" in kept:
             return _rows(plan), values | {"_method": kept["interval"]}
         method = 0 if plan.job.intervals == "none" else METHODS.index(plan.job.intervals)
@@ -115,6 +119,8 @@ def estimates(finished: Finished) -> pd.DataFrame:
 
     frame = _frame(block(plan, summary.estimates) for plan, summary in finished)
     frame[free_name("interval", frame)] = words(METHODS, frame.pop("_method"))
+    if has_own:
+        frame[free_name("truth", frame)] = frame.pop("_truth")
     return frame.assign(flag=words(FLAGS, frame["flag"]), status=words(STATUSES, frame["status"]))
 
 

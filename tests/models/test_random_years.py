@@ -78,7 +78,9 @@ def test_experiments_that_share_an_effect_are_in_one_block():
 
 
 def test_the_command_fits_random_years(cli):
-    done = cli("fit", "brownie", "example:lake-trout", "--S", "constant", "--f", YEARS, "--format", "json")
+    done = cli(
+        "fit", "brownie", "example:lake-trout", "--S", "constant", "--f", YEARS, "--format", "json"
+    )
     assert done.code == 0, done.err
     methods = {row["parameter"]: row["interval"] for row in json.loads(done.out)["estimates"]}
     assert (methods["sd_f"], methods["f"]) == ("profile", "integrated")

@@ -32,7 +32,9 @@ def test_measures_are_against_each_replicates_own_truth():
         assert 0.92 < covered < 0.985
         assert rmse < own["truth"].std() / 2
     assert measures["random", "f", "rmse"] < measures["fixed", "f", "rmse"]
-    again = result.fit(replicate=123, model="random").estimates.query("parameter == 'sd_f'")
+    again = result.study.replay(replicate=123, model="random").estimates.query(
+        "parameter == 'sd_f'"
+    )
     kept = result.estimates.query("parameter == 'sd_f' and replicate == 123")
     assert again["estimate"].item() == pytest.approx(kept["estimate"].item())
 

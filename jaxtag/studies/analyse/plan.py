@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import isclose
 from typing import Any
 
@@ -13,6 +14,7 @@ from jaxtag.engine.problem import RANGES, Floats, Problem
 from jaxtag.errors import SHOWN_ERRORS, InputError, suggest
 from jaxtag.inference.expressions import with_derived
 from jaxtag.inference.labels import is_coefficients, rows_of, shown
+from jaxtag.inference.likelihood_ratio import random_terms
 from jaxtag.inference.priors import with_priors, without_priors
 from jaxtag.inference.progress import progress_bar
 from jaxtag.inference.settings import Settings, c_hat_for
@@ -69,6 +71,21 @@ class Job:
     @property
     def truths(self) -> Floats:
         return np.concatenate([model.truths for model in self.models])
+
+    @cached_property
+    def _own_places(self) -> Floats:
+        rows = (row for model in self.models for row in model.analysis.rows)
+        return np.array([self.generator.random.value(row) for row in rows])
+
+    def shifts(self, start: int, stop: int) -> Floats | None:
+        """By row and replicate: how far new random effects move the truth, if there are any."""
+        if not self.generator.random.entries:
+            return None
+        own = np.flatnonzero(~np.isnan(self._own_places))
+        truths = self.generator.own_truths(start, stop).T[self._own_places[own].astype(int)]
+        shifts = np.zeros((len(self._own_places), stop - start))
+        shifts[own] = truths - self.truths[own, None]
+        return shifts
 
     @property
     def row_keys(self) -> list[dict[str, Any]]:
@@ -128,7 +145,12 @@ def _truths(analysis: Analysis, generator: DataGenerator) -> Floats:
     unnamed = np.array(
         [row.name not in generator.known.entries for row in analysis.rows], dtype=bool
     )
-    if unnamed.any() and (implied := _reproduces(analysis, generator)) is not None:
+    # Under random effects it would differ in each replicate, and the expected counts give only one.
+    if (
+        unnamed.any()
+        and not generator.random.entries
+        and (implied := _reproduces(analysis, generator)) is not None
+    ):
         truths[unnamed] = implied[unnamed]
     # A true coefficient of 0 comes back from the levels with their rounding error.
     rounded = np.array([is_coefficients(row.quantity) for row in analysis.rows], dtype=bool)
@@ -169,6 +191,29 @@ def _is_dispersed(model: Model) -> bool:
     return shared_option(model, "family") in OVERDISPERSED
 
 
+def _varying(truth: Truth) -> set[tuple[str, str]]:
+    """The truth's random terms whose standard deviation is not 0."""
+    return {
+        (own.name, term.name)
+        for problem in truth.problems
+        for own in problem.parameters
+        if own.random
+        for sd in problem.parameters
+        if sd.name == f"sd_{own.name}"
+        for term, value in zip(own.random.terms, np.ravel(np.asarray(sd.fixed)), strict=True)
+        if value > 0
+    }
+
+
+def _one_sided(given: Hypothesis, analysis: Analysis, row: int) -> Hypothesis:
+    """A standard deviation can differ from 0 on one side only, which then gets the whole level."""
+    effects = analysis.shares[analysis.places[row].share].batch.layout.effects
+    is_deviation = effects and analysis.rows[row].name in (term.sd for term in effects.terms)
+    if is_deviation and given.null == 0 and given.side == "both":
+        return replace(given, side="greater")
+    return given
+
+
 def _estimation_model(
     analysis: Analysis,
     hypotheses: Sequence[Hypothesis],
@@ -184,15 +229,21 @@ def _estimation_model(
             for at, row in enumerate(analysis.rows):
                 if row.is_called(given.parameter):
                     given.check_null(*RANGES[row.quantity.scale])
-                    tests.append(ValueTest(given, at, _method(given, scenario)))
-                    holds.append(isclose(truths[at], given.null, rel_tol=1e-9, abs_tol=1e-12))
+                    tests.append(
+                        ValueTest(_one_sided(given, analysis, at), at, _method(given, scenario))
+                    )
+                    is_steady = not _varying(truth) or np.isnan(generator.random.value(row))
+                    holds.append(
+                        is_steady and isclose(truths[at], given.null, rel_tol=1e-9, abs_tol=1e-12)
+                    )
         elif len(scenario["models"]) < 2 or all(hasattr(analysis.model, n) for n in given.null):
             null = _simpler(given, analysis, truth, scenario, generator)
             if _free(null) < _free(analysis):
                 tests.append(ModelTest(given, null))
-                # A true dispersion does not show in the expected counts.
+                # A true dispersion or random effect does not show in the expected counts.
                 models = truth.model, analysis.model, null.model
                 lost = [*map(_is_dispersed, models)] == [True, True, False]
+                lost |= not _varying(truth) <= random_terms(share.batch for share in null.shares)
                 holds.append(not lost and _reproduces(null, generator) is not None)
     return EstimationModel(analysis, truths, tests, holds)
 

@@ -136,7 +136,7 @@ class Collector:
         if "bins" in sums:
             self.sketch.add_bins(sums["bins"], sums["counts"])
         else:
-            self.sketch.exact.append(sums["estimate"])
+            self.sketch.exact.append(sums["estimate"] - sums.get("shift", 0.0))
         names = ["sums", "ends", "statuses", "tests", "sizes", "assurances", "precise"]
         if self.keeps_estimates:
             names += PER_REPLICATE

@@ -17,7 +17,7 @@ PartialSums = dict[str, Any]
 #: The rows of the array "sums". d is an estimate less its centre, v a squared standard error and
 #: w an interval's width. n, n_v and n_w count the replicates that have each.
 SUMS = "n d d2 d3 d4 n_v v v2 d_if_v d2_if_v vd vd2 n_w w w2 covered".split()
-PER_REPLICATE = ("estimate", "se", "lower", "upper", "flag", "status", "interval")
+PER_REPLICATE = ("estimate", "se", "lower", "upper", "flag", "status", "interval", "shift")
 # Estimates are kept whole, for exact quantiles, up to this many replicates and this many values.
 EXACT_REPLICATES = 100_000
 EXACT_VALUES = 4_000_000
@@ -46,11 +46,18 @@ def piece_size(job: Job) -> int:
         if job.intervals == "profile":
             searches += 10 * len(model.truths)
         shares = model.analysis.shares
+        if any(share.batch.layout.effects for share in shares) and job.intervals in (
+            "auto",
+            "profile",
+        ):
+            searches += 15
         repeats = 1 + searches / sum(len(share.cells) for share in shares)
         if model.analysis.settings.resamples:
             repeats += model.analysis.settings.replicates
         for share in shares:
-            size, (designs, cells) = share.batch.layout.size, share.cells.shape
+            size, (designs, cells) = float(share.batch.layout.size), share.cells.shape
+            if effects := share.batch.layout.effects:
+                size += effects.width * effects.blocks ** (1 / 3)
             work += designs * size * (cells + size**2 / 4) * repeats
             numbers += designs * (cells + len(share.batch.ranges[0]))
     return next((n for n in SIZES if n * work <= WORK and n * numbers <= NUMBERS), 1)
@@ -145,6 +152,10 @@ def compute(
     rows = {n: a[0] if len(a) == 1 else np.concatenate(a) for n, a in kept.items() if a}
     values, centres = rows["estimate"], job.centres
     limits = (rows["lower"], rows["upper"]) if "lower" in rows else None
+    # Moving an estimate by its own truth's distance from the usual one measures it against both.
+    if (shift := job.shifts(start, stop)) is not None:
+        values, rows["shift"] = values - shift, shift
+        limits = limits and (limits[0] - shift, limits[1] - shift)
     with np.errstate(all="ignore"):
         moments = _sums(values - centres[:, None], rows["se"], limits, job.truths)
     sums: PartialSums = {"centres": centres, "sums": moments, "ends": _ends(values)}
@@ -156,7 +167,7 @@ def compute(
         if job.uncertain and (tests or job.cv_targets is not None):
             sums |= _assured(job, job.uncertain.draw(start, end), threads)
     if start < min(EXACT_REPLICATES, EXACT_VALUES // len(values)):
-        sums["estimate"] = values
+        sums |= {name: rows[name] for name in ("estimate", "shift") if name in rows}
     else:
         sums["bins"], sums["counts"] = binned(values, centres)
     return sums | rows if estimates else sums

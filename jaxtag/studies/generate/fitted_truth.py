@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from jaxtag.engine.problem import RANGES, Floats, Problem
+from jaxtag.engine.problem import RANGES, Derived, Floats, Problem
 from jaxtag.engine.solver.identifiability import identifiability
 from jaxtag.errors import InputError, suggest
 from jaxtag.inference.fit import Fit
@@ -266,9 +266,13 @@ def fitted_truth(
         by_name.setdefault(row.name, []).append(at)
     uncertainty = parse_all({"uncertainty": (switch, given.get("uncertainty", False))}, "truth.")
     for position, row in _estimated(problems):
-        peers = by_name.get(row.name, [])
+        own = row
+        if getattr(row.quantity, "random", None) and f"mean_{row.name}" in by_name:
+            # New effects are drawn about the fit's means, and not about its yearly values.
+            own = row._replace(quantity=Derived(f"mean_{row.name}"))
+        peers = by_name.get(own.name, [])
         # The fit of a single experiment serves a design that labels its own differently.
-        own = row._replace(keys={}) if len(peers) == 1 else row
+        own = own._replace(keys={}) if len(peers) == 1 else own
         years = [_time(estimates.rows[at]) for at in peers if _time(row) is not None]
         is_later = bool(years) and None not in years and _time(row) > max(years)
         if is_later:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from jaxtag.engine.families import Block
 from jaxtag.engine.goodness import expected_counts
 from jaxtag.engine.problem import Floats, Problem
 from jaxtag.engine.sampling import Sampler, samplers
+from jaxtag.engine.solver.modes import moves_with_effects, values_at
 from jaxtag.errors import InputError
 from jaxtag.inference.coefficients import with_coefficients
 from jaxtag.inference.expressions import with_derived
@@ -82,12 +83,31 @@ class DataGenerator:
     dispersion: float
     seed: int
     cells: Sequence[Cell] | None  # if the counts can be drawn by inversion
+    #: Where each value that depends on random effects stands among all data sets' quantities.
+    random: Known = field(default_factory=Known)
+
+    def _runs(self, start: int, stop: int) -> tuple[range, int, slice]:
+        """The runs that hold these replicates, their length, and the replicates within them."""
+        length = max(1, min(RUN, RUN_CELLS // len(self.means)))
+        first, last = start // length, -(-stop // length)
+        return range(first, last), length, slice(start - first * length, stop - first * length)
+
+    def _stream(self, position: int, number: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, position, number])
 
     def _run(self, number: int, length: int) -> Iterator[Floats]:
         for position, sampler in enumerate(self.samplers):
-            stream = np.random.default_rng([self.seed, position, number])
-            yield sampler.draw(length, stream, self.dispersion)
+            yield sampler.draw(length, self._stream(position, number), self.dispersion)
         yield np.full((length, 1), np.nan)
+
+    def own_truths(self, start: int, stop: int) -> Floats:
+        """Each replicate's quantities at the effects that `draw` gives it, as `random` has them."""
+        (numbers, length, wanted), parts = self._runs(start, stop), []
+        for position, sampler in enumerate(self.samplers):
+            runs = [sampler.points(length, self._stream(position, number)) for number in numbers]
+            each = sampler.batch.take(np.zeros(stop - start, dtype=np.int64))
+            parts.append(values_at(each, np.concatenate(runs)[wanted]))
+        return np.concatenate(parts, axis=1)
 
     def draw(self, start: int, stop: int) -> Floats:
         """The replicates from `start` up to `stop`, counted from 0."""
@@ -96,12 +116,11 @@ class DataGenerator:
             by_cell[:] = self.means[:, None]  # right for the cells that are held, empty or absent
             invert(self.cells, self.seed, start, by_cell)
             return by_cell.T
-        length = max(1, min(RUN, RUN_CELLS // len(self.means)))
-        first, last = start // length, -(-stop // length)
-        counts = np.empty((last - first, length, len(self.means)))
-        for number, rows in enumerate(counts, first):
+        numbers, length, wanted = self._runs(start, stop)
+        counts = np.empty((len(numbers), length, len(self.means)))
+        for number, rows in zip(numbers, counts, strict=True):
             np.concatenate(list(self._run(number, length)), axis=1, out=rows)
-        return counts.reshape(-1, len(self.means))[start - first * length : stop - first * length]
+        return counts.reshape(-1, len(self.means))[wanted]
 
 
 def with_usable(problem: Problem, derive: Mapping[str, Any]) -> Problem:
@@ -111,6 +130,17 @@ def with_usable(problem: Problem, derive: Mapping[str, Any]) -> Problem:
         with suppress(InputError):
             problem = with_derived(problem, {name: definition})
     return problem
+
+
+def _random_places(ordered: Sequence[Sampler]) -> Known:
+    places, offset = Known(), 0
+    for sampler in ordered if any(own.batch.layout.effects for own in ordered) else ():
+        batch, size = sampler.batch, len(sampler.batch.ranges[0])
+        alone = replace(batch, problems=[batch.problems[batch.problem_of[0]]])
+        columns = np.where(moves_with_effects(batch), offset + np.arange(size), np.nan)
+        places.add(alone, columns[None])
+        offset += size
+    return places
 
 
 def generator_of(truth: Truth, derive: Mapping[str, Any], seed: int) -> DataGenerator:
@@ -136,6 +166,12 @@ def generator_of(truth: Truth, derive: Mapping[str, Any], seed: int) -> DataGene
             )
         columns |= {address: offset + column for column, address in cells}
         kept = [c for c, at in cells if not at[0] and at[1:3] in truth.design.observed]
+        if kept and sampler.batch.layout.effects:
+            raise InputError(
+                "Random effects in the truth are drawn anew for every year, so they cannot go with "
+                "returns that are already observed. Give the truth a value for each year, as with "
+                'truth.F = "year", and let later years vary with truth.future_sd.'
+            )
         if kept:
             counts = np.full(sampler.batch.counts.shape[1], np.nan)
             counts[kept] = sampler.batch.counts[0, kept]
@@ -151,7 +187,16 @@ def generator_of(truth: Truth, derive: Mapping[str, Any], seed: int) -> DataGene
     means = np.concatenate([*map(_means, ordered), [np.nan]])
     means[means < 0] = 0.0
     is_plain = truth.dispersion == 1 and not any(map(_later_stages, ordered))
+    is_plain &= not any(problem.has_effects for problem in truth.problems)
     inverted = cells_to_invert([b for s in ordered for b in _blocks(s)]) if is_plain else None
     return DataGenerator(
-        ordered, columns, frozenset(held), means, known, truth.dispersion, seed, inverted
+        ordered,
+        columns,
+        frozenset(held),
+        means,
+        known,
+        truth.dispersion,
+        seed,
+        inverted,
+        _random_places(ordered),
     )

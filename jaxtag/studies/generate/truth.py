@@ -11,7 +11,15 @@ import numpy as np
 from jaxtag.engine.backend.compiler import precise
 from jaxtag.engine.batch import LINKS, Batch, group
 from jaxtag.engine.layout import INVERSE_LINKS
-from jaxtag.engine.problem import RANGES, Derived, Floats, ModelMatrix, Parameter, Problem
+from jaxtag.engine.problem import (
+    RANGES,
+    Derived,
+    Floats,
+    ModelMatrix,
+    Parameter,
+    Problem,
+    RandomPart,
+)
 from jaxtag.engine.solver.delta import linearised
 from jaxtag.errors import InputError, suggest
 from jaxtag.inference.coefficients import with_coefficients
@@ -47,7 +55,12 @@ def rows_called(problems: Sequence[Problem], key: str) -> list[tuple[int, Row]]:
         for position, problem in enumerate(problems)
         for quantity in problem.quantities
         if quantity.name == name
-        and (isinstance(quantity, Parameter) or quantity.via or quantity.coefficients_of)
+        and (
+            isinstance(quantity, Parameter)
+            or quantity.via
+            or quantity.coefficients_of
+            or quantity.mean_of
+        )
         for row in rows_of(problem, quantity)
         if row.is_called(key)
     ]
@@ -186,6 +199,9 @@ def at_true_values(
         for (position, row), value in zip(rows, values, strict=True):
             if not isinstance(row.quantity, Derived):
                 levels[position][row.name][row.place] = value
+            elif name := row.quantity.mean_of:
+                part = next(p.random for p in problems[position].parameters if p.name == name)
+                levels[position][name][cast(RandomPart, part).mean_of == row.place[0]] = value
             elif name := row.quantity.coefficients_of:
                 parameter = next(p for p in problems[position].parameters if p.name == name)
                 own = betas.setdefault((position, name), _coefficients(parameter, levels[position]))
