@@ -111,6 +111,27 @@ def migration(**truth: Any) -> jt.Study:
     )
 
 
+def random_years(years: int, tags: int, sd_S: float, sd_f: float) -> jt.Study:
+    """The simpler model, of a constant S, is true only where sd_S is 0."""
+    return cell(
+        "brownie",
+        {"released": [tags] * years},
+        {"mean_S": 0.6, "mean_f": 0.08, "sd_S": sd_S, "sd_f": sd_f},
+        ("mean_S", 0.6),
+        {"S": YEARS, "f": YEARS},
+        null=None if sd_S else {"S": "constant"},
+        parameters=["S[1]", "S[4]", f"S[{years - 1}]", "f[4]", "mean_S", "mean_f", "sd_S", "sd_f"],
+    )
+
+
+def random_F(years: int, tags: int, formula: str, sd: float) -> jt.Study:
+    options, measured = {"F": formula, "reporting": 0.5}, ["F[2]", f"F[{years}]", "M", "sd_F"]
+    truth = {"mean_F": 0.3, "M": 0.2, "sd_F": sd}
+    design = {"released": [tags] * years}
+    return cell("rates", design, truth, ("M", 0.2), options, parameters=measured)
+
+
+YEARS = "~ (1 | year)"
 OVER = {"dispersion": 2.5}
 CONSTANT_F = {"F": "constant"}
 ENDS_AND_MIDDLE = ["M", "F[1]", "F[13]", "F[25]"]
@@ -161,6 +182,11 @@ CELLS = {
     "Brownie, 12 years of 500, c 2.5": lambda: brownie(
         12, 500, 0.6, OVER, parameters=["S[2]", "S[11]", "f[1]", "f[6]"]
     ),
+    "Brownie, random years, 8 of 300, sd 0.3 and 0.2": lambda: random_years(8, 300, 0.3, 0.2),
+    "Brownie, random years, 8 of 3,000, sd 0.5 and 0.3": lambda: random_years(8, 3000, 0.5, 0.3),
+    "Brownie, random years, 12 of 800, sd 0 and 0.15": lambda: random_years(12, 800, 0, 0.15),
+    "rates, random years, 10 of 500, sd 0.3": lambda: random_F(10, 500, YEARS, 0.3),
+    "rates, random walk, 10 of 200, sd 0.15": lambda: random_F(10, 200, "~ walk(year)", 0.15),
     "single release of 100": lambda: single_release(100, 0.4),
     "single release of 3,000": lambda: single_release(3000, 0.4),
     "single release of 500, theta 0.95": lambda: single_release(500, 0.95),
@@ -208,6 +234,12 @@ CELLS = {
 }
 
 
+def _about(truth: float, fits: pd.DataFrame) -> pd.DataFrame:
+    """Where each replicate has a truth of its own, its results moved with that to `truth`."""
+    shift = fits["truth"] - truth if "truth" in fits else 0.0
+    return fits.assign(**{name: fits[name] - shift for name in ("estimate", "lower", "upper")})
+
+
 def calibrate(study: jt.Study, replicates: int, seed: int = 1) -> dict[str, float]:
     """The worst coverage and size among the cell's values, and its intervals' typical width."""
     result = jt.simulate(study, replicates=replicates, seed=seed, estimates=True)
@@ -215,7 +247,7 @@ def calibrate(study: jt.Study, replicates: int, seed: int = 1) -> dict[str, floa
     values = measures[measures["measure"] == "truth"]
     # A selectivity of 1 by definition has no interval, and is no estimate.
     rows = [
-        (truth, own[own["flag"] != "fixed"])
+        (truth, _about(truth, own[own["flag"] != "fixed"]))
         for truth, (_, own) in zip(
             values["value"], fits.groupby(fits.index // replicates), strict=True
         )

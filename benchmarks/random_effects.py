@@ -16,7 +16,7 @@ FITS, EXPORTED = 4000, 100
 
 
 def years(count: str, folder: str) -> dict[str, Any]:
-    """Also writes the first data sets for a peer, with our log-likelihoods, estimates and errors."""
+    """Also writes the first data sets for a peer, with our fits of them."""
     released = [800] * int(count)
     truth = {"mean_S": 0.6, "mean_f": 0.08, "sd_S": 0.25, "sd_f": 0.15}
     table = jt.Study(model=MODEL, design={"released": released}, truth=truth).table(replicate=1)

@@ -1,4 +1,4 @@
-"""Random effects in a user's own Poisson model, for which the Laplace approximation is a few lines."""
+"""Random effects in a user's own Poisson model, against a plain Laplace approximation."""
 
 from dataclasses import dataclass
 
@@ -188,7 +188,8 @@ def test_draws_have_new_effects_and_each_fits_as_it_would_alone(varied):
 def test_the_bootstrap_gives_a_year_the_spread_of_its_prediction_error(varied):
     found = rows(jt.fit(Yearly(), VARIED, intervals="bootstrap", replicates=400), "F")
     ratio = np.log(found["upper"] / found["lower"]) / (3.92 * found["se"] / found["estimate"])
-    assert ratio.between(0.7, 1.6).all()
+    # The replicates have new effects, so they give the error of a typical year.
+    assert ratio.mean() == pytest.approx(1, abs=0.15)
     assert ((found["lower"] < found["estimate"]) & (found["estimate"] < found["upper"])).all()
 
 

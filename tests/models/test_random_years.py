@@ -57,7 +57,7 @@ def test_experiments_in_blocks_give_what_one_dense_block_does(monkeypatch):
     cod = jt.example("cod")
     some = cod[cod["experiment"].isin(cod["experiment"].unique()[::9])]
     model = jt.SingleRelease(theta=POOLED, F=POOLED)
-    first, last = some["experiment"].iloc[[0, -1]]
+    first = some["experiment"].iloc[0]
     options = {"intervals": "wald", "derive": {"ratio": f"F[{first}, 1954] / max(F)"}}
     fits = [jt.fit(model, some, **options), jt.fit(model, some, intervals="wald")]
     monkeypatch.setattr(SingleReleaseEquations, "separable", False)
