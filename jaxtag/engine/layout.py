@@ -284,8 +284,8 @@ class Layout:
         if self.effects:
             levels = self._before_effects(x, data)
             for name, firsts in self.effects.means:
-                mean = f"mean_{name}"
-                values[mean] = take(levels[name], np.reshape(firsts, shapes[mean]))
+                if (mean := f"mean_{name}") in shapes:
+                    values[mean] = take(levels[name], np.reshape(firsts, shapes[mean]))
         for entry in self.maps:
             if f".projection.{entry.name}" in data:
                 values[f"beta_{entry.name}"] = _coefficients(entry, x, levels[entry.name], data)

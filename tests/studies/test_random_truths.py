@@ -51,7 +51,7 @@ def test_both_tests_of_a_variance_agree_and_have_a_size_only_without_variation()
 
 def test_a_fitted_truth_draws_about_the_mean_and_not_about_the_years():
     fit = jt.fit(jt.Brownie(S="constant", f=YEARS), "example:lake-trout", intervals="wald")
-    own = jt.Study(truth={"fit": fit}, parameters=["f"], intervals="wald")
+    own = jt.Study(model=fit.model, truth={"fit": fit}, parameters=["f"], intervals="wald")
     measures = jt.simulate(own, replicates=2).measures
     mean = fit.estimates.query("parameter == 'mean_f'")["estimate"].item()
     np.testing.assert_allclose(measures.query("measure == 'truth'")["value"], mean)
