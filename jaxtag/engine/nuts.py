@@ -22,10 +22,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
 from jaxtag.engine.backend import cache as disk
-from jaxtag.engine.backend.compiler import precise
+from jaxtag.engine.backend.compiler import _is_self_contained, _options, precise
 from jaxtag.engine.backend.kernels import ModelKernel
 from jaxtag.engine.layout import Layout, width
 from jaxtag.engine.priors import log_jacobian, log_prior
@@ -171,7 +172,8 @@ class Run:
             found = jax.tree.map(lambda every, one: every.at[i].set(one), found, own)
             return state, jnp.where(acceptance > 0, jnp.stack(tuned), tuning), found
 
-        rows = jnp.zeros((STRIDE, len(whitened)))
+        # XLA aborts if its single function has an unused argument, so the filler reads the data.
+        rows = jnp.full((STRIDE, len(whitened)), sum(array[0] for array in target))
         empty = Transitions(rows, rows, jnp.zeros(STRIDE, bool), jnp.zeros(STRIDE, int))
         first = nuts.init(whitened, density), tuning, empty
         state, tuning, found = lax.fori_loop(0, count.astype(int), transition, first)
@@ -184,7 +186,17 @@ def _build(run: Run) -> Any:
         *map(np.zeros, (width(layout.inputs), width(layout.counts), *[layout.size] * 2))
     )
     arguments = np.zeros(n), np.zeros((n, n)), np.zeros(n), _tuning(1.0), np.zeros(3)
-    return jax.jit(run).lower(target, *arguments).compile()
+    gradient = jax.make_jaxpr(lambda own, free: jax.grad(log_posterior(layout, own))(free))
+    is_one_function = _is_self_contained(gradient(target, np.zeros(n)).jaxpr)
+
+    def whole(*arguments: Any) -> Any:
+        leaves, tree = jax.tree.flatten(jax.jit(run)(*arguments))
+        if is_one_function:
+            # As for the solver's kernels. It makes a small model's transitions four times as fast.
+            leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
+        return jax.tree.unflatten(tree, leaves)
+
+    return jax.jit(whole).lower(target, *arguments).compile(_options())
 
 
 @lru_cache(maxsize=64)
