@@ -3,7 +3,8 @@
 Both sample yearly F and a constant M under the same priors, with 4 chains on one core. A rate is
 the least bulk effective size among those 11 values, by one formula for both, over the processor
 time of the warm-up and the draws. The whole call of `sample` also reads the table, fits it, and
-makes the diagnostics and the frames, which JAGS leaves to its user. The posterior means must agree within their Monte Carlo errors.
+makes the diagnostics and the frames, which JAGS leaves to its user. The posterior means must agree
+within their Monte Carlo errors.
 
 Run it as `python -m benchmarks.sampling`.
 """

@@ -210,6 +210,13 @@ def _tuning(size: float) -> Floats:
     return np.array([np.log(size), np.log(size), 1.0, 0.0, np.log(10 * size)])
 
 
+class Plan(NamedTuple):
+    chains: int
+    draws: int
+    acceptance: float  # the rate that sets the step size
+    thinning: int = 1  # the transitions for each draw
+
+
 class _Ensemble:
     """Several chains that share their whitening."""
 
@@ -291,24 +298,26 @@ def sample_chains(
     target: Target,
     start: Floats,
     typical: Floats,
-    shape: tuple[int, int],
-    acceptance: float,
+    plan: Plan,
     stream: np.random.Generator,
     threads: int,
     count: Callable[[int], None],
 ) -> Transitions | None:
-    """Chains and draws of that `shape`, from `start`. None if no point has any density.
+    """The draws, by chain and draw. None if neither `start` nor `typical` has any density.
 
-    `acceptance` is the rate that sets the step size, and `count` is told of the transitions.
+    `count` is told of the progress, in transitions of the warm-up and in draws.
     """
     for x in (start, typical):
         centre = np.zeros(layout.point_size)
         centre[: layout.size] = unbounded(x, typical, target.lower, target.upper)
-        if (ensemble := _Ensemble(layout, target, centre, stream)).start(shape[0]):
+        if (ensemble := _Ensemble(layout, target, centre, stream)).start(plan.chains):
             break
     else:
         return None
     for number, window in enumerate(WINDOWS[:-1]):
-        ensemble.learn(ensemble.advance(window, acceptance, threads, count).free, number == 0)
-    ensemble.advance(WINDOWS[-1], acceptance, threads, count)
-    return ensemble.advance(shape[1], 0.0, threads, count)
+        ensemble.learn(ensemble.advance(window, plan.acceptance, threads, count).free, number == 0)
+    ensemble.advance(WINDOWS[-1], plan.acceptance, threads, count)
+    every = plan.thinning
+    found = ensemble.advance(plan.draws * every, 0.0, threads, lambda done: count(done // every))
+    divergent = found.divergent.reshape(plan.chains, plan.draws, every).any(axis=2)
+    return Transitions._make(field[:, ::every] for field in found)._replace(divergent=divergent)

@@ -26,8 +26,11 @@ from jaxtag.engine.problem import Floats, Ints, Mask
 from jaxtag.engine.solver.modes import values_at
 from jaxtag.inference.priors import Assigned
 
-# The acceptance rates that set the step size. If a transition diverges, the next one is tried.
-ACCEPTANCES = (0.9, 0.99)
+# The acceptance rate that sets the step size, and the one to try after a divergence.
+ACCEPTANCE, CAREFUL = 0.9, 0.99
+# Chains that mix slowly are run again, this many times as long, unless each transition already
+# takes that many gradients.
+THINNING, MOST_STEPS = 5, 200
 # Vehtari and others' (2021) limits for R-hat and for the effective draws.
 MAX_R_HAT, MIN_ESS = 1.01, 400
 # For normal densities with one centre, the prior then gives over half of the information.
@@ -81,7 +84,7 @@ class Predictive(NamedTuple):
 
     @property
     def p_value(self) -> float:
-        return float(np.mean(self.replicated >= self.observed))
+        return float((np.sum(self.replicated >= self.observed) + 1) / (len(self.observed) + 1))
 
 
 class Sampled(NamedTuple):
@@ -146,6 +149,38 @@ def _marginals(batch: Batch, points: Floats, priors: Sequence[Assigned]) -> list
     return [marginal for marginal in every if np.ptp(marginal.draws) > 0]
 
 
+def _examined(
+    batch: Batch,
+    found: nuts.Transitions,
+    columns: Ints,
+    priors: Sequence[Assigned],
+    level: float,
+    stream: np.random.Generator,
+) -> Sampled:
+    points = found.points.reshape(-1, found.points.shape[2])
+    values = _values(batch, points, stream).T[columns].reshape(-1, *found.divergent.shape)
+    marginals = _marginals(batch, found.points, priors)
+    every = np.concatenate([values, found.free.transpose(2, 0, 1)[: batch.layout.size]])
+    # A derived value may be constant but for rounding. The sampler's own places always count.
+    varies = np.ptp(every, axis=(1, 2)) > 1e-12 * np.abs(every).max(axis=(1, 2))
+    varies[len(values) :] = True
+    r_hat, ess, tails = figures = np.full((3, len(every)), np.nan)
+    figures[:, varies] = diagnose(every[varies])
+    worst = r_hat[varies].max(), ess[varies].min(), np.nanmin(tails, initial=np.inf)
+    own = r_hat[: len(values)], ess[: len(values)]
+    predictive = _check(batch, points, level, stream)
+    return Sampled(values, *own, *worst, found.divergent, marginals, predictive)
+
+
+def _safer(plan: nuts.Plan, sampled: Sampled, steps: float) -> nuts.Plan:
+    """The plan for another attempt, or the same one if none is needed or none would help."""
+    if sampled.divergent.any():
+        return plan._replace(acceptance=CAREFUL)
+    # Thinning cannot make up for too few draws.
+    is_hopeful = plan.chains * plan.draws >= 2 * MIN_ESS and steps < MOST_STEPS
+    return plan._replace(thinning=THINNING) if is_hopeful and any(sampled.faults()) else plan
+
+
 @np.errstate(all="ignore")
 def sample_one(
     batch: Batch,
@@ -161,25 +196,15 @@ def sample_one(
 ) -> Sampled | None:
     """The posterior of the quantities in `columns`, for a batch of one. None if it has none."""
     target = nuts.Target(batch.inputs[batch.problem_of[0]], batch.counts[0], *bounds)
-    shape, typical = (sampling.chains, sampling.draws), batch.field(".start")[0]
-    for acceptance in ACCEPTANCES:
-        given = start, typical, shape, acceptance, stream, threads, count
-        if (chains := nuts.sample_chains(batch.layout, target, *given)) is None:
+    plan, typical = nuts.Plan(sampling.chains, sampling.draws, ACCEPTANCE), batch.field(".start")[0]
+    while True:
+        found = nuts.sample_chains(
+            batch.layout, target, start, typical, plan, stream, threads, count
+        )
+        if found is None:
             return None
-        found = chains
-        if acceptance == ACCEPTANCES[-1] or not found.divergent.any():
-            break
+        sampled = _examined(batch, found, columns, priors, level, stream)
+        if (safer := _safer(plan, sampled, found.steps.mean())) == plan:
+            return sampled
+        plan = safer
         count(-sampling.chains * (nuts.WARM_UP + sampling.draws))
-    points = found.points.reshape(-1, found.points.shape[2])
-    values = _values(batch, points, stream).T[columns].reshape(-1, *shape)
-    marginals = _marginals(batch, found.points, priors)
-    every = np.concatenate([values, found.free.transpose(2, 0, 1)[: batch.layout.size]])
-    # A derived value may be constant but for rounding. The sampler's own places always count.
-    varies = np.ptp(every, axis=(1, 2)) > 1e-12 * np.abs(every).max(axis=(1, 2))
-    varies[len(values) :] = True
-    r_hat, ess, tails = figures = np.full((3, len(every)), np.nan)
-    figures[:, varies] = diagnose(every[varies])
-    worst = r_hat[varies].max(), ess[varies].min(), np.nanmin(tails, initial=np.inf)
-    own = r_hat[: len(values)], ess[: len(values)]
-    predictive = _check(batch, points, level, stream)
-    return Sampled(values, *own, *worst, found.divergent, marginals, predictive)

@@ -27,6 +27,7 @@ from jaxtag.tables.usage import columns_used
 NO_START = (
     "No values within the priors can explain these counts. Check the priors and fixed values."
 )
+MOVED_TAIL = 0.025
 SUMMARIES = ("estimate", "se", "lower", "upper", "flag", "mean", "r_hat", "ess")
 
 
@@ -64,6 +65,17 @@ class DataSet(NamedTuple):
     def frame(self, inner: pd.DataFrame, values: dict[str, Any]) -> pd.DataFrame:
         rows = np.full(len(next(iter(values.values()))), self.row)
         return self.fitted.frame(rows, inner, values)
+
+    def moved(self) -> list[str]:
+        """The values whose fit lies in a tail of their posterior, and far from its median."""
+        if self.sampled is None or all(each.key for each in self.priors):
+            return []
+        names, solution = np.array(self.names(self.fitted.quantities)), self.fitted.solution
+        at, draws = (self.row, self.columns[: len(names)]), self.sampled.values[: len(names)]
+        fit, se = solution.values[at], solution.se[at]
+        below = (draws < fit[:, None, None]).mean(axis=(1, 2))
+        is_far = np.abs(np.median(draws, axis=(1, 2)) - fit) > se
+        return list(names[is_far & (np.minimum(below, 1 - below) < MOVED_TAIL)])
 
     def varying(self) -> dict[str, Any]:
         """The draws of each value that varies, by its name."""
@@ -131,6 +143,11 @@ def _about(own: DataSet) -> Iterator[str]:
         yield (
             f"The data cannot determine {names or 'some nuisance parameters'}, so the answer "
             "comes from default priors. Give priors of your own, or use a simpler structure."
+        )
+    if moved := own.moved():
+        yield (
+            f"Default priors move {abridged(moved, NAMED)} far from the fit without them. Try "
+            "priors of your own."
         )
     checks: dict[str, Callable[[Marginal], bool]] = {
         "The posterior of {} is little more than its prior.": lambda m: m.overlap > MUCH_OVERLAP,
