@@ -19,7 +19,7 @@ TILE_BYTES = 2**22
 LANES = (320, 120), (1500, 40), (12_000, 32), (150_000, 16)
 LANES_WITH_EFFECTS = (320, 120), (1500, 40), (6000, 8)
 # From this many parameters, data sets are taken one at a time, and LAPACK solves Newton's system.
-MANY_PARAMETERS = 80
+MANY_PARAMETERS = 64
 # From this many choices, a gather costs less than comparing each index with them all.
 GATHER_FROM = 200
 

@@ -55,6 +55,14 @@ def linearised(batch: Batch, x: Floats) -> tuple[Floats, Floats]:
     return values, slopes[:, :size]
 
 
+def values_at(batch: Batch, x: Floats) -> Floats:
+    """The quantities of `linearised`, without the cost of gathering their derivatives."""
+    size = batch.layout.size
+    none = np.broadcast_to(0.0, ((size + 1) * size, len(batch)))
+    parts = over_tiles(Linearise(batch.layout), batch, x.T, none)
+    return np.concatenate([values for _, (values, _) in parts], axis=1).T
+
+
 class MeasurementSlopes(PointKernel):
     """How far every quantity moves with one standard error of each measurement."""
 

@@ -5,7 +5,7 @@ slow fit never keeps fast ones waiting.
 """
 
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -48,16 +48,16 @@ class Maximum(NamedTuple):
         return (self.lower < self.upper) & ~self.inside
 
 
-class _Work(NamedTuple):
-    """Fits under way. `arrays` has the trial point, the state, the box and the constants."""
+class Work(NamedTuple):
+    """Searches under way. `arrays` has the trial point, the state, the box and the constants."""
 
     ids: Ints
     arrays: list[Any]
 
 
-def _steps(layout: Layout) -> list[Kernel]:
+def _steps(layout: Layout, kernel: type[newton.Iterate] = newton.Iterate) -> list[Kernel]:
     """The step for many parameters is left to NumPy, which has LAPACK."""
-    return [newton.Iterate(layout.size, layout.tiling)] if layout.size < MANY_PARAMETERS else []
+    return [kernel(layout.size, layout.tiling)] if layout.size < MANY_PARAMETERS else []
 
 
 def kernels_for(layout: Layout) -> list[Kernel]:
@@ -66,57 +66,83 @@ def kernels_for(layout: Layout) -> list[Kernel]:
     return [*own, Prepare(layout), *_steps(layout)]
 
 
-class _Run:
-    def __init__(self, objective: Objective, max_iterations: int) -> None:
-        layout, n = objective.batch.layout, len(objective.batch)
-        self.objective, self.tiling, self.max_iterations = objective, layout.tiling, max_iterations
-        self.step = [compiled(kernel) for kernel in _steps(layout)]
-        self.ended = np.empty((State.height(layout.size), n))
-        self.lower, self.upper = np.empty((2, layout.size, n))
-        self.factor = np.empty((layout.size, layout.size, n))
+class Run:
+    """Iterates `n` searches on an objective to their ends."""
 
-    def begin(self, given: Floats, tolerance: float) -> Iterator[_Work]:
+    #: A subclass's packed state, which has `converged` and `iterations`, and its step in two forms.
+    state: ClassVar[Any]
+    kernel: ClassVar[type[newton.Iterate]]
+    step: ClassVar[Any]
+
+    def __init__(self, objective: Objective, n: int, max_iterations: int) -> None:
+        layout = objective.batch.layout
+        self.objective, self.tiling, self.max_iterations = objective, layout.tiling, max_iterations
+        self.compiled = [compiled(kernel) for kernel in _steps(layout, self.kernel)]
+        self.ended = np.empty((self.state.height(layout.size), n))
+        #: Where to keep any further results of a search's last step.
+        self.further: list[Floats] = []
+
+    def iterate(self, used: int, trial: Any, state: Any, box: Any, *constants: Any) -> Any:
+        derivatives = self.objective.derivatives(used, trial, constants)
+        return self.take_step(used, trial, state, box, derivatives)
+
+    def take_step(self, used: int, *arrays: Any) -> Any:
+        if self.compiled:
+            return self.compiled[0](chunks(used, self.tiling), *arrays)
+        # NumPy adds in another order along a single lane, which would change the last digits.
+        lanes = slice(max(used, min(2, self.tiling.lanes)))
+        trial, state, *further = self.step(np, *(np.asarray(array)[:, lanes] for array in arrays))
+        return to_tile(trial, self.tiling), to_tile(state, self.tiling), *further
+
+    def _advance(self, work: Work) -> Work:
+        """Iterate a tile, record the searches that end, and return the others."""
+        used, (trial, state, *constants) = len(work.ids), work.arrays
+        # Moving fits costs less than a NumPy step, and gains nothing within a compiled chunk.
+        enough = (used // 2 if used > self.tiling.lanes else 0) if self.compiled else used - 1
+        now = self.state.unpack(np.asarray(state)[:, :used])
+        for _ in range(self.max_iterations - int(now.iterations.max())):
+            trial, state, *further = self.iterate(used, trial, state, *constants)
+            now = self.state.unpack(np.asarray(state)[:, :used])
+            if used - np.count_nonzero(now.converged) <= enough:
+                break
+        going = (now.converged == 0) & (now.iterations < self.max_iterations)
+        done, left = np.flatnonzero(~going), np.flatnonzero(going)
+        for whole, own in zip((self.ended, *self.further), (state, *further), strict=True):
+            whole[..., work.ids[done]] = np.asarray(own).take(done, axis=-1)
+        arrays = [np.asarray(array).take(left, axis=1) for array in (trial, state, *constants)]
+        return Work(work.ids[left], arrays)
+
+    def _regroup(self, works: Iterable[Work]) -> Iterator[Work]:
+        ids, arrays = zip(*works, strict=True)
+        every = np.concatenate(ids)
+        joined = [np.concatenate(same, axis=1) for same in zip(*arrays, strict=True)]
+        for span in cuts(len(every), self.tiling):
+            yield Work(every[span], [to_tile(array[:, span], self.tiling) for array in joined])
+
+    def finish(self, works: Iterable[Work]) -> Any:
+        """The last state of every search."""
+        with precise(), np.errstate(all="ignore"):
+            while left := [work for work in map(self._advance, works) if len(work.ids)]:
+                works = self._regroup(left)
+        return self.state.unpack(self.ended)
+
+
+class _Ascent(Run):
+    state, kernel, step = State, newton.Iterate, staticmethod(newton.iterate)
+
+    def __init__(self, objective: Objective, max_iterations: int) -> None:
+        size, n = objective.batch.layout.size, len(objective.batch)
+        super().__init__(objective, n, max_iterations)
+        self.lower, self.upper = np.empty((2, size, n))
+        self.further = [np.empty((size, size, n))]
+
+    def begin(self, given: Floats, tolerance: float) -> Iterator[Work]:
         for span, start, box, constants in self.objective.tiles(given):
             ids = np.arange(span.start, span.stop)
             own = Box.unpack(np.asarray(box)[:, : len(ids)])
             self.lower[:, span], self.upper[:, span] = own.lower, own.upper
             state = newton.first_state(np.asarray(start)[:, : len(ids)], tolerance)
-            yield _Work(ids, [start, to_tile(state, self.tiling), box, *constants])
-
-    def _iterate(self, used: int, trial: Any, state: Any, box: Any, *constants: Any) -> Any:
-        derivatives = self.objective.derivatives(used, trial, constants)
-        if self.step:
-            return self.step[0](chunks(used, self.tiling), trial, state, box, derivatives)
-        # NumPy adds in another order along a single lane, which would change the last digits.
-        lanes = slice(max(used, min(2, self.tiling.lanes)))
-        arrays = (np.asarray(array)[:, lanes] for array in (trial, state, box, derivatives))
-        trial, state, factor = newton.iterate(np, *arrays)
-        return to_tile(trial, self.tiling), to_tile(state, self.tiling), factor
-
-    def advance(self, work: _Work) -> _Work:
-        """Iterate a tile, record the fits that end, and return the others."""
-        used, (trial, state, *constants) = len(work.ids), work.arrays
-        # Moving fits costs less than a NumPy step, and gains nothing within a compiled chunk.
-        enough = (used // 2 if used > self.tiling.lanes else 0) if self.step else used - 1
-        now = State.unpack(np.asarray(state)[:, :used])
-        for _ in range(self.max_iterations - int(now.iterations.max())):
-            trial, state, factor = self._iterate(used, trial, state, *constants)
-            now = State.unpack(np.asarray(state)[:, :used])
-            if used - np.count_nonzero(now.converged) <= enough:
-                break
-        going = (now.converged == 0) & (now.iterations < self.max_iterations)
-        done, left = np.flatnonzero(~going), np.flatnonzero(going)
-        self.ended[:, work.ids[done]] = np.asarray(state).take(done, axis=1)
-        self.factor[..., work.ids[done]] = np.asarray(factor).take(done, axis=2)
-        arrays = [np.asarray(array).take(left, axis=1) for array in (trial, state, *constants)]
-        return _Work(work.ids[left], arrays)
-
-    def regroup(self, works: Iterable[_Work]) -> Iterator[_Work]:
-        ids, arrays = zip(*works, strict=True)
-        every = np.concatenate(ids)
-        joined = [np.concatenate(same, axis=1) for same in zip(*arrays, strict=True)]
-        for span in cuts(len(every), self.tiling):
-            yield _Work(every[span], [to_tile(array[:, span], self.tiling) for array in joined])
+            yield Work(ids, [start, to_tile(state, self.tiling), box, *constants])
 
 
 def maximise(
@@ -137,13 +163,9 @@ def maximise(
             max_iterations=ROUGH_ITERATIONS,
         )
         given, before = near.x, near.iterations - 1
-    run = _Run(objective, max_iterations)
-    with precise(), np.errstate(all="ignore"):
-        works = run.begin(given, tolerance)
-        while left := [work for work in map(run.advance, works) if len(work.ids)]:
-            works = run.regroup(left)
-    end = State.unpack(run.ended)
+    run = _Ascent(objective, max_iterations)
+    end = run.finish(run.begin(given, tolerance))
     flags = end.converged > 0, end.regular > 0
     return Maximum(
-        end.x, end.value, *flags, before + end.iterations, run.lower, run.upper, run.factor
+        end.x, end.value, *flags, before + end.iterations, run.lower, run.upper, *run.further
     )

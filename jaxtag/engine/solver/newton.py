@@ -39,7 +39,7 @@ LEAST_INFORMATION = 1e-2
 LEVEL_ERROR = 300.0
 # A pivot below this share of the parameter's information is rounding error.
 SMALLEST_PIVOT = 1e-12
-# In units of `_reach`. It keeps a step from changing a parameter more than sevenfold.
+# In units of `reach_of`. It keeps a step from changing a parameter more than sevenfold.
 LONGEST_STEP = 1.5
 # Iterations after which a fit may stop on its gradient alone.
 PATIENCE = 20
@@ -57,7 +57,7 @@ class State(NamedTuple):
     to_bound: Any  # the share that first meets a bound
     damping: Any
     x: Any
-    direction: Any  # in units of `_reach`
+    direction: Any  # in units of `reach_of`
 
     @staticmethod
     def height(size: int) -> int:
@@ -94,7 +94,7 @@ def extent(x: Any, typical: Any, lower: Any) -> Any:
     return x + typical - 2 * lower
 
 
-def _reach(xp: ModuleType, x: Any, box: Box) -> Any:
+def reach_of(xp: ModuleType, x: Any, box: Box) -> Any:
     """The unit of a step: near the distance to the lower bound, so that steps act as ratios."""
     return xp.where(
         box.lower > -np.inf,
@@ -116,7 +116,7 @@ def _solve(
 ) -> _Newton:
     """Newton's system, for the parameters that are free to move."""
     free = ~(((x <= box.lower) & (gradient <= 0)) | ((x >= box.upper) & (gradient >= 0)))
-    projected, reach = xp.where(free, gradient, 0.0), _reach(xp, x, box)
+    projected, reach = xp.where(free, gradient, 0.0), reach_of(xp, x, box)
     # Infinite curvature is harmless in a held parameter. In a free one, NaN rejects the point.
     unsound = total(xp.where(free & ~(scale < np.inf), np.nan, 0.0))
     scale = xp.where(scale < np.inf, scale, 1.0)
@@ -141,9 +141,9 @@ def _solve(
     return _Newton(direction, total(whitened**2) + unsound, slope, factor, regular)
 
 
-def _advance(xp: ModuleType, x: Any, direction: Any, length: Any, box: Box) -> tuple[Any, Any]:
+def advance(xp: ModuleType, x: Any, direction: Any, length: Any, box: Box) -> tuple[Any, Any]:
     """The next trial point, and the share of the full step that first meets a bound."""
-    reach = _reach(xp, x, box)
+    reach = reach_of(xp, x, box)
     longest = xp.maximum(xp.abs(direction).max(0), LONGEST_STEP)
     direction = direction * (LONGEST_STEP / longest)[None]
     # s / (1 - s/2) is exp(s) - 1 to second order, and is cheap to invert.
@@ -184,7 +184,7 @@ def iterate(xp: ModuleType, trial: Any, packed: Any, bounds: Any, derivatives: A
     length = xp.where(better | ~begun, 1.0, shorter)
     x = xp.where(better[None], trial, state.x)
     direction = xp.where(better[None], newton.direction, state.direction)
-    ahead, to_bound = _advance(xp, x, direction, length, box)
+    ahead, to_bound = advance(xp, x, direction, length, box)
     # An impossible start retreats toward the typical values.
     retreat = xp.minimum(xp.maximum(0.5 * (trial + box.typical), box.lower), box.upper)
     state = State(

@@ -1,256 +1,156 @@
-"""Profile likelihoods of any reported quantity, for many data sets at once.
+"""Profile-likelihood limits and tests of any reported quantity, for many data sets at once.
 
-The profile at a value is the maximum of the log-likelihood with the quantity held there. Here the
-constraint is a quadratic penalty, updated by the method of multipliers (Nocedal and Wright 2006,
-chapter 17), so a derived value needs no reparameterisation. The penalised maximum falls a little
-short of its target, but it lies exactly on the profile, and the Lagrange multiplier is the
-profile's slope there. With that slope, Newton's method on the square root of the deviance finds a
-confidence limit in a few rounds. Bisection takes over when a step leaves the bracket.
+Most limits come from one run of Newton's method, in `venzon_moolgavkar.py`. The rest come from
+following the profile, in `penalty.py`, which is slower and surer. That also checks, from other
+starts, the limits of a fit that may have several maxima.
 
-Where the likelihood has a ridge, the constrained maximum may be at either end of it. Following the
-lower end would make the interval too short. So in a fit that was itself restarted, each limit is
-checked from the same restarts, and the search goes on from any that does better.
+A second maximum lies along a vague parameter. So a limit needs no check if its quantity hardly
+moves between the ends of the vague parameters' own intervals.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterator
+from operator import ge, le
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jaxtag.engine.batch import Batch
-from jaxtag.engine.layout import spans
-from jaxtag.engine.problem import Arrays, Floats, Ints, Mask
-from jaxtag.engine.solver import held
-from jaxtag.engine.solver.barrier import needs_barrier, with_barrier
-from jaxtag.engine.solver.delta import linearised
-from jaxtag.engine.solver.maximise import maximise
-from jaxtag.engine.solver.multistart import other_start, restarts
-from jaxtag.engine.solver.objective import Objective, Term
-from jaxtag.engine.solver.status import Flag, Solution, put_rows
+from jaxtag.engine.layout import spans, width
+from jaxtag.engine.problem import Floats, Ints, Mask
+from jaxtag.engine.solver import held, venzon_moolgavkar
+from jaxtag.engine.solver.delta import linearised, values_at
+from jaxtag.engine.solver.objective import Objective
+from jaxtag.engine.solver.penalty import (
+    WEIGHT,
+    QuadraticPenalty,
+    catalogue,
+    edges,
+    first_step,
+    follow_to_limit,
+    point_on_profile,
+)
+from jaxtag.engine.solver.status import Flag, Solution
 from jaxtag.engine.threads import in_threads, pieces
 
-# Twice the penalty at the estimate, as a multiple of the deviance sought. At 400, a point falls
-# short of its target by about a quarter of a percent, and the Hessian stays well conditioned.
-WEIGHT = 400.0
-# The solver's tolerance. The penalty adds rounding error, so it is looser than a fit's.
-TOLERANCE = 1e-11
-# A limit is found when the root of its deviance is this close, as a ratio, to the critical one.
-CLOSE = 1e-6
-# Points tried for one limit, before it counts as not found.
-ROUNDS = 60
-# A point is sought from the one before it (0), with a barrier (None), then from other starts.
-ATTEMPTS = (0, None, 1, 2)
-# A limit that is this many first steps away is taken to be infinite.
-ENDLESS = 1e7
+# A share this near 0 or 1 is far from linear in the parameters, and its logit is sought instead.
+EXTREME = 0.05
+# Here a parameter is vague from this coefficient of variation.
+VAGUE = 0.25
+# A quantity hardly moves if it goes less than this share of the way to its limit. In the sparse
+# data sets of benchmarks/, those with a limit on another branch all went at least 0.47 of the way.
+SWAY = 0.1
 
 
-@dataclass(frozen=True)
-class QuadraticPenalty(Term):
-    """-weight / 2 * (quantity - target)^2, for one of the quantities in `names`."""
-
-    names: tuple[str, ...]
-    settings = 3  # the quantity's position, the target and the weight
-
-    def value(self, x: Array, data: Arrays, setting: Array) -> Array:
-        position, target, weight = setting
-        values = self.layout.values(x, data, self.names)
-        chosen = jnp.where(np.arange(len(values)) == position, values, 0.0).sum()
-        return -0.5 * weight * (chosen - target) ** 2
+def _is_linear(batch: Batch) -> Mask:
+    """By quantity: whether it is a monotone function of a fixed sum of the solver's parameters."""
+    linear, where = np.zeros(len(batch.ranges[0]), dtype=bool), spans(batch.layout.quantities)
+    for entry in batch.layout.maps:
+        linear[where[entry.name]] = True
+        for own in batch.problems[0].derived:
+            if own.coefficients_of == entry.name:
+                linear[where[own.name]] = entry.linked or entry.scale == "plain"
+    return linear
 
 
-class Point(NamedTuple):
-    x: Floats
-    deviance: Floats  # NaN where the solver failed
-    values: Floats
+def _directly(
+    batch: Batch, solution: Solution, sets: Ints, quantity: Ints, side: Floats, rise: Floats
+) -> tuple[Floats, Floats]:
+    """All quantities at each limit that Venzon and Moolgavkar's method finds, and the point."""
+    points = np.empty((len(sets), batch.layout.size))
+    values = np.full((len(sets), len(batch.ranges[0])), np.nan)
+    linear, (low, high) = _is_linear(batch)[quantity], edges(batch)[:, quantity]
+    kinds = [(names, np.isin(quantity, own) & ~linear, own) for names, own in catalogue(batch)[1]]
+    for names, chosen, members in [((), linear, None), *kinds]:
+        if not (jobs := np.flatnonzero(chosen)).size:
+            continue
+        rows, own = np.unique(sets[jobs], return_inverse=True)
+        few, x, term = batch.take(rows), solution.x[rows], None
+        if members is None:
+            g = linearised(few, x)[1][own, :, quantity[jobs]].T * side[jobs]
+        else:
+            term, none = QuadraticPenalty(batch.layout, names), np.zeros(len(jobs))
+            estimate, is_share = solution.values[sets[jobs], quantity[jobs]], high[jobs] == 1
+            margin = np.minimum(estimate, 1 - estimate)
+            by_logit = is_share & (margin > 0) & (margin < EXTREME)
+            slopes = side[jobs] * [~by_logit, by_logit]
+            g = np.array([np.searchsorted(members, quantity[jobs]), none, none, *slopes])
+        sought = venzon_moolgavkar.Sought(own, rise[jobs] / 2, g)
+        ends, found = venzon_moolgavkar.search(Objective(few), x.T, sought, term)
+        points[jobs] = ends.T
+        if found.any():
+            values[jobs[found]] = values_at(few.take(own[found]), ends.T[found])
+    reached = values[np.arange(len(sets)), quantity]
+    onward = np.where(side < 0, *(f(reached, solution.values[sets, quantity]) for f in (le, ge)))
+    values[~(onward & (low <= reached) & (reached <= high))] = np.nan
+    return values, points
 
 
-def _catalogue(batch: Batch) -> tuple[Ints, list[tuple[tuple[str, ...], Ints]]]:
-    """The quantity to constrain for each quantity, and the sets of them that share a kernel.
-
-    Derived values stay apart from parameters, and those that may be infinite apart from both, so
-    that a derivative that is not finite spoils no other profile.
-    """
-    layout, problem = batch.layout, batch.problems[0]
-    every = np.arange(len(batch.ranges[0]))
-    where = spans(layout.quantities)
-    constrained = every.copy()
-    for derived in problem.derived:
-        if derived.via:
-            own = where[derived.name]
-            constrained[own] = np.resize(every[where[derived.via]], own.stop - own.start)
-    users = [expression.name for expression in layout.expressions]
-    sets = [
-        tuple(entry.name for entry in layout.maps),
-        tuple(d.name for d in problem.derived if not d.via and d.name not in users),
-        *((d.name,) for d in problem.derived if d.via or d.name in users),
-    ]
-    return constrained, [(s, np.concatenate([every[where[n]] for n in s])) for s in sets if s]
-
-
-def _point(
-    batch: Batch,
-    best: Floats,
-    start: Floats,
-    quantity: Ints,
-    target: Floats,
-    weight: Floats,
-    attempts: Sequence[int | None] = ATTEMPTS,
-) -> Point:
-    """One point on the profile of `quantity` for each data set, whose maximum is `best`."""
-    n = len(batch)
-    point = Point(start.copy(), np.full(n, np.nan), np.full((n, len(batch.ranges[0])), np.nan))
-    for names, members in _catalogue(batch)[1]:
-        rows = np.flatnonzero(np.isin(quantity, members))
-        for attempt in attempts:
-            some = rows[needs_barrier(batch.take(rows))] if rows.size and attempt is None else rows
-            if not some.size:
-                continue
-            few, position = batch.take(some), np.searchsorted(members, quantity[some])
-            setting = np.array([position, target[some], weight[some]])
-            objective = Objective(
-                few, [(QuadraticPenalty(batch.layout, names), setting)], exact=False
-            )
-            if attempt is None:
-                found = with_barrier(objective, start[some].T, TOLERANCE)[1]
-            else:
-                first = other_start(few, attempt) if attempt else start[some]
-                found = maximise(objective, first.T, tolerance=TOLERANCE)
-            x, done = found.x.T, found.converged
-            values = linearised(few, x)[0]
-            gap = values[np.arange(len(some)), quantity[some]] - target[some]
-            loglik = found.value + 0.5 * weight[some] * gap**2
-            good = some[done]
-            point.x[good], point.values[good] = x[done], values[done]
-            point.deviance[good] = 2 * (best[good] - loglik[done])
-            rows = np.setdiff1d(rows, good)
-    return point
-
-
-def _restart(
-    batch: Batch,
-    point: Point,
-    rows: Ints,
-    best: Floats,
-    quantity: Ints,
-    target: Floats,
-    weight: Floats,
-) -> Ints:
-    """Replace these rows of `point` where a restart finds a higher maximum, and return those."""
-    starts, n = restarts(batch, point.x[rows]), len(rows)
-    each = np.tile(np.arange(n), len(starts))
-    setting = quantity[each], target[each], weight[each]
-    rivals = _point(batch.take(each), best[each], np.concatenate(starts), *setting, attempts=(0,))
-
-    def penalised(found: Point, at: Ints, own: Ints) -> Floats:
-        gap = found.values[at, quantity[own]] - target[own]
-        return np.nan_to_num(found.deviance[at] + weight[own] * gap**2, nan=np.inf)
-
-    theirs = penalised(rivals, np.arange(len(each)), each).reshape(-1, n)
-    won = theirs.min(axis=0) < penalised(point, rows, np.arange(n)) - 1e-4
-    winners = (theirs.argmin(axis=0) * n + np.arange(n))[won]
-    put_rows(point, rows[won], [field[winners] for field in rivals])
-    return rows[won]
-
-
-def _first_step(solution: Solution, quantity: Ints) -> tuple[Floats, Floats]:
-    """The estimate, and a distance over which its profile is likely to rise by about 1."""
-    rows = np.arange(len(quantity))
-    estimate, se = solution.values[rows, quantity], solution.se[rows, quantity]
-    size = np.where(estimate == 0, 0.05, np.abs(estimate))
-    return estimate, np.where(se > 0, np.minimum(se, 2 * size + 1), 0.2 * size)
-
-
-def _limit(batch: Batch, solution: Solution, quantity: Ints, side: Floats, rise: Floats) -> Floats:
-    """All quantities at the point on `side` where the profile deviance reaches `rise`."""
-    estimate, step = _first_step(solution, quantity)
-    low, high = np.where(np.isnan(batch.derived_bounds), batch.ranges, batch.derived_bounds)
-    edge = np.where(side < 0, low[quantity], high[quantity])
-    room = np.abs(edge - estimate)
-    result = np.where((room == 0)[:, None], solution.values, np.nan)
-    # The limit lies between the distances `inner` and `outer` from the estimate.
-    inner, outer = np.zeros(len(batch)), np.full(len(batch), np.inf)
-    aim, multiplier = np.minimum(np.sqrt(rise) * step, 0.8 * room), np.zeros(len(batch))
-    start, last, boost = solution.x.copy(), np.zeros(len(batch)), np.ones(len(batch))
-    rows, reopened = np.flatnonzero(room > 0), np.zeros(len(batch), dtype=bool)
-    for _ in range(ROUNDS):
-        if not rows.size:
-            break
-        # Close to a bound the profile may bend ever more sharply, and needs a heavier penalty.
-        left = np.maximum(room[rows] - inner[rows], 1e-9 * aim[rows])
-        gap = np.where(aim[rows] < room[rows], room[rows] - aim[rows], left)
-        span = np.clip(4 * gap, 1e-9 * aim[rows], aim[rows])
-        weight = WEIGHT * boost[rows] * np.maximum(rise[rows], 1) / span**2
-        shifted = aim[rows] + multiplier[rows] / weight
-        target = estimate[rows] + side[rows] * shifted
-        best = solution.loglik[rows]
-        point = _point(batch.take(rows), best, start[rows], quantity[rows], target, weight)
-        at_limit = np.abs(np.sqrt(point.deviance / rise[rows]) - 1) < CLOSE
-        if (own := np.flatnonzero(at_limit & solution.restarted[rows])).size:
-            setting = best[own], quantity[rows[own]], target[own], weight[own]
-            outer[rows[_restart(batch.take(rows[own]), point, own, *setting)]] = np.inf
-        reached = side[rows] * (point.values[np.arange(len(rows)), quantity[rows]] - estimate[rows])
-        slope = weight * (shifted - reached)
-        root, wanted = np.sqrt(np.maximum(point.deviance, 0.0)), np.sqrt(rise[rows])
-        failed, short = np.isnan(root), root < wanted
-
-        # A bound is in the way if a more distant target gets no further.
-        stuck = short & (reached <= inner[rows] + 1e-9 * span) & (aim[rows] > reached + 1e-4 * span)
-        endless = short & (reached > ENDLESS * step[rows])
-        at_edge = endless | (short & (reached >= room[rows] * (1 - 1e-8)))
-        point.values[at_edge, quantity[rows[at_edge]]] = edge[rows[at_edge]]
-        found = (np.abs(root - wanted) < CLOSE * wanted) | stuck | at_edge
-        result[rows[found]] = point.values[found]
-
-        # A point that covers little of its step has met a sharp bend, and needs a heavier penalty.
-        lags = np.abs(aim[rows] - reached) > 0.25 * np.abs(aim[rows] - last[rows])
-        boost[rows] = np.minimum(np.where(lags, 10, 1) * boost[rows], 1e6)
-        last[rows] = np.where(failed, last[rows], reached)
-        inner[rows] = np.where(short, np.maximum(reached, inner[rows]), inner[rows])
-        beyond = np.where(failed, aim[rows], np.where(short, np.inf, reached))
-        outer[rows] = np.minimum(outer[rows], beyond)
-        start[rows[short]] = point.x[short]
-        newton = reached + (wanted - root) * root / np.maximum(slope, 1e-300)
-        newton = np.where(root < 1e-4, np.inf, newton)
-        newton = np.minimum(newton, np.minimum(4 * aim[rows], room[rows] + 0.02 * left))
-        # A bracket that closes short of the limit had its outer end on the ridge's lower branch.
-        width = outer[rows] - inner[rows]
-        stale = short & (width < 0.01 * inner[rows]) & (newton > outer[rows] + 4 * width)
-        stale &= ~reopened[rows]
-        outer[rows[stale]], reopened[rows[stale]] = np.inf, True
-        within = (newton > inner[rows]) & (newton < outer[rows])
-        middle = np.where(np.isinf(outer[rows]), 2 * aim[rows], (inner[rows] + outer[rows]) / 2)
-        aim[rows] = np.where(within, newton, middle)
-        multiplier[rows] = np.where(failed, 0.0, np.minimum(slope, 0.25 * weight * span))
-        rows = rows[~found]
-    return result
+def _vague(batch: Batch, solution: Solution) -> Mask:
+    """By data set and quantity: the vague parameters of the fits that were restarted."""
+    levels = width(batch.layout.quantities[: len(batch.layout.maps)])
+    vague = ~(solution.se < VAGUE * np.abs(solution.values)) & (solution.flags != Flag.fixed)
+    return np.asarray(vague & solution.restarted[:, None] & (np.arange(vague.shape[1]) < levels))
 
 
 def _ends(
     batch: Batch, solution: Solution, wanted: Mask, rise: Floats, threads: int | None
 ) -> Floats:
     """By side, data set and quantity: the wanted values where their profiles reach `rise`."""
-    ends = np.full(wanted.shape, np.nan)
-    sides, sets, quantities = np.nonzero(wanted)
+    ends, shape = np.full(wanted.shape, np.nan), (*wanted.shape[1:], 2)
+    sets, quantities, sides = np.nonzero(np.moveaxis(wanted, 0, -1))
     if not sets.size:
         return ends
     # Quantities that go through the same parameter share one search.
-    codes = np.ravel_multi_index((sides, sets, _catalogue(batch)[0][quantities]), wanted.shape)
-    jobs, job_of = np.unique(codes, return_inverse=True)
-    side, row, constrained = np.unravel_index(jobs, wanted.shape)
+    constrained_for, vague = catalogue(batch)[0], _vague(batch, solution)
+    is_sought = np.zeros(shape, dtype=bool)
+    is_sought[vague & np.isin(np.arange(len(vague)), sets)[:, None]] = True
+    is_sought[sets, constrained_for[quantities], sides] = True
+    row, constrained, upper = np.nonzero(is_sought)
+    job_of = (is_sought.cumsum().reshape(shape) - 1)[sets, constrained_for[quantities], sides]
+    side, rise = 2.0 * upper - 1, rise[row, constrained]
+    # The limit of each job, and how far each quantity moves at the vague parameters' limits.
+    limit, sway = np.full(len(row), np.nan), np.zeros(vague.shape)
+    points = np.empty((len(row), batch.layout.size))
+
+    def keep(jobs: Ints, found: Floats) -> None:
+        """Every point found is in the confidence region, so the furthest stands."""
+        own = found[np.arange(len(jobs)), constrained[jobs]]
+        further = np.flatnonzero(~np.isnan(own) & ~(side[jobs] * (own - limit[jobs]) <= 0))
+        place = np.full(len(row), -1)
+        place[jobs[further]], limit[jobs[further]] = further, own[further]
+        mine = np.flatnonzero(place[job_of] >= 0)
+        ends[sides[mine], sets[mine], quantities[mine]] = found[
+            place[job_of[mine]], quantities[mine]
+        ]
 
     @np.errstate(all="ignore")
-    def work(cut: slice) -> None:
-        rows, own = row[cut], constrained[cut]
-        some = batch.take(rows), solution.take(rows)
-        found = _limit(*some, own, 2.0 * side[cut] - 1, rise[rows, own])
-        mine = np.flatnonzero((job_of >= cut.start) & (job_of < cut.stop))
-        at = sides[mine], sets[mine], quantities[mine]
-        ends[at] = found[job_of[mine] - cut.start, quantities[mine]]
+    def directly(jobs: Ints) -> tuple[Ints, Floats]:
+        sought = row[jobs], constrained[jobs], side[jobs], rise[jobs]
+        found, points[jobs] = _directly(batch, solution, *sought)
+        keep(jobs, found)
+        own = vague[row[jobs], constrained[jobs]]
+        return row[jobs[own]], np.abs(found[own] - solution.values[row[jobs[own]]])
 
-    in_threads(work, pieces(batch, threads, len(row)), threads)
+    @np.errstate(all="ignore")
+    def stepwise(jobs: Ints) -> None:
+        few = batch.take(row[jobs]), solution.take(row[jobs])
+        near = limit[jobs], points[jobs]
+        keep(jobs, follow_to_limit(*few, constrained[jobs], side[jobs], rise[jobs], near))
+
+    def shared_out(jobs: Ints) -> list[Ints]:
+        return [jobs[cut] for cut in pieces(batch, threads, len(jobs))]
+
+    with np.errstate(all="ignore"):
+        # A marginal likelihood has no exact Hessian but at great cost.
+        if not batch.layout.effects:
+            for own, moved in in_threads(directly, shared_out(np.arange(len(row))), threads):
+                np.maximum.at(sway, own, moved)
+        distance = np.abs(limit - solution.values[row, constrained])
+        is_steady = vague[row].any(axis=1) & (sway[row, constrained] < SWAY * distance)
+    is_sure = ~solution.restarted[row] | is_steady | (limit == edges(batch)[upper, constrained])
+    is_needed = np.bincount(job_of, minlength=len(row)) > 0
+    in_threads(
+        stepwise, shared_out(np.flatnonzero(is_needed & (np.isnan(limit) | ~is_sure))), threads
+    )
     return ends
 
 
@@ -308,7 +208,7 @@ def deviance_at(
     """
     n = len(batch)
     which, value = np.full(n, quantity), np.broadcast_to(value, n).astype(float)
-    estimate, step = _first_step(solution, which)
+    estimate, step = first_step(solution, which)
     with np.errstate(all="ignore"):
         span = np.maximum(np.minimum(np.abs(value - estimate), 3 * step), 1e-3 * step)
     weight, multiplier = WEIGHT / span**2, np.zeros(n)
@@ -321,7 +221,9 @@ def deviance_at(
             break
         target = value[rows] + multiplier[rows] / weight[rows]
         best = solution.loglik[rows]
-        point = _point(batch.take(rows), best, start[rows], which[rows], target, weight[rows])
+        point = point_on_profile(
+            batch.take(rows), best, start[rows], which[rows], target, weight[rows]
+        )
         gap = value[rows] - point.values[np.arange(len(rows)), which[rows]]
         multiplier[rows] += weight[rows] * gap
         # The multiplier is the profile's slope, which carries the deviance over the last small gap.
