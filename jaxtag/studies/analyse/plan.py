@@ -128,11 +128,15 @@ def _usual(problem: Problem, scenario: Scenario) -> list[str]:
     return [q.name for q in usual if every or getattr(q, "via", True)]
 
 
+def unpenalised(analysis: Analysis) -> Analysis:
+    """Without its priors, which pull the fit off counts that the model could reproduce."""
+    shares = [share._replace(batch=without_priors(share.batch)) for share in analysis.shares]
+    return replace(analysis, shares=shares)
+
+
 def _reproduces(analysis: Analysis, generator: DataGenerator) -> Floats | None:
     """The analysis's values, if it can fit the expected counts exactly."""
-    # A prior pulls the fit off counts that the model could reproduce.
-    shares = [share._replace(batch=without_priors(share.batch)) for share in analysis.shares]
-    fits = replace(analysis, shares=shares).fit(generator.means[None])
+    fits = unpenalised(analysis).fit(generator.means[None])
     for fitted in fits.fitted:
         if not (fitted.solution.answered & (fitted.discrepancy.deviance < REPRODUCED)).all():
             return None
@@ -187,7 +191,7 @@ def _method(given: Hypothesis, scenario: Scenario) -> str:
     return "auto" if given.method == "wald" and not is_plain else given.method
 
 
-def _is_dispersed(model: Model) -> bool:
+def is_dispersed(model: Model) -> bool:
     return shared_option(model, "family") in OVERDISPERSED
 
 
@@ -242,7 +246,7 @@ def _estimation_model(
                 tests.append(ModelTest(given, null))
                 # A true dispersion or random effect does not show in the expected counts.
                 models = truth.model, analysis.model, null.model
-                lost = [*map(_is_dispersed, models)] == [True, True, False]
+                lost = [*map(is_dispersed, models)] == [True, True, False]
                 lost |= not _varying(truth) <= random_terms(share.batch for share in null.shares)
                 holds.append(not lost and _reproduces(null, generator) is not None)
     return EstimationModel(analysis, truths, tests, holds)
