@@ -37,7 +37,6 @@ WEIGHT = 400.0
 TOLERANCE = 1e-11
 # A restart only has to show which maximum is the higher, and the search then refines that one.
 ROUGH = 1e-7
-ITERATIONS = 100
 # A limit is found when the root of its deviance is this close, as a ratio, to the critical one.
 CLOSE = 1e-6
 # Points tried for one limit, before it counts as not found.
@@ -126,7 +125,7 @@ def point_on_profile(
                 found = with_barrier(objective, start[some].T, tolerance)[1]
             else:
                 first = other_start(few, attempt) if attempt else start[some]
-                found = maximise(objective, first.T, tolerance=tolerance, max_iterations=ITERATIONS)
+                found = maximise(objective, first.T, tolerance=tolerance)
             x, done = found.x.T, found.converged
             values = values_at(few, x)
             gap = values[np.arange(len(some)), quantity[some]] - target[some]

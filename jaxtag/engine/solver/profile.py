@@ -33,6 +33,7 @@ from jaxtag.engine.threads import in_threads, pieces
 
 # A share this near 0 or 1 is far from linear in the parameters, and its logit is sought instead.
 EXTREME = 0.05
+NEAR_1 = 1e-4
 # Here a parameter is vague from this coefficient of variation.
 VAGUE = 0.25
 # A quantity hardly moves if it goes less than this share of the way to its limit. In the sparse
@@ -133,7 +134,9 @@ def _ends(
     @np.errstate(all="ignore")
     def stepwise(jobs: Ints) -> None:
         few = batch.take(row[jobs]), solution.take(row[jobs])
-        near = limit[jobs], points[jobs]
+        # A search that begins afresh may find another branch. Very near 1 it would find nothing.
+        gap = 1 - solution.values[row[jobs], constrained[jobs]]
+        near = np.where((gap > 0) & (gap < NEAR_1), limit[jobs], np.nan), points[jobs]
         keep(jobs, follow_to_limit(*few, constrained[jobs], side[jobs], rise[jobs], near))
 
     def shared_out(jobs: Ints) -> list[Ints]:
