@@ -15,7 +15,7 @@ pytestmark = pytest.mark.slow
 YEARS, PAIRED = "~ (1 | year)", "~ (1 | p | year)"
 BASS = {"M": "blocks:1991,2000", "reporting": 0.43, "reporting_released": 0.43}
 MODELS = {
-    "mallard_f_random": jt.Brownie(S="constant", f=YEARS),
+    "mallard_f_random": jt.Brownie(S="~ 1", f=YEARS),
     "mallard_S_f_random": jt.Brownie(S=YEARS, f=YEARS),
     "mallard_S_random_f_year": jt.Brownie(S=YEARS, f="year"),
     "midcontinent_S_f_random": jt.Brownie(S=YEARS, f=YEARS),
@@ -58,7 +58,7 @@ def test_experiments_in_blocks_give_what_one_dense_block_does(monkeypatch):
     some = cod[cod["experiment"].isin(cod["experiment"].unique()[::9])]
     model = jt.SingleRelease(theta=POOLED, F=POOLED)
     first = some["experiment"].iloc[0]
-    options = {"intervals": "wald", "derive": {"ratio": f"F[{first}, 1954] / max(F)"}}
+    options = {"intervals": "wald", "derive": {"ratio": f"F[1954, {first}] / max(F)"}}
     fits = [jt.fit(model, some, **options), jt.fit(model, some, intervals="wald")]
     monkeypatch.setattr(SingleReleaseEquations, "separable", False)
     dense = jt.fit(model, some, **options)
