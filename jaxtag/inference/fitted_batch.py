@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 from jaxtag.engine.batch import Batch
 from jaxtag.engine.goodness import Discrepancy, Pooled, discrepancy, pooled
 from jaxtag.engine.layout import spans
+from jaxtag.engine.priors import log_priors
 from jaxtag.engine.problem import Floats, Ints, Mask, Rows
 from jaxtag.engine.solver import profile
 from jaxtag.engine.solver.delta import measurement_slopes
@@ -23,8 +24,9 @@ from jaxtag.engine.solver.modes import at_modes, moves_with_effects
 from jaxtag.engine.solver.solve import solve
 from jaxtag.engine.solver.status import Flag, Solution, put_rows
 from jaxtag.engine.threads import in_threads, join, pieces
-from jaxtag.inference import bootstrap, integrated, intervals
+from jaxtag.inference import bootstrap, intervals
 from jaxtag.inference.bootstrap import Bootstrap
+from jaxtag.inference.integrated import Integrated
 from jaxtag.inference.intervals import Method
 from jaxtag.inference.labels import (
     Labels,
@@ -35,7 +37,6 @@ from jaxtag.inference.labels import (
     quantity_labels,
 )
 from jaxtag.inference.overdispersion import Dispersion
-from jaxtag.inference.priors import log_priors
 from jaxtag.inference.settings import Settings
 
 Result = TypeVar("Result")
@@ -72,6 +73,11 @@ class FittedBatch:
         threads = self.settings.threads if len(self.batch) >= 1000 else 1
         return join(in_threads(one, pieces(self.batch, threads), threads))
 
+    @cached_property
+    def log_prior(self) -> Floats:
+        """The part of the solution's `loglik` that comes from priors."""
+        return log_priors(self.batch, self.solution.x)
+
     # Random effects
 
     @cached_property
@@ -89,24 +95,10 @@ class FittedBatch:
         return moves_with_effects(self.batch)
 
     @cached_property
-    def _axes(self) -> list[integrated.Axis]:
-        return list(integrated.axes(self.batch, self.solution, self._likelihood_se))
-
-    @cached_property
-    def _is_axis(self) -> Mask:
-        marks = np.zeros(self.solution.values.shape, dtype=bool)
-        for axis in self._axes:
-            marks[np.ix_(axis.sets, axis.entry.columns)] = True
-        return marks
-
-    @cached_property
-    def _axis_limits(self) -> tuple[Floats, Floats]:
-        return self.profile_limits(self._is_axis)
-
-    @cached_property
-    def _integrated(self) -> integrated.Integrated:
-        given = self._axes, self._axis_limits, self.critical, self.scale, self.settings.threads
-        return integrated.Integrated(self.batch, self.solution, *given)
+    def _integrated(self) -> Integrated:
+        return Integrated(
+            self.batch, self.solution, self.scale, self.critical, self.settings.threads
+        )
 
     @cached_property
     def needs_integral(self) -> Mask:
@@ -119,16 +111,11 @@ class FittedBatch:
         return self.has_interval & ~is_profile
 
     def _with_effects_limits(self) -> tuple[Floats, Floats]:
-        others = self.profile_limits(self.has_interval & ~self.needs_integral & ~self._is_axis)
-        mixed = self._widened(self._integrated.limits(self.needs_integral, self.critical), 1.0)
-        found = np.select([self.needs_integral, self._is_axis], [mixed, self._axis_limits], others)
-        lower, upper = np.where(self.has_interval, found, np.nan)
+        # The profile of a parameter near its bound is already at hand, from the integration.
+        own = self.needs_integral | (self._integrated.is_axis & ~self._integrated.is_deviation)
+        found = self._widened(self._integrated.limits(own & self.has_interval), 1.0)
+        lower, upper = np.where(own, found, self.profile_limits(self.has_interval & ~own))
         return lower, upper
-
-    @cached_property
-    def log_prior(self) -> Floats:
-        """The part of the solution's `loglik` that comes from priors."""
-        return log_priors(self.batch, self.solution.x)
 
     # Labels
 
@@ -325,18 +312,10 @@ class FittedBatch:
     @cached_property
     def needs_profile(self) -> Mask:
         """Where a Wald interval or test cannot be trusted."""
-        solution, se = self.solution, self._likelihood_se
-        if not (effects := self.batch.layout.effects):
-            return intervals.needs_profile(self.batch, solution, se) & self.has_interval
-        # An axis near its bound casts no doubt on other values, which are integrated over it.
-        columns = [axis.entry.columns[0] for axis in self._axes]
-        bounded = solution.bounded - (solution.flags[:, columns] == Flag.boundary).sum(axis=1)
-        se = np.where(self._is_axis | self.is_predicted, np.nan, se)
-        doubtful = intervals.needs_profile(self.batch, solution._replace(bounded=bounded), se)
-        for name, span in spans(self.batch.layout.quantities).items():
-            if any(name in (f"mean_{own}", f"beta_{own}") for own, _ in effects.means):
-                doubtful[:, span] = False
-        return ((doubtful & ~self.is_predicted) | self._is_axis) & self.has_interval
+        if self.batch.layout.effects:
+            return self._integrated.needs_profile(self.is_predicted) & self.has_interval
+        doubtful = intervals.needs_profile(self.batch, self.solution, self._likelihood_se)
+        return doubtful & self.has_interval
 
     @cached_property
     def _none_seen(self) -> Mask:

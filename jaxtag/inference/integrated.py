@@ -9,26 +9,30 @@ likelihood, with the means integrated out too.
 
 Each standard deviation is an *axis* of its own, and so is a parameter such as M when it is near a
 bound. Along one axis the others count through the normal errors, and the widest result stands.
+A standard deviation's own interval is that of its profile with the means integrated out.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxtag.engine.batch import Batch
+from jaxtag.engine.layout import spans
 from jaxtag.engine.problem import Floats, Ints, Mask
 from jaxtag.engine.solver import held
 from jaxtag.engine.solver.delta import values_and_errors
 from jaxtag.engine.solver.laplace import effects_in
-from jaxtag.engine.solver.status import Solution
+from jaxtag.engine.solver.status import Flag, Solution
 from jaxtag.engine.threads import in_threads, join, pieces
-from jaxtag.inference.intervals import SHARED_DISTANCE, from_link, to_link
+from jaxtag.inference.intervals import SHARED_DISTANCE, from_link, needs_profile, to_link
+from jaxtag.inference.mixture import Mixture
 
 NODES = 8
 # The grid runs this many standard errors to each side, as the profile measures them.
 REACH = 3.4
-NEWTON_STEPS = 6
 
 
 class Axis(NamedTuple):
@@ -36,128 +40,135 @@ class Axis(NamedTuple):
     sets: Mask  # the data sets that need it
 
 
-def axes(batch: Batch, solution: Solution, se: Floats) -> Iterator[Axis]:
-    is_free = batch.field(".lower") < batch.field(".upper")
-    for entry in held.entries(batch):
-        column = entry.columns[0]
-        value, (least, most) = solution.values[:, column], batch.bounds[:, batch.problem_of, column]
-        is_far = np.minimum(value - least, most - value) >= SHARED_DISTANCE * se[:, column]
-        sets = is_free[:, entry.slot] & np.isfinite(value) & (entry.is_deviation | ~is_far)
-        if sets.any():
-            yield Axis(entry, sets)
-
-
-class Mixture(NamedTuple):
-    """Normal distributions on the link scale, with the nodes on the last axis."""
-
-    centres: Floats
-    spreads: Floats
-    weights: Floats  # 0 where a node gives no distribution
-
-    def take(self, *at: Ints) -> "Mixture":
-        return Mixture._make(field[at] for field in self)
-
-    def _tail(self, point: Floats) -> tuple[Floats, Floats]:
-        """The normal deviate of the chance below `point`, and its slope."""
-        from scipy.special import ndtr, ndtri
-
-        each = (point[..., None] - self.centres) / self.spreads
-        # The smaller tail keeps its digits.
-        side = np.where((self.weights * each).sum(axis=-1) > 0, -1.0, 1.0)
-        z = side * ndtri((self.weights * ndtr(side[..., None] * each)).sum(axis=-1))
-        density = self.weights * np.exp((z[..., None] ** 2 - each**2) / 2) / self.spreads
-        return z, density.sum(axis=-1)
-
-    def z(self, point: Floats) -> Floats:
-        return self._tail(point)[0]
-
-    def quantile(self, z: Floats) -> Floats:
-        """By Newton's method on the normal deviate, which is nearly linear in the point."""
-        mean = (self.weights * self.centres).sum(axis=-1)
-        squares = (self.centres - mean[..., None]) ** 2 + self.spreads**2
-        sd = np.sqrt((self.weights * squares).sum(axis=-1))
-        point = mean + z * sd
-        for step in range(NEWTON_STEPS):
-            reached, slope = self._tail(point)
-            point += np.clip((z - reached) / slope, -sd * 0.7**step, sd * 0.7**step)
-        return np.asarray(point)
-
-
-def _mixture(batch: Batch, x: Floats, axis: Axis, nodes: Floats, scale: Floats) -> Mixture:
-    """By data set, quantity and node."""
-    random = {term.parameter for term in effects_in(batch.layout).terms}
-    means = [e.offset + at for e in batch.layout.maps if e.name in random for at in range(e.size)]
-    found, start = [], x
-    for node in nodes.T:
-        maximum = axis.entry.fit(batch, node, start)
-        start = np.where(maximum.converged, maximum.x, x.T).T
-        values, se = values_and_errors(batch, maximum)
-        centre, slope = to_link(values, *batch.ranges)
-        volume = sum(np.log(maximum.factor[slot, slot]) for slot in means)
-        support = np.where(maximum.converged, maximum.value / scale + volume, np.nan)
-        spread = se * slope * np.sqrt(scale)[:, None]
-        found.append((centre, spread, np.broadcast_to(support[:, None], se.shape)))
-    centres, spreads, support = (np.stack(same, axis=-1) for same in zip(*found, strict=True))
-    usable = np.isfinite(centres + spreads + support) & (spreads > 0)
-    support = np.where(usable, support, -np.inf)
-    weights = np.exp(support - support.max(axis=-1, keepdims=True))
-    weights /= weights.sum(axis=-1, keepdims=True)
-    return Mixture(np.where(usable, centres, 0.0), np.where(usable, spreads, 1.0), weights)
-
-
+@dataclass(frozen=True, eq=False)
 class Integrated:
-    """A mixture for each axis, from its profile `limits` at `critical` standard errors."""
+    """The intervals of a batch of fits with random effects. `scale` is each one's c-hat."""
+
+    batch: Batch
+    solution: Solution
+    scale: Floats
+    critical: Floats
+    threads: int | None
+
+    @cached_property
+    def _se(self) -> Floats:
+        return np.asarray(self.solution.se * np.sqrt(self.scale)[:, None])
+
+    def _bounds(self, column: int) -> Floats:
+        return self.batch.bounds[:, self.batch.problem_of, column]
+
+    @cached_property
+    def _axes(self) -> list[Axis]:
+        is_free, axes = self.batch.field(".lower") < self.batch.field(".upper"), []
+        for entry in held.entries(self.batch):
+            column = entry.columns[0]
+            value, (least, most) = self.solution.values[:, column], self._bounds(column)
+            is_far = (
+                np.minimum(value - least, most - value) >= SHARED_DISTANCE * self._se[:, column]
+            )
+            sets = is_free[:, entry.slot] & np.isfinite(value) & (entry.is_deviation | ~is_far)
+            axes.append(Axis(entry, sets))
+        return [axis for axis in axes if axis.sets.any()]
+
+    @cached_property
+    def is_axis(self) -> Mask:
+        marks = np.zeros(self.solution.values.shape, dtype=bool)
+        for axis in self._axes:
+            marks[np.ix_(axis.sets, axis.entry.columns)] = True
+        return marks
+
+    def _named(self, names: set[str]) -> Mask:
+        marks = np.zeros(len(self.batch.ranges[0]), dtype=bool)
+        for name, span in spans(self.batch.layout.quantities).items():
+            marks[span] = name in names
+        return marks
+
+    @cached_property
+    def is_deviation(self) -> Mask:
+        """By quantity."""
+        return self._named({term.sd for term in effects_in(self.batch.layout).terms})
+
+    def needs_profile(self, is_predicted: Mask) -> Mask:
+        """The usual rule, but an axis near its bound casts no doubt on the values around it."""
+        solution, columns = self.solution, [axis.entry.columns[0] for axis in self._axes]
+        bounded = solution.bounded - (solution.flags[:, columns] == Flag.boundary).sum(axis=1)
+        se = np.where(self.is_axis | is_predicted, np.nan, self._se)
+        doubtful = needs_profile(self.batch, solution._replace(bounded=bounded), se)
+        random = [name for name, _ in effects_in(self.batch.layout).means]
+        means = self._named({f"{kind}_{name}" for kind in ("mean", "beta") for name in random})
+        return np.asarray((doubtful | self.is_axis) & ~(is_predicted | means | self.is_deviation))
+
+    @cached_property
+    def axis_limits(self) -> Floats:
+        rise = np.broadcast_to((self.critical**2 * self.scale)[:, None], self.is_axis.shape)
+        return held.limits(self.batch, self.solution, self.is_axis, rise, self.threads, self.scale)
 
     @np.errstate(all="ignore")
-    def __init__(
-        self,
-        batch: Batch,
-        solution: Solution,
-        along: list[Axis],
-        limits: tuple[Floats, Floats],
-        critical: Floats,
-        scale: Floats,
-        threads: int | None,
-    ) -> None:
-        self.ranges, self.values = np.array(batch.ranges), solution.values
-        self.mixtures: list[tuple[Mask, Mixture]] = []
-        for axis in along:
-            column = axis.entry.columns[0]
-            estimate = solution.values[:, column]
-            ends = [estimate + (own[:, column] - estimate) * REACH / critical for own in limits]
-            first, last = np.clip(ends, *batch.bounds[:, batch.problem_of, column])
+    def _mixture(self, entry: held.Entry, nodes: Floats, rows: Ints) -> Mixture:
+        """By data set, quantity and node."""
+        batch, x, scale = self.batch.take(rows), self.solution.x[rows], self.scale[rows]
+        found, start = [], x
+        for node in nodes[rows].T:
+            maximum = entry.fit(batch, node, start)
+            start = np.where(maximum.converged, maximum.x, x.T).T
+            values, se = values_and_errors(batch, maximum)
+            centre, slope = to_link(values, *batch.ranges)
+            support = np.broadcast_to(
+                (held.support(batch, maximum, scale) / scale)[:, None], se.shape
+            )
+            found.append((centre, se * slope * np.sqrt(scale)[:, None], support))
+        centres, spreads, support = (np.stack(same, axis=-1) for same in zip(*found, strict=True))
+        usable = np.isfinite(centres + spreads + support) & (spreads > 0)
+        support = np.where(usable, support, -np.inf)
+        weights = np.exp(support - support.max(axis=-1, keepdims=True))
+        weights /= weights.sum(axis=-1, keepdims=True)
+        return Mixture(np.where(usable, centres, 0.0), np.where(usable, spreads, 1.0), weights)
+
+    @cached_property
+    def _mixtures(self) -> list[tuple[Mask, Mixture]]:
+        """For each axis, the data sets that have a grid along it, and their mixtures."""
+        mixtures = []
+        for entry, sets in self._axes:
+            estimate = self.solution.values[:, entry.columns[0]]
+            reach = (self.axis_limits[..., entry.columns[0]] - estimate) * REACH / self.critical
+            first, last = np.clip(estimate + reach, *self._bounds(entry.columns[0]))
             nodes = first[:, None] + (last - first)[:, None] * (np.arange(NODES) + 0.5) / NODES
-            if not (rows := np.flatnonzero(sets := axis.sets & np.isfinite(last - first))).size:
-                continue
-
-            @np.errstate(all="ignore")
-            def one(own: Ints, axis: Axis = axis, nodes: Floats = nodes) -> Mixture:
-                return _mixture(batch.take(own), solution.x[own], axis, nodes[own], scale[own])
-
-            cuts = [rows[cut] for cut in pieces(batch, threads, len(rows))]
-            self.mixtures.append((sets, join(in_threads(one, cuts, threads))))
+            if (rows := np.flatnonzero(has := sets & np.isfinite(last - first))).size:
+                cuts = [rows[cut] for cut in pieces(self.batch, self.threads, len(rows))]
+                parts = in_threads(partial(self._mixture, entry, nodes), cuts, self.threads)
+                mixtures.append((has, join(parts)))
+        return mixtures
 
     def _each(self, sets: Ints, columns: Ints) -> Iterator[tuple[Mask, Mixture]]:
-        for has, mixture in self.mixtures:
+        for has, mixture in self._mixtures if len(sets) else ():
             own = has[sets]
             yield own, mixture.take(np.cumsum(has)[sets[own]] - 1, columns[own])
 
     @np.errstate(all="ignore")
-    def limits(self, wanted: Mask, critical: Floats) -> tuple[Floats, Floats]:
-        sets, columns = np.nonzero(wanted)
-        ends, whole = np.full((2, len(sets)), np.nan), np.full((2, *wanted.shape), np.nan)
+    def limits(self, wanted: Mask) -> tuple[Floats, Floats]:
+        sets, columns = np.nonzero(wanted & ~self.is_axis)
+        ends, whole = np.full((2, len(sets)), np.nan), self.axis_limits.copy()
         for own, mixture in self._each(sets, columns):
-            ends[0, own] = np.fmin(ends[0, own], mixture.quantile(-critical[sets[own]]))
-            ends[1, own] = np.fmax(ends[1, own], mixture.quantile(critical[sets[own]]))
-        whole[:, sets, columns] = from_link(ends, *self.ranges[:, columns])
-        return np.minimum(whole[0], self.values), np.maximum(whole[1], self.values)
+            ends[0, own] = np.fmin(ends[0, own], mixture.quantile(-self.critical[sets[own]]))
+            ends[1, own] = np.fmax(ends[1, own], mixture.quantile(self.critical[sets[own]]))
+        whole[:, sets, columns] = from_link(ends, *np.array(self.batch.ranges)[:, columns])
+        values = np.where(wanted, self.solution.values, np.nan)
+        return np.minimum(whole[0], values), np.maximum(whole[1], values)
 
     @np.errstate(all="ignore")
     def z(self, sets: Ints, columns: Ints, null: Floats) -> Floats:
         """The statistic that agrees with the limits: the least extreme among the axes."""
-        point = to_link(null, *self.ranges[:, columns])[0]
+        point = to_link(null, *np.array(self.batch.ranges)[:, columns])[0]
         least, most = np.full((2, len(sets)), np.nan)
-        for own, mixture in self._each(sets, columns):
+        mixed = np.flatnonzero(~self.is_deviation[columns])
+        for has, mixture in self._each(sets[mixed], columns[mixed]):
+            own = mixed[has]
             z = -mixture.z(point[own])
             least[own], most[own] = np.fmin(least[own], z), np.fmax(most[own], z)
-        return np.asarray(np.clip(0.0, least, most))
+        z = np.clip(0.0, least, most)
+        if (own := np.flatnonzero(self.is_deviation[columns])).size:
+            rows, scale = sets[own], self.scale[sets[own]]
+            some = self.batch.take(rows), self.solution.take(rows), columns[own], null[own]
+            side = np.sign(self.solution.values[rows, columns[own]] - null[own])
+            z[own] = side * np.sqrt(held.deviance_at(*some, scale) / scale)
+        return np.asarray(z)

@@ -102,12 +102,22 @@ def test_the_residual_df_count_the_effects_by_the_trace_of_the_hat_matrix(varied
 
 @pytest.mark.parametrize("table", [VARIED, STEADY])
 def test_a_standard_deviation_has_the_limits_of_its_profile(table):
-    fit = jt.fit(Yearly(), table)
+    fit = jt.fit(Yearly(), table, intervals="profile")
     sd, loglik = rows(fit, "sd_F").iloc[0], fit.statistics["loglik"].item()
     for limit in {sd.lower, sd.upper} - {0.0}:
         held = best(lambda mean, limit=limit: independent(table, mean, limit)[0], [-2.5])[1]
         assert 2 * (loglik - held) == pytest.approx(3.8415, abs=2e-3)
     assert sd.lower <= sd.estimate < sd.upper
+
+
+def test_by_default_a_standard_deviations_profile_has_the_mean_integrated_out(varied):
+    def restricted(sd):
+        means = np.linspace(-4.5, -0.5, 81)
+        return special.logsumexp([independent(VARIED, mean, sd)[0] for mean in means])
+
+    sd = rows(varied, "sd_F").iloc[0]
+    for limit in (sd.lower, sd.upper):
+        assert 2 * (restricted(sd.estimate) - restricted(limit)) == pytest.approx(3.84, abs=0.05)
 
 
 def test_no_variation_is_a_boundary_and_the_years_keep_a_wider_interval_than_the_mean():

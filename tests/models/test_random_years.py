@@ -83,4 +83,4 @@ def test_the_command_fits_random_years(cli):
     )
     assert done.code == 0, done.err
     methods = {row["parameter"]: row["interval"] for row in json.loads(done.out)["estimates"]}
-    assert (methods["sd_f"], methods["f"]) == ("profile", "integrated")
+    assert (methods["sd_f"], methods["f"]) == ("integrated", "integrated")

@@ -39,13 +39,12 @@ def test_measures_are_against_each_replicates_own_truth():
     assert again["estimate"].item() == pytest.approx(kept["estimate"].item())
 
 
-def test_both_tests_of_a_variance_agree_and_have_a_size_only_without_variation():
+def test_both_tests_of_a_variance_have_a_size_only_without_variation():
     tests = {"value": {"parameter": "sd_f", "null": 0}, "model": {"null": {"f": "constant"}}}
     own = study(tests=tests, parameters=["sd_f"], vary={"truth.sd_f": [0, 0.3]})
     rates = jt.simulate(own, replicates=400).measures.dropna(subset="test")
     size, power = (rates.loc[rates["measure"] == name, "value"] for name in ("size", "power"))
-    assert size.iloc[0] == size.iloc[1]
-    assert len(size) == 2 and 0.005 < size.iloc[0] < 0.07
+    assert len(size) == 2 and size.between(0.005, 0.07).all()
     assert (power.iloc[2:] > 0.9).all()
 
 

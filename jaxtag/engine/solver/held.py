@@ -3,6 +3,9 @@
 Such an entry is held simply by closing its bounds, which needs no penalty. That matters for a
 standard deviation, which as the root of a variance has no slope at 0. A limit is found by the
 secant method on the root of the deviance, within a bracket.
+
+A *restricted* profile also integrates out the effects' means, by Laplace's approximation again. It
+is REML's (Cox and Reid 1987, JRSS B 49:1), and allows for the degrees of freedom of the means.
 """
 
 from collections.abc import Iterator
@@ -13,6 +16,7 @@ import numpy as np
 from jaxtag.engine.batch import Batch
 from jaxtag.engine.layout import spans
 from jaxtag.engine.problem import Floats, Ints, Mask
+from jaxtag.engine.solver.laplace import effects_in
 from jaxtag.engine.solver.maximise import Maximum, maximise
 from jaxtag.engine.solver.objective import Objective
 from jaxtag.engine.solver.status import Solution
@@ -57,12 +61,37 @@ def is_entry(batch: Batch) -> Mask:
     return np.isin(range(len(batch.ranges[0])), [c for own in entries(batch) for c in own.columns])
 
 
-def _deviance(best: Floats, found: Maximum) -> Floats:
-    return np.where(found.converged, np.maximum(2 * (best - found.value), 0.0), np.nan)
+def support(batch: Batch, found: Maximum, restriction: Floats) -> Floats:
+    """A held fit's log-likelihood, plus `restriction` times the log volume of its means' errors."""
+    random = {term.parameter for term in effects_in(batch.layout).terms}
+    means = (e.offset + at for e in batch.layout.maps if e.name in random for at in range(e.size))
+    with np.errstate(all="ignore"):
+        volume = sum(np.log(found.factor[slot, slot]) for slot in means)
+    value = np.where(restriction > 0, found.value + restriction * volume, found.value)
+    return np.where(found.converged, value, np.nan)
+
+
+class Profile:
+    """The deviance along an entry. `restriction` is 0, or for a restricted one each fit's c-hat."""
+
+    def __init__(self, batch: Batch, solution: Solution, entry: Entry, restriction: Floats) -> None:
+        self.batch, self.entry, self.restriction = batch, entry, restriction * entry.is_deviation
+        self.best, self.start = solution.loglik, solution.x.copy()
+        if self.restriction.any():
+            estimate = entry.fit(batch, solution.values[:, entry.columns[0]], solution.x)
+            self.best = support(batch, estimate, self.restriction)
+
+    def at(self, rows: Ints, values: Floats) -> Floats:
+        """NaN where a fit fails. Each fit starts the next."""
+        found = self.entry.fit(self.batch.take(rows), values, self.start[rows])
+        self.start[rows[found.converged]] = found.x.T[found.converged]
+        fall = self.best[rows] - support(self.batch, found, self.restriction[rows])
+        return np.maximum(2 * fall, 0.0)
 
 
 @np.errstate(all="ignore")
-def _limit(batch: Batch, solution: Solution, entry: Entry, side: Ints, rise: Floats) -> Floats:
+def _limit(profile: Profile, solution: Solution, side: Ints, rise: Floats) -> Floats:
+    batch, entry = profile.batch, profile.entry
     column, wanted = entry.columns[0], np.sqrt(rise)
     estimate, se = solution.values[:, column], solution.se[:, column]
     room = np.abs(batch.bounds[(side + 1) // 2, batch.problem_of, column] - estimate)
@@ -72,13 +101,12 @@ def _limit(batch: Batch, solution: Solution, entry: Entry, side: Ints, rise: Flo
     # Distances from the estimate. The limit lies between `inner` and `outer`.
     aim, (inner, last, last_root) = np.minimum(step, room), np.zeros((3, len(batch)))
     outer, found = np.full(len(batch), np.inf), np.where(room > 0, np.nan, 0.0)
-    rows, start = np.flatnonzero(room > 0), solution.x.copy()
+    rows = np.flatnonzero(room > 0)
     for _ in range(ROUNDS):
         if not rows.size:
             break
         now = aim[rows]
-        held = entry.fit(batch.take(rows), estimate[rows] + side[rows] * now, start[rows])
-        root = np.sqrt(_deviance(solution.loglik[rows], held))
+        root = np.sqrt(profile.at(rows, estimate[rows] + side[rows] * now))
         short, is_known = root < wanted[rows], ~np.isnan(root)
         secant = now + (wanted[rows] - root) * (now - last[rows]) / (root - last_root[rows])
         inner[rows], outer[rows] = np.where(short, [now, outer[rows]], [inner[rows], now])
@@ -90,37 +118,50 @@ def _limit(batch: Batch, solution: Solution, entry: Entry, side: Ints, rise: Flo
         ends = [room[rows], np.where(within, aim[rows], now)]
         found[rows] = np.select([at_edge, close], ends, np.nan)
         last[rows[is_known]], last_root[rows[is_known]] = now[is_known], root[is_known]
-        start[rows[is_known]] = held.x.T[is_known]
         rows = rows[~at_edge & ~close]
     return np.asarray(estimate + side * found)
 
 
 def limits(
-    batch: Batch, solution: Solution, wanted: Mask, rise: Floats, threads: int | None
+    batch: Batch,
+    solution: Solution,
+    wanted: Mask,
+    rise: Floats,
+    threads: int | None,
+    restriction: Floats | float = 0.0,
 ) -> Floats:
     """By side, data set and quantity."""
     ends = np.full((2, *wanted.shape), np.nan)
+    restriction = np.broadcast_to(restriction, len(batch))
     for entry in entries(batch):
         own = wanted[:, entry.columns].any(axis=1)
         sides, sets = np.nonzero(np.array([own, own]))
 
         def work(cut: slice, entry: Entry = entry, sides: Ints = sides, sets: Ints = sets) -> None:
             rows, side = sets[cut], sides[cut]
-            some = batch.take(rows), solution.take(rows)
-            found = _limit(*some, entry, 2 * side - 1, rise[rows, entry.columns[0]])
+            some = solution.take(rows)
+            profile = Profile(batch.take(rows), some, entry, restriction[rows])
+            found = _limit(profile, some, 2 * side - 1, rise[rows, entry.columns[0]])
             ends[side[:, None], rows[:, None], entry.columns] = found[:, None]
 
         in_threads(work, pieces(batch, threads, len(sets)), threads)
     return ends
 
 
-def deviance_at(batch: Batch, solution: Solution, quantity: Ints, value: Floats) -> Floats:
+def deviance_at(
+    batch: Batch,
+    solution: Solution,
+    quantity: Ints,
+    value: Floats,
+    restriction: Floats | float = 0.0,
+) -> Floats:
     """Infinite where the bounds rule the value out."""
     least, most = batch.bounds[:, batch.problem_of, quantity]
     deviance = np.where((value < least) | (value > most), np.inf, np.nan)
     is_open = np.isnan(deviance) & np.isfinite(solution.values[np.arange(len(batch)), quantity])
     for entry in entries(batch):
         if (rows := np.flatnonzero(np.isin(quantity, entry.columns) & is_open)).size:
-            found = entry.fit(batch.take(rows), value[rows], solution.x[rows])
-            deviance[rows] = _deviance(solution.loglik[rows], found)
+            own = np.broadcast_to(restriction, len(batch))[rows]
+            profile = Profile(batch.take(rows), solution.take(rows), entry, own)
+            deviance[rows] = profile.at(np.arange(len(rows)), value[rows])
     return deviance
