@@ -16,7 +16,6 @@ from numpy.typing import ArrayLike, NDArray
 from jaxtag.engine.batch import Batch
 from jaxtag.engine.goodness import Discrepancy, Pooled, discrepancy, pooled
 from jaxtag.engine.layout import spans
-from jaxtag.engine.priors import log_priors
 from jaxtag.engine.problem import Floats, Ints, Mask, Rows
 from jaxtag.engine.solver import profile
 from jaxtag.engine.solver.delta import measurement_slopes
@@ -37,6 +36,7 @@ from jaxtag.inference.labels import (
     quantity_labels,
 )
 from jaxtag.inference.overdispersion import Dispersion
+from jaxtag.inference.priors import log_priors
 from jaxtag.inference.settings import Settings
 
 Result = TypeVar("Result")
