@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtag.errors import InputError
 from jaxtag.inference.progress import progress_bar
 from jaxtag.studies.analyse.approximation import approximate
-from jaxtag.studies.analyse.plan import Plan, plans_of
+from jaxtag.studies.analyse.plan import Plan, is_dispersed, plans_of
 from jaxtag.studies.analyse.real_power import with_other_truths
 from jaxtag.studies.execute.measures import Summary
 from jaxtag.studies.generate.truth import FitCache
@@ -186,6 +186,12 @@ def _approximable(plans: Sequence[Plan]) -> Sequence[Plan]:
     """The expected counts show no variation among years, and so would promise too much."""
     for plan in plans:
         batches = (share.batch for model in plan.job.models for share in model.analysis.shares)
+        models = [plan.truth.model, *(model.analysis.model for model in plan.job.models)]
+        if any(map(is_dispersed, models)):
+            raise InputError(
+                "design works from the expected counts, which show nothing of an overdispersed "
+                'family. Use simulate, or else truth.dispersion with c_hat = "auto".'
+            )
         if plan.job.generator.random.entries or any(own.layout.effects for own in batches):
             raise InputError(
                 "design works from the expected counts, which show nothing of random effects. "

@@ -76,7 +76,7 @@ def about_truth(plans: Sequence[Plan]) -> Iterator[str]:
     for name in (name.removeprefix("model.") for name in scenario.varied if name[:6] == "model."):
         drawn = {repr(getattr(plan.truth.model, name, None)) for plan in plans}
         estimated = any(row.name == name for p in plans for row in p.job.models[0].analysis.rows)
-        if len(drawn) > 1 and name not in scenario["truth"] and not estimated:
+        if len(drawn) > 1 and name not in ("priors", *scenario["truth"]) and not estimated:
             yield f"The truth follows model.{name} as it varies. Set truth.{name} to hold it still."
     notes = list(dict.fromkeys(note for plan in plans for note in _about_fit(plan)))
     # The frame has every scenario's values, so one note of each kind is enough.

@@ -146,6 +146,13 @@ def test_a_study_draws_from_the_family_and_its_intervals_cover():
     assert value["wide", "alpha0", "median"] == pytest.approx(20, rel=0.12)
 
 
+@pytest.mark.slow
+def test_design_does_not_pass_off_a_familys_errors_as_the_multinomials():
+    study = jt.Study(model=Share(family=DM), design=PONDS, truth={"p": 0.25, "alpha0": 20})
+    with pytest.raises(jt.InputError, match="nothing of an overdispersed family"):
+        jt.design(study)
+
+
 FAMILIES = {
     "multinomial": None,
     "dirichlet_multinomial": DM,

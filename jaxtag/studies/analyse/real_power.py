@@ -13,9 +13,16 @@ import numpy as np
 from jaxtag.engine.goodness import REPRODUCED
 from jaxtag.errors import InputError
 from jaxtag.inference.labels import Known
+from jaxtag.models.base import shared_option
 from jaxtag.studies.analyse.analysis import Analysis
 from jaxtag.studies.analyse.hypotheses import Test, ValueTest
-from jaxtag.studies.analyse.plan import EstimationModel, Plan, derived_values
+from jaxtag.studies.analyse.plan import (
+    EstimationModel,
+    Plan,
+    derived_values,
+    is_dispersed,
+    unpenalised,
+)
 from jaxtag.studies.generate.generator import DataGenerator, generator_of
 from jaxtag.studies.generate.other_truths import (
     UncertainGenerator,
@@ -35,10 +42,12 @@ def is_oversized(size: float, mcse: float, alpha: float) -> bool:
 
 def is_misspecified(model: EstimationModel, whole: DataGenerator) -> bool:
     """Whether a fit to the expected counts misses those counts, or the true values."""
-    fits = model.analysis.fit(whole.means[None])
+    fits = unpenalised(model.analysis).fit(whole.means[None])
     if any((fitted.discrepancy.deviance > REPRODUCED).any() for fitted in fits.fitted):
         return True
-    miss = np.abs(fits.field("values")[:, 0] - model.truths)
+    # With no overdispersion, alpha0 and its truth are both infinite.
+    with np.errstate(invalid="ignore"):
+        miss = np.abs(fits.field("values")[:, 0] - model.truths)
     return bool((miss > 1e-4 * fits.field("se")[:, 0]).any())
 
 
@@ -81,7 +90,10 @@ def with_other_truths(plan: Plan) -> Plan:
         changes["models"] = models = []
         for model in job.models:
             misspecified = bool(model.tests) and is_misspecified(model, whole)
-            if misspecified or truth.dispersion > 1:
+            fitted = model.analysis.model
+            is_wider = truth.dispersion > 1 or is_dispersed(truth.model) > is_dispersed(fitted)
+            # A prior that is off the truth moves a test's size too.
+            if misspecified or is_wider or shared_option(fitted, "priors"):
                 nulls = [
                     whole if holds else _under_null(plan, model.analysis, test, whole)
                     for test, holds in zip(model.tests, model.nulls_hold, strict=True)
