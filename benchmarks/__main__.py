@@ -9,6 +9,7 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
+from benchmarks.baseline import against
 from benchmarks.places import ROOT
 from benchmarks.sections import SECTIONS
 from scripts.markdown import replace_block, table
@@ -22,13 +23,20 @@ def main() -> None:
     parser.add_argument(
         "--write", action="store_true", help="put the tables in docs/performance.md"
     )
+    parser.add_argument(
+        "--baseline", type=Path, metavar="CHECKOUT", help="compare with this other checkout instead"
+    )
     options = parser.parse_args()
+    if options.baseline and not (options.baseline / "jaxtag").is_dir():
+        parser.error(f"{options.baseline} is no checkout of jaxtag")
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"there is no section {unknown.pop()!r}")
     python = ".".join(platform.python_version_tuple()[:2])
     print(f"Python {python}, JAX {version('jax')}, SciPy {version('scipy')}\n")
+    if options.baseline:
+        print(table(list(against(options.baseline.resolve()))), end="\n\n", flush=True)
     with tempfile.TemporaryDirectory() as scratch:
-        for name in options.sections or SECTIONS:
+        for name in options.sections or ([] if options.baseline else SECTIONS):
             text = table(list(SECTIONS[name](Path(scratch))))
             print(f"{name}\n\n{text}\n", flush=True)
             if options.write and not replace_block(PAGE, f"{name}, Python {python}", text):

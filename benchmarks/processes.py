@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
+from pathlib import Path
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -23,8 +24,14 @@ class Run(NamedTuple):
         return json.loads(self.output.splitlines()[-1])
 
 
-def run(command: Sequence[object], *, one_core: bool = False, cache: object = "off") -> Run:
-    """Run a command to its end. `cache` is jaxtag's compilation cache."""
+def run(
+    command: Sequence[object],
+    *,
+    one_core: bool = False,
+    cache: object = "off",
+    checkout: Path = ROOT,
+) -> Run:
+    """Run a command to its end, with the jaxtag of `checkout` and its compilation `cache`."""
     environment = os.environ | {"JAXTAG_CACHE": str(cache)}
     for setting in ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE"):
         environment.pop(setting, None)
@@ -32,13 +39,20 @@ def run(command: Sequence[object], *, one_core: bool = False, cache: object = "o
     def confine() -> None:
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 
-    with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
+    with (
+        tempfile.TemporaryFile("w+") as out,
+        tempfile.TemporaryFile("w+") as errors,
+        tempfile.TemporaryDirectory() as folder,
+    ):
+        # Python looks in the working folder first, so this pairs our benchmarks with their package.
+        for link in (ROOT / "benchmarks", checkout / "jaxtag"):
+            Path(folder, link.name).symlink_to(link)
         began = perf_counter()
         child = subprocess.Popen(
             [str(word) for word in command],
             stdout=out,
             stderr=errors,
-            cwd=ROOT,
+            cwd=ROOT if checkout == ROOT else folder,
             env=environment,
             preexec_fn=confine if one_core else None,
         )

@@ -16,15 +16,15 @@ from benchmarks.timing import check_agreement
 
 Row = dict[str, object]
 PEERS = {"SciPy": "study_scipy", "jaxopt": "study_jaxopt", "TMB": ""}
-BATCH_TARGETS = {
-    "single release": 3000,
-    "Brownie": 200,
-    "selectivity, 20 experiments": 200,
-    "selectivity, 137 experiments": 200,
-    "tag loss": 200,
-    "stock size": 200,
-    "migration": 200,
-}
+BATCHES = (
+    "single release",
+    "Brownie",
+    "selectivity, 20 experiments",
+    "selectivity, 137 experiments",
+    "tag loss",
+    "stock size",
+    "migration",
+)
 FAMILIES = (
     "single release",
     "rates, few high-reward tags",
@@ -91,7 +91,7 @@ def _peer_pace(scratch: Path, name: str, years: int) -> float | None:
 
 @cache
 def _study(years: int, fraction: float = 0.05, one_core: bool = False) -> Any:
-    replicates = {3: 1_000_000, 5: 200_000, 10: 100_000}.get(years, 10_000)
+    replicates = {3: 1_000_000, 10: 100_000}.get(years, 10_000)
     measured = python(
         "benchmarks.studies", "measure", years, replicates, fraction, one_core=one_core
     )
@@ -99,33 +99,25 @@ def _study(years: int, fraction: float = 0.05, one_core: bool = False) -> Any:
 
 
 def studies(scratch: Path) -> Iterator[Row]:
-    for years, targets in ((3, {"SciPy": 2000, "TMB": 100}), (10, {"SciPy": 800, "TMB": 40})):
-        ours = _study(years)["each"]
-        paces = {"jaxtag, all cores": ours, "jaxtag, one core": _study(years, 0.05, True)["each"]}
+    for years in (3, 10, 30):
+        paces = {"jaxtag": _study(years)["each"], "one core": _study(years, 0.05, True)["each"]}
         paces |= {name: pace for name in PEERS if (pace := _peer_pace(scratch, name, years))}
-        for name, pace in paces.items():
-            target = (targets | {"jaxtag, one core": 1.7}).get(name)
-            row = {"years": years, "program": name, "µs a fit": micro(pace)}
-            yield row | {
-                "times jaxtag's": number(pace / ours),
-                "target": target and number(target),
-            }
+        row: Row = {"years": years, "parameters": years + 2}
+        row |= {f"{name} µs": micro(pace) for name, pace in paces.items()}
+        yield row | {"jaxtag's compile s": f"{_study(years)['compiling']:.1f}"}
 
 
 def batches(scratch: Path) -> Iterator[Row]:
-    for name, target in BATCH_TARGETS.items():
+    for name in BATCHES:
         done = python("benchmarks.batches", "measure", name, "with SciPy")
-        one_core = python("benchmarks.batches", "measure", name, one_core=True).figures
         all_cores = done.figures
         yield {
             "model": name,
             "parameters": all_cores["parameters"],
             "fits": f"{all_cores['fits']:,}",
             "SciPy µs": micro(all_cores["scipy"]),
-            "one core µs": micro(one_core["each"]),
-            "all cores µs": micro(all_cores["each"]),
+            "jaxtag µs": micro(all_cores["each"]),
             "times SciPy's rate": number(all_cores["scipy"] / all_cores["each"]),
-            "target": number(target),
             "with frame µs": micro(all_cores["framed"]),
             "compile s": f"{all_cores['compiling']:.1f}",
             "peak MB": f"{done.megabytes:,.0f}",
@@ -167,26 +159,15 @@ def sizes(scratch: Path) -> Iterator[Row]:
         yield row
 
 
-def years(scratch: Path) -> Iterator[Row]:
-    for n in (3, 5, 10, 20, 30):
-        paces = {"jaxtag": _study(n)["each"]}
-        paces |= {name: pace for name in ("SciPy", "TMB") if (pace := _peer_pace(scratch, name, n))}
-        row: Row = {"years": n, "parameters": n + 2}
-        row |= {f"{name} µs": micro(pace) for name, pace in paces.items()}
-        yield row | {"jaxtag's compile s": f"{_study(n)['compiling']:.1f}"}
-
-
-def hard(scratch: Path) -> Iterator[Row]:
-    for fraction in (0.05, 0.01):
-        own = _study(3) if fraction == 0.05 else _study(3, fraction)
-        default = python("benchmarks.studies", "measure", 3, 40_000, fraction, "auto")
-        yield {
-            "high-reward tags": f"{fraction:.0%}",
-            "fits on a bound": f"{own['boundary']:.1%}",
-            "µs a fit": micro(own["each"]),
-            "times the 5% design's": f"{own['each'] / _study(3)['each']:.2f}",
-            "µs with the default intervals": micro(default.figures["each"]),
-        }
+def intervals(scratch: Path) -> Iterator[Row]:
+    for years, fraction, n in ((3, 0.05, 100_000), (3, 0.01, 10_000), (10, 0.05, 5000)):
+        own = _study(years) if fraction == 0.05 else _study(years, fraction)
+        row: Row = {"years": years, "high-reward tags": f"{fraction:.0%}"}
+        row |= {"fits on a bound": f"{own['boundary']:.1%}", "wald µs": micro(own["each"])}
+        for method in ("auto", "profile"):
+            done = python("benchmarks.studies", "measure", years, n, fraction, method)
+            row[f"{method} µs"] = micro(done.figures["each"])
+        yield row
 
 
 def _bass_file(scratch: Path) -> Path | None:
@@ -202,7 +183,7 @@ def _bass_file(scratch: Path) -> Path | None:
 
 
 def startup(scratch: Path) -> Iterator[Row]:
-    def row(name: str, ours: Callable[[], Run], theirs: Callable[[], Run], target: str) -> Row:
+    def row(name: str, ours: Callable[[], Run], theirs: Callable[[], Run]) -> Row:
         pairs = [(ours().seconds, theirs().seconds) for _ in range(6)][1:]
         own, other = map(median, zip(*pairs, strict=True))
         times = {
@@ -210,25 +191,24 @@ def startup(scratch: Path) -> Iterator[Row]:
             "script s": f"{other:.2f}",
             "ratio": f"{own / other:.2f}",
         }
-        return {"command": name, **times, "target": target}
+        return {"command": name, **times}
 
     def cod_script() -> Run:
         return python("benchmarks.peers.cod_script", ROOT / "jaxtag/tables/data/cod.csv")
 
     cod, kept = ("jaxtag", "fit", "single-release", "example:cod"), scratch / "cli-cache"
     fresh = (scratch / f"cold-{n}" for n in range(100))
-    yield row("cod, warm cache", lambda: python(*cod, cache=kept), cod_script, "1.5")
-    yield row("cod, cold cache", lambda: python(*cod, cache=next(fresh)), cod_script, "3.5")
+    yield row("cod, warm cache", lambda: python(*cod, cache=kept), cod_script)
+    yield row("cod, cold cache", lambda: python(*cod, cache=next(fresh)), cod_script)
     if file := _bass_file(scratch):
         options = "--reporting", 0.43, "--hooking-mortality", 0.09, "--M", "blocks:1991,2000"
         yield row(
             "striped bass, warm cache",
             lambda: python("jaxtag", "fit", "rates", file, *options, cache=kept),
             lambda: python("benchmarks.peers.bass_script", file),
-            "1",
         )
     bare = [sys.executable, "-c", "pass"]
-    yield row("`--help`", lambda: python("jaxtag", "--help"), lambda: run(bare), "5, or 0.3 s")
+    yield row("`--help`", lambda: python("jaxtag", "--help"), lambda: run(bare))
 
 
 def awkward(scratch: Path) -> Iterator[Row]:
@@ -243,6 +223,5 @@ def awkward(scratch: Path) -> Iterator[Row]:
 
 
 SECTIONS = {
-    section.__name__: section
-    for section in (studies, batches, sizes, years, hard, startup, awkward)
+    section.__name__: section for section in (studies, intervals, batches, sizes, startup, awkward)
 }

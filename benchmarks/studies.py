@@ -33,7 +33,7 @@ def measure(years: str, replicates: str, *settings: str) -> dict[str, float]:
 
     compiling = compile_time(lambda: once(years, "2", *settings))
     seconds = median_time(lambda: once(years, replicates, *settings))
-    outcomes = jt.simulate(study(years, str(min(int(replicates), 20_000)), *settings)).outcomes
+    outcomes = jt.simulate(study(years, str(min(int(replicates), 20_000)), *settings[:1])).outcomes
     bounded = (
         outcomes.loc[outcomes["status"] == "boundary", "count"].sum() / outcomes["count"].sum()
     )

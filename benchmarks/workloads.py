@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from os.path import realpath
 
 import numpy as np
 import pandas as pd
@@ -90,7 +91,7 @@ def measure(name: str, repeats: str) -> dict[str, object]:
         prepare(2)()
     work = prepare(size)
     seconds, value = min(timed(work) for _ in range(int(repeats) if size else 1))
-    return {"seconds": seconds, "size": size or 1, "value": value, "package": jt.__file__}
+    return {"seconds": seconds, "size": size or 1, "value": value, "package": realpath(jt.__file__)}
 
 
 if __name__ == "__main__":
