@@ -186,35 +186,49 @@ def _slots(parameter: Parameter) -> Floats:
     return slots**2 if parameter.squared else slots
 
 
-def _agreed(name: str, maps: Sequence[Any], inputs: Arrays) -> tuple[int, ...] | None:
+def _agreed(name: str, maps: Sequence[Any], like: Ints, inputs: Arrays) -> tuple[int, ...] | None:
     """The map that all data sets share, or None after storing each one's own in `inputs`."""
     stacked = pad(maps, -1)
     merged = stacked.max(axis=0)
     if ((stacked == merged) | (stacked < 0)).all():
         return tuple(np.maximum(merged, 0).ravel().tolist())
-    inputs[name] = np.maximum(stacked, 0)
+    inputs[name] = np.maximum(stacked, 0)[like]
     return None
+
+
+def _distinct(group: Sequence[Parameter]) -> tuple[list[Parameter], Ints]:
+    """Those that may differ in more than their labels, and which of them each one is like."""
+    firsts: dict[Hashable, tuple[int, Parameter]] = {}
+    forms = (
+        (*map(id, (p.start, p.bounds, p.fixed, p.shared, p.basis, p.index)), p.shape) for p in group
+    )
+    like = [firsts.setdefault(f, (len(firsts), p))[0] for f, p in zip(forms, group, strict=True)]
+    return [parameter for _, parameter in firsts.values()], np.array(like)
 
 
 def _parameter_maps(problems: Sequence[Problem], inputs: Arrays) -> tuple[ParameterMap, ...]:
     """Lay the parameters out in the solver's vector, and add their arrays to `inputs`."""
     found, slots, offset = [], [], 0
-    for group in zip(*(problem.parameters for problem in problems), strict=True):
+    for every in zip(*(problem.parameters for problem in problems), strict=True):
+        group, like = _distinct(every)
         first, name, size = group[0], group[0].name, 0
         linked = first.basis is not None
         if first.is_fixed:
-            fixed = pad([p.per_level(np.asarray(p.fixed)) for p in group], np.nan)
+            fixed = pad([p.per_level(np.asarray(p.fixed)) for p in group], np.nan)[like]
             inputs[f".fixed.{name}"] = np.where(np.isnan(fixed), fixed[:, :1], fixed)
         else:
-            own = pad([_slots(p) for p in group], np.nan)
+            own = pad([_slots(p) for p in group], np.nan)[like]
             # Padding is held at a value that the equations are known to accept.
             slots.append(np.where(np.isnan(own), own[:, 2:, :1], own))
             size = own.shape[2]
         if linked:
-            inputs[f".basis.{name}"] = pad([p.basis for p in group], 0.0)
+            inputs[f".basis.{name}"] = pad([p.basis for p in group], 0.0)[like]
         shared = [np.arange(p.shape[0]) if p.shared is None else p.shared for p in group]
         index = [_index(p) for p in group]
-        maps = _agreed(f".shared.{name}", shared, inputs), _agreed(f".index.{name}", index, inputs)
+        maps = (
+            _agreed(f".shared.{name}", shared, like, inputs),
+            _agreed(f".index.{name}", index, like, inputs),
+        )
         shape = _largest([i.shape for i in index])
         found.append(
             ParameterMap(name, first.scale, offset, size, linked, *maps, shape, first.squared)
@@ -227,7 +241,7 @@ def _parameter_maps(problems: Sequence[Problem], inputs: Arrays) -> tuple[Parame
 
 
 def _largest(shapes: Sequence[tuple[int, ...]]) -> tuple[int, ...]:
-    return tuple(max(sizes) for sizes in zip(*shapes, strict=True))
+    return tuple(max(sizes) for sizes in zip(*set(shapes), strict=True))
 
 
 def _pack(arrays: Arrays) -> tuple[tuple[Field, ...], Floats]:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtag.engine.problem import Counts, Derived, Floats, Ints, Parameter, Problem
+from jaxtag.engine.problem import Counts, Derived, Equations, Floats, Ints, Keys, Parameter, Problem
 from jaxtag.errors import InputError
 from jaxtag.models.base import Model
 from jaxtag.models.designs import design_rows
@@ -29,12 +29,15 @@ from jaxtag.models.rows import column_grid
 from jaxtag.models.single_release import tag_types
 from jaxtag.models.single_release.schema import SCHEMA, about_gaps, release_years, schema_without
 from jaxtag.models.structure import Structure, structure, variables_in
-from jaxtag.tables.table import Table, factorise
+from jaxtag.tables.table import Table, as_labels, factorise
 
 if TYPE_CHECKING:
     import pandas as pd
 
 MAX_YEARS = 100
+ANY_SLOPE = -MAX_RATE, MAX_RATE
+
+Quantities = tuple[list[Parameter], list[Derived]]
 
 
 def _labels(value: Any) -> tuple[str, ...]:
@@ -142,8 +145,11 @@ class SingleRelease(Model):
         return replace(table, notes=tuple(dict.fromkeys(notes)))
 
     def split_by(self, table: Table) -> Sequence[str]:
-        """Where tag types are estimated, `problems` splits the table."""
-        return [] if self._estimated else self._apart(table)
+        """Where tag types are estimated, or nothing is shared, `problems` splits the table."""
+        return [] if self._estimated or self._shares_nothing(table) else self._apart(table)
+
+    def _shares_nothing(self, table: Table) -> bool:
+        return self.theta == self.F == "experiment" and "experiment" in table
 
     def _apart(self, table: Table) -> list[str]:
         """The columns that separate experiments which share no theta or F."""
@@ -158,79 +164,111 @@ class SingleRelease(Model):
     def problems(self, rows: Table) -> Iterable[Problem]:
         """Experiments are fitted together if they share a theta, or an estimated tag type."""
         if not self._estimated:
-            return [self.problem(rows)]
+            return list(self._problems(rows, singly=self._shares_nothing(rows)))
         rows = tag_types.with_references(rows, self._estimated, self.reference_tag or ())
         fits = tag_types.fits(rows, self._apart(rows))
         return [replace(self.problem(own), keys={"experiments": name}) for name, own in fits]
 
     def problem(self, rows: Table) -> Problem:
+        return next(self._problems(rows, singly=False))
+
+    def _parameters(self, theta: Parameter, fishing: Parameter | None, keys: Keys) -> Quantities:
+        """Those that may vary by experiment, and the derived values."""
+        if self.log_linear:
+            F = Parameter("F", scale="plain", start=0.5, keys=keys, bounds=ANY_SLOPE)
+            return [F, Parameter("f", start=0.1, keys=keys)], [
+                Derived("Z", scale="plain", keys=keys)
+            ]
+        # An experiment's own F is estimated as u, which can reach its bound of 1.
+        if fishing is None:
+            fishing = Parameter("u", scale="logit", start=0.4, keys=keys)
+            other = Derived("F", keys=keys, via="u")
+        else:
+            other = Derived("u", scale="logit", keys=fishing.keys, via="F")
+        if self.a == "estimate":
+            return [theta, fishing, Parameter("a", scale="logit", start=0.5, keys=keys)], [other]
+        return [theta, fishing], [other]
+
+    def _about_year_0(self, rows: Table, late: Sequence[str]) -> str:
+        note = f"Year 0{' of ' if late else ''}{', '.join(late)} is left out, because a = 1."
+        if self.a == "data" and "a" not in rows:
+            note += ' No later return came after the tagging date; a="estimate" keeps year 0.'
+        return note
+
+    def _problems(self, rows: Table, singly: bool) -> Iterator[Problem]:
+        """One problem, or one for each experiment, cut from arrays that are made for them all."""
         from jaxtag.models.single_release import fast
 
         experiments, slots = _rows_by_tag_type(rows)
-        present, each = slots >= 0, np.arange(len(experiments))
-        returns = _returns(self, rows, slots)
+        present, returns = slots >= 0, _returns(self, rows, slots)
         years = np.arange(returns.shape[2])
         of_tags, data = tag_types.values(rows, slots, self._estimated)
         data = {"t": _year_left(rows["date"])[slots]} | data
-        keys = {"experiment": experiments}
-        tags = rows["tag"][slots] if "tag" in rows else np.arange(slots.shape[1])[None] + 1
-        cell_keys = {"experiment": experiments[:, None], "tag": tags}
+        tags = rows["tag"][slots] if "tag" in rows else np.indices(slots.shape)[1] + 1
         # A column of the user's called year is the year of release, and may label the fits.
         timeline = {"return_year" if "year" in rows else "year": years}
-        counts = {
-            "returns": Counts(
-                returns,
-                keys={name: label[..., None] for name, label in cell_keys.items()} | timeline,
-                rows=rows.rows[slots][..., None],
-                columns=np.array([rows.series.get(year, "") for year in years.tolist()]),
-            )
-        }
-        M = Parameter("M", fixed=self.M, index=np.zeros(len(each), dtype=np.int64))
-        common: dict[str, Any] = {
-            "data": data,
-            "counts": counts,
-            "released": rows["released"].sum(),
-        }
-        if self.log_linear:
-            returns[..., 0] = np.nan
-            F = Parameter("F", scale="plain", start=0.5, keys=keys, bounds=(-MAX_RATE, MAX_RATE))
-            parameters = [F, Parameter("f", start=0.1, keys=keys), *of_tags, M]
-            derived = [Derived("Z", scale="plain", keys=keys)]
-            return Problem(
-                fast.FastLogLinearEquations(), parameters=parameters, derived=derived, **common
-            )
-
-        data["a"] = _share_before(self, rows, slots)
-        # An experiment's own F is estimated as u, which can reach its bound of 1.
-        fishing = Parameter("u", scale="logit", start=0.4, keys=keys)
-        other = Derived("F", keys=keys, via="u")
-        if self.F != "experiment":
+        places, columns = (
+            rows.rows[slots],
+            np.array([rows.series.get(y, "") for y in years.tolist()]),
+        )
+        released = (rows["released"][slots] * present).sum(axis=1)
+        M = Parameter("M", fixed=self.M, index=np.zeros(1 if singly else len(slots), np.int64))
+        theta, fishing, before, late = (
+            _theta(self, rows, slots),
+            None,
+            None,
+            np.zeros(len(slots), bool),
+        )
+        if self.F != "experiment" and not self.log_linear:
             fishing = _over_experiments(
                 rows, slots, "F", self.F, scale="log", start=0.5, bounds=(0.0, MAX_RATE)
             )
-            other = Derived("u", scale="logit", keys=fishing.keys, via="F")
-        parameters = [_theta(self, rows, slots), fishing]
-        note = ""
-        if self.a == "estimate":
-            data["dated"] = (rows["before"] + rows["after"])[slots] * present
-            before = np.where(data["dated"] > 0, rows["before"][slots], np.nan)
-            counts["before"] = Counts(
-                before, keys=cell_keys, rows=rows.rows[slots], columns="before", complement="after"
+        equations: Equations = fast.FastSingleReleaseEquations(self.a == "estimate")
+        if self.log_linear:
+            equations, returns[..., 0] = fast.FastLogLinearEquations(), np.nan
+        else:
+            data["a"] = _share_before(self, rows, slots)
+            if self.a == "estimate":
+                data["dated"] = (rows["before"] + rows["after"])[slots] * present
+                before = np.where(data["dated"] > 0, rows["before"][slots], np.nan)
+            else:
+                late = data["a"] == 1
+                returns[late, :, 0] = np.nan
+
+        def of(own: slice, width: int, labels: dict[str, Any]) -> Problem:
+            names, at = experiments[own], (own, slice(width))
+            keys = {"experiment": names[:, None], "tag": tags[at]}
+            by_year = {name: label[..., None] for name, label in keys.items()} | timeline
+            counts = {
+                "returns": Counts(
+                    returns[at], keys=by_year, rows=places[at][..., None], columns=columns
+                )
+            }
+            if before is not None:
+                counts["before"] = Counts(
+                    before[at], keys=keys, rows=places[at], columns="before", complement="after"
+                )
+            parameters, derived = self._parameters(theta, fishing, {"experiment": names})
+            named = list(names[late[own]]) if len(names) > 1 else []
+            return Problem(
+                equations,
+                parameters=[*parameters, *of_tags, M],
+                derived=derived,
+                data={name: values[at[: values.ndim]] for name, values in data.items()},
+                counts=counts,
+                released=released[own].sum(),
+                keys=labels,
+                note=self._about_year_0(rows, named) if late[own].any() else "",
             )
-            parameters.append(Parameter("a", scale="logit", start=0.5, keys=keys))
-        elif (late := data["a"] == 1).any():
-            returns[late, :, 0] = np.nan
-            which = f" of {', '.join(experiments[late])}" if len(each) > 1 else ""
-            note = f"Year 0{which} is left out, because a = 1."
-            if self.a == "data" and "a" not in rows:
-                note += ' No later return came after the tagging date; a="estimate" keeps year 0.'
-        return Problem(
-            fast.FastSingleReleaseEquations(self.a == "estimate"),
-            parameters=[*parameters, *of_tags, M],
-            derived=[other],
-            note=note,
-            **common,
-        )
+
+        if not singly:
+            yield of(slice(None), slots.shape[1], {})
+            return
+        widths = (present.sum(axis=1) + 1) // 2 * 2
+        for at, (label, width) in enumerate(
+            zip(as_labels(experiments), widths.tolist(), strict=True)
+        ):
+            yield of(slice(at, at + 1), width, {"experiment": label})
 
     def advice(self, unidentified: Sequence[str]) -> str:
         if self.log_linear:

@@ -25,6 +25,8 @@ SIZES = (20_000, 10_000, 5000, 2000, 1000, 500, 200, 100, 50, 20, 10, 5, 2, 1)
 # The arithmetic in a piece, which should take well under a second, and the numbers that it holds.
 WORK = 30_000_000
 NUMBERS = 2_500_000
+# A piece may have this many times that arithmetic, to take in a whole run of draws.
+LONGEST = 8
 # Size and assurance need draws of their own. This many put their Monte Carlo error under 0.005.
 FURTHER_REPLICATES = 10_000
 
@@ -60,7 +62,10 @@ def piece_size(job: Job) -> int:
                 size += effects.width * effects.blocks ** (1 / 3)
             work += designs * size * (cells + size**2 / 4) * repeats
             numbers += designs * (cells + len(share.batch.ranges[0]))
-    return next((n for n in SIZES if n * work <= WORK and n * numbers <= NUMBERS), 1)
+    size = next((n for n in SIZES if n * work <= WORK and n * numbers <= NUMBERS), 1)
+    # Each piece draws the whole of every run that it touches, which can cost more than its fits.
+    run = job.generator.run_length
+    return run if size < run and work * run <= LONGEST * WORK else size
 
 
 def _present(values: Floats) -> tuple[Mask | None, Ints]:

@@ -88,12 +88,17 @@ class DataGenerator:
 
     def _runs(self, start: int, stop: int) -> tuple[range, int, slice]:
         """The runs that hold these replicates, their length, and the replicates within them."""
-        length = max(1, min(RUN, RUN_CELLS // len(self.means)))
+        length = self.run_length
         first, last = start // length, -(-stop // length)
         return range(first, last), length, slice(start - first * length, stop - first * length)
 
     def _stream(self, position: int, number: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, position, number])
+
+    @property
+    def run_length(self) -> int:
+        """How many replicates are drawn at a time."""
+        return 1 if self.cells is not None else max(1, min(RUN, RUN_CELLS // len(self.means)))
 
     def _run(self, number: int, length: int) -> Iterator[Floats]:
         for position, sampler in enumerate(self.samplers):

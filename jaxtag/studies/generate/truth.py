@@ -19,6 +19,7 @@ from jaxtag.engine.problem import (
     Parameter,
     Problem,
     RandomPart,
+    is_ours,
 )
 from jaxtag.engine.solver.delta import linearised
 from jaxtag.errors import InputError, suggest
@@ -227,7 +228,8 @@ def at_true_values(
 
 MAX_DISPERSION = 1000
 
-FitCache = dict[str, Fit]
+#: The fits, tables and problems that scenarios share, by a digest of what decides each.
+FitCache = dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -257,7 +259,25 @@ def _origin(model: Model, scenario: Scenario, fits: FitCache) -> Fit | None:
     table = table_for(model, scenario.path(given), "truth.fit", scenario["by"])
     if (key := digest([model, table, scenario["by"]])) not in fits:
         fits[key] = fit(model, table, by=scenario["by"])
-    return fits[key]
+    return cast(Fit, fits[key])
+
+
+def _designed(
+    model: Model, scenario: Scenario, source: Any, fits: FitCache
+) -> tuple[DesignTable, list[Problem]]:
+    """The design's table and its problems, which a grid of truths needs only once."""
+    design, by = scenario["design"], scenario["by"]
+
+    def build() -> tuple[DesignTable, list[Problem]]:
+        planned = design_table_of(model, scenario, source)
+        return planned, problems_for(model, planned.table, by)
+
+    # A digest may not tell a user's models apart, and is slow on tables.
+    if source is not None or not is_ours(model) or {"table", "observed"} & design.keys():
+        return build()
+    if (key := digest(["design", model, by, design])) not in fits:
+        fits[key] = build()
+    return cast(tuple[DesignTable, list[Problem]], fits[key])
 
 
 def _as_truth(message: str, names: set[str]) -> str:
@@ -268,8 +288,8 @@ def _as_truth(message: str, names: set[str]) -> str:
 
 
 def truth_of(scenario: Scenario, fits: FitCache) -> Truth:
-    """`fits` remembers the fits that scenarios share."""
-    given, by = scenario["truth"], scenario["by"]
+    """`fits` remembers the work that scenarios share."""
+    given = scenario["truth"]
     parse = {"dispersion": (number(1, MAX_DISPERSION), given.get("dispersion", 1))}
     dispersion = parse_all(parse, "truth.")["dispersion"]
     source = given.get("fit")
@@ -286,8 +306,7 @@ def truth_of(scenario: Scenario, fits: FitCache) -> Truth:
         if (key := frozenset(names)) not in known:
             try:
                 model = scenario.model(spec | {n: v for n, v in stated.items() if n in names})
-                planned = design_table_of(model, scenario, source)
-                known[key] = model, planned, problems_for(model, planned.table, by)
+                known[key] = model, *_designed(model, scenario, source, fits)
             except InputError as error:
                 raise InputError(_as_truth(line, names) for line in error.problems) from None
         return known[key]
