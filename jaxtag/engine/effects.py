@@ -32,6 +32,8 @@ MAX_EFFECTS = 20_000
 MAX_IN_BLOCK = 300
 # On the log or logit scale, a standard deviation of this much is typical.
 TYPICAL_SD = 0.2
+# At this much, a share is all or nothing. Few levels often set no other limit.
+MAX_SD = 5.0
 
 
 class PlacedTerm(NamedTuple):
@@ -135,6 +137,7 @@ def with_effects(problem: Problem) -> Problem:
             Parameter(
                 f"sd_{own.name}",
                 start=TYPICAL_SD * size,
+                bounds=None if own.scale == "plain" else (0.0, MAX_SD),
                 keys={"effect": np.array([t.name for t in terms], object)} if terms[1:] else {},
                 squared=not any(term.pair for term in terms),
             )

@@ -102,3 +102,9 @@ def with_formula(parameter: Parameter) -> Parameter:
     grid.require(name, spec)
     values = {key: variable.values for key, variable in grid.variables.items()}
     return replace(parameter, formula=None, **grid.formula(name, spec, values, parameter.shape[0]))
+
+
+def by_formula(name: str, formula: str, rows: Table, start: float) -> Parameter:
+    """A share with a value for each row, from a formula in the table's columns."""
+    grid, every = row_grid(rows, ()), np.ones(len(rows), dtype=bool)
+    return grid.parameter(name, formula, every, scale="logit", start=start)

@@ -75,6 +75,15 @@ def structure_or_named(low: float, high: float) -> Parser:
     return lambda value: by_name(value) if is_named(value) else by_structure(value)
 
 
+def is_formula(value: Any) -> bool:
+    return isinstance(value, str) and value.lstrip().startswith("~")
+
+
+def or_formula(parse: Parser) -> Parser:
+    """`parse`, for an option that takes no other structure than a formula."""
+    return lambda value: structure(0, 1)(value) if is_formula(value) else parse(value)
+
+
 def variables_in(spec: Structure | None, time: str = "year") -> tuple[str, ...]:
     """The names of the variables that a structure depends on."""
     if spec is None or isinstance(spec, float | int) or spec == "constant":

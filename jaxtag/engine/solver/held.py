@@ -99,7 +99,7 @@ def _limit(profile: Profile, solution: Solution, side: Ints, rise: Floats) -> Fl
     size = np.abs(estimate) + np.where(typical > 0, typical, 1.0)
     step = np.fmin(wanted * se, size)
     # Distances from the estimate. The limit lies between `inner` and `outer`.
-    aim, (inner, last, last_root) = np.minimum(step, room), np.zeros((3, len(batch)))
+    aim, (inner, last, last_root, last_outer) = np.minimum(step, room), np.zeros((4, len(batch)))
     outer, found = np.full(len(batch), np.inf), np.where(room > 0, np.nan, 0.0)
     rows = np.flatnonzero(room > 0)
     for _ in range(ROUNDS):
@@ -110,11 +110,15 @@ def _limit(profile: Profile, solution: Solution, side: Ints, rise: Floats) -> Fl
         short, is_known = root < wanted[rows], ~np.isnan(root)
         secant = now + (wanted[rows] - root) * (now - last[rows]) / (root - last_root[rows])
         inner[rows], outer[rows] = np.where(short, [now, outer[rows]], [inner[rows], now])
+        last_outer[rows] = np.where(short, last_outer[rows], root)
         within = (secant > inner[rows]) & (secant < outer[rows])
         middle = np.where(np.isinf(outer[rows]), np.inf, (inner[rows] + outer[rows]) / 2)
         aim[rows] = np.minimum(np.where(within, secant, middle), np.minimum(4 * now, room[rows]))
         close = np.abs(root / wanted[rows] - 1) < CLOSE
+        # A limit that the bound cuts off is the bound.
         at_edge = short & ((now >= room[rows]) | (now > ENDLESS * size[rows]))
+        # So is one that lies beyond where the fits fail, as when a mean runs off.
+        at_edge |= np.isnan(last_outer[rows]) & (outer[rows] - inner[rows] < 0.05 * inner[rows])
         ends = [room[rows], np.where(within, aim[rows], now)]
         found[rows] = np.select([at_edge, close], ends, np.nan)
         last[rows[is_known]], last_root[rows[is_known]] = now[is_known], root[is_known]

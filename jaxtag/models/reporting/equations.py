@@ -26,6 +26,7 @@ from jaxtag.engine.problem import Arrays, Equations
 class ReportingEquations(Equations):
     pads = True
     multimodal = False
+    separable = True
 
     def expected(self, p: Arrays, data: Arrays) -> dict[str, Family]:
         recovery = jnp.stack([p["reporting"] * p["f"], p["f"]], axis=-1)

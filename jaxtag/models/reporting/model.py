@@ -15,7 +15,8 @@ from jaxtag.models.designs import TAG_COUNTS, design_rows
 from jaxtag.models.facts import COMMON_LABELS, ReleaseColumns
 from jaxtag.models.options import Parser, choice, items, option
 from jaxtag.models.reporting.schema import SCHEMA
-from jaxtag.models.rows import in_order
+from jaxtag.models.rows import by_formula, in_order
+from jaxtag.models.structure import is_formula, or_formula
 from jaxtag.tables.table import Fault, Table
 
 if TYPE_CHECKING:
@@ -116,9 +117,10 @@ class Reporting(Model):
     release_columns = RELEASE_COLUMNS
 
     reporting: str = option(
-        choice("both", "experiment", "constant"),
+        or_formula(choice("both", "experiment", "constant")),
         "experiment gives each its own rate. both adds the paper's pooled rate, from the summed "
-        "counts. constant fits one rate, while each experiment keeps its own recovery rate.",
+        "counts. constant fits one rate, while each experiment keeps its own recovery rate. "
+        'So does a formula, such as "~ (1 | experiment)".',
         "both",
     )
     exclude: Sequence[str] | None = option(
@@ -148,9 +150,13 @@ class Reporting(Model):
         pool = self._poolable(rows)
         left_out = [label for label in rows["experiment"] if label not in pool["experiment"]]
         note = f"This rate leaves out {', '.join(left_out)}." if left_out else ""
-        if self.reporting == "constant":
+        if self.reporting not in ("both", "experiment"):
             if len(pool):
-                yield replace(_build_problem(*reward_block(pool)), note=note)
+                problem = replace(_build_problem(*reward_block(pool)), note=note)
+                rate, f = problem.parameters
+                if is_formula(self.reporting):
+                    rate = by_formula("reporting", self.reporting, pool, start=0.7)
+                yield replace(problem, parameters=[rate, f])
             return
         for row, label in enumerate(rows["experiment"]):
             if self.reporting == "both" or label not in (self.exclude or ()):
