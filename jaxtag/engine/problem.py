@@ -180,11 +180,11 @@ class Parameter:
 
     @property
     def shape(self) -> tuple[int]:
-        return (next((int(np.size(labels)) for labels in self.keys.values()), 1),)
+        return (np.asarray(next(iter(self.keys.values()))).size if self.keys else 1,)
 
     @property
     def is_fixed(self) -> bool:
-        return self.fixed is not None and not np.isnan(self.fixed).any()
+        return self.fixed is not None and not np.count_nonzero(np.isnan(self.fixed))
 
     def per_level(self, values: ArrayLike) -> NDArray[np.float64]:
         return np.full(self.shape, values, dtype=float)
@@ -229,7 +229,7 @@ class Derived:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(np.shape(self.where), *map(np.shape, self.keys.values()))
+        return np.broadcast(self.where, *self.keys.values()).shape
 
 
 @dataclass(frozen=True, eq=False)

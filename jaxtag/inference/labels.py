@@ -6,6 +6,7 @@ values between models by name. Both find their places with `_placed`.
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import repeat
 from math import isclose, nan
 from typing import Any, NamedTuple
@@ -64,10 +65,8 @@ def elements(
 ) -> tuple[tuple[Ints, ...], dict[str, NDArray[Any]]]:
     """The positions at which `where` holds, and their labels, ascending by key if `sort`."""
     where = np.atleast_1d(where)
-    if where.size == 1 and where.all():  # the usual case where there are many data sets
-        return np.nonzero(where), {
-            name: as_labels(np.ravel(labels)) for name, labels in keys.items()
-        }
+    if where.size == 1 and where.item():  # the usual case where there are many data sets
+        return where.nonzero(), {n: as_labels(np.asarray(own).ravel()) for n, own in keys.items()}
     positions = np.nonzero(where)
     labels = {n: as_labels(np.broadcast_to(keys[n], where.shape)[positions]) for n in keys}
     if len(positions[0]) > 1 and labels and sort:
@@ -116,8 +115,15 @@ class Labels:
         )
 
     def names(self, records: Ints, without: Iterable[str] = ()) -> list[str]:
-        keys = self.keys.drop(columns=list(without), errors="ignore").astype(object).to_numpy()
-        return [name_of(self.name[record], keys[record]) for record in records]
+        left_out = set(without)
+        keys = [own[records] for name, own in self._key_arrays.items() if name not in left_out]
+        return [
+            name_of(name, own) for name, *own in zip(self.name.take(records), *keys, strict=True)
+        ]
+
+    @cached_property
+    def _key_arrays(self) -> dict[Any, NDArray[Any]]:
+        return {name: column.astype(object).to_numpy() for name, column in self.keys.items()}
 
 
 class Entry(NamedTuple):

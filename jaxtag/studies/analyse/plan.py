@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxtag.engine.goodness import REPRODUCED
-from jaxtag.engine.problem import RANGES, Floats, Problem
+from jaxtag.engine.problem import RANGES, Floats, Problem, is_ours
 from jaxtag.errors import SHOWN_ERRORS, InputError, suggest
 from jaxtag.inference.expressions import with_derived
 from jaxtag.inference.labels import is_coefficients, rows_of, shown
@@ -25,6 +25,7 @@ from jaxtag.studies.generate.design_table import as_read_by, problems_for
 from jaxtag.studies.generate.generator import DataGenerator, generator_of, with_usable
 from jaxtag.studies.generate.other_truths import UncertainGenerator
 from jaxtag.studies.generate.truth import FitCache, Truth, truth_of
+from jaxtag.studies.spec.digest import digest
 from jaxtag.studies.spec.scenarios import Scenario
 
 
@@ -115,6 +116,8 @@ RESERVED = "scenario model test parameter measure value mcse replicates replicat
 
 
 def _problems(model: Model, truth: Truth, scenario: Scenario) -> list[Problem]:
+    if is_ours(model) and digest(model) == digest(truth.model):
+        return list(truth.structures)
     table = as_read_by(model, truth.design.table, truth.model)
     return with_priors(problems_for(model, table, scenario["by"]), shared_option(model, "priors"))
 
