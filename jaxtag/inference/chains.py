@@ -26,8 +26,9 @@ from jaxtag.engine.problem import Floats, Ints, Mask
 from jaxtag.engine.solver.modes import values_at
 from jaxtag.inference.priors import Assigned
 
-# The acceptance rate that sets the step size, and the one to try after a divergence.
-ACCEPTANCE, CAREFUL = 0.9, 0.99
+# The acceptance rate that sets the step size, and those to try after divergences. The last is
+# slow, and helps only if no more than that share diverged.
+ACCEPTANCE, CAREFUL, MOST_CAREFUL, FEW_DIVERGED = 0.9, 0.99, 0.999, 0.002
 # Chains that mix slowly are run again, this many times as long, unless each transition already
 # takes that many gradients.
 THINNING, MOST_STEPS = 5, 200
@@ -175,7 +176,8 @@ def _examined(
 def _safer(plan: nuts.Plan, sampled: Sampled, steps: float) -> nuts.Plan:
     """The plan for another attempt, or the same one if none is needed or none would help."""
     if sampled.divergent.any():
-        return plan._replace(acceptance=CAREFUL)
+        is_close = plan.acceptance >= CAREFUL and sampled.divergent.mean() <= FEW_DIVERGED
+        return plan._replace(acceptance=MOST_CAREFUL if is_close else max(plan.acceptance, CAREFUL))
     # Thinning cannot make up for too few draws.
     is_hopeful = plan.chains * plan.draws >= 2 * MIN_ESS and steps < MOST_STEPS
     return plan._replace(thinning=THINNING) if is_hopeful and any(sampled.faults()) else plan

@@ -53,7 +53,7 @@ def _squeezed(text: str) -> str:
 
 
 def _rounded(value: float) -> float:
-    return float(f"{value:.2g}")
+    return float(f"{value:.2g}") + 0.0  # and never -0
 
 
 def _default(parameter: Parameter, low: float, high: float, typical: float) -> Prior:

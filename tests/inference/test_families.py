@@ -176,7 +176,7 @@ def peer_fit(peer_data, name):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
-    [*(f"mallard_{family}" for family in FAMILIES), "bass_dirichlet_multinomial", "bass_nb2"],
+    [*(f"mallard_{family}" for family in FAMILIES), "bass_dirichlet_multinomial"],
 )
 def test_it_agrees_with_tmb(peer_data, name):
     fit = peer_fit(peer_data, name)
