@@ -14,15 +14,13 @@ from benchmarks.places import ROOT
 from benchmarks.sections import SECTIONS
 from scripts.markdown import replace_block, table
 
-PAGE = ROOT / "docs/performance.md"
+PAGES = sorted((ROOT / "docs").glob("*.md"))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
-    parser.add_argument(
-        "--write", action="store_true", help="put the tables in docs/performance.md"
-    )
+    parser.add_argument("--write", action="store_true", help="put the tables in the manual")
     parser.add_argument(
         "--baseline", type=Path, metavar="CHECKOUT", help="compare with this other checkout instead"
     )
@@ -39,8 +37,10 @@ def main() -> None:
         for name in options.sections or ([] if options.baseline else SECTIONS):
             text = table(list(SECTIONS[name](Path(scratch))))
             print(f"{name}\n\n{text}\n", flush=True)
-            if options.write and not replace_block(PAGE, f"{name}, Python {python}", text):
-                print(f"{PAGE.name} has no place for this table on Python {python}.\n")
+            if options.write and not any(
+                replace_block(page, f"{name}, Python {python}", text) for page in PAGES
+            ):
+                print(f"The manual has no place for this table on Python {python}.\n")
 
 
 main()

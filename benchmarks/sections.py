@@ -12,6 +12,7 @@ import numpy as np
 
 from benchmarks.places import PEER_DATA, ROOT
 from benchmarks.processes import Run, python, run
+from benchmarks.sampling import sampling
 from benchmarks.timing import check_agreement
 
 Row = dict[str, object]
@@ -43,17 +44,21 @@ def number(value: float) -> str:
     return f"{float(f'{value:.3g}'):,.10g}"
 
 
+def milli(seconds: float) -> str:
+    return number(1e3 * seconds)
+
+
 def micro(seconds: float) -> str:
     return number(1e6 * seconds)
 
 
 @cache
-def _tmb_compile_time(scratch: Path) -> float | None:
+def _tmb_compile_time(scratch: Path, name: str = "high_reward") -> float | None:
     probe = "cat(requireNamespace('TMB', quietly = TRUE))"
     if not shutil.which("Rscript") or run(["Rscript", "-e", probe]).output != "TRUE":
         print("TMB is skipped: it needs R with the TMB package (r-cran-tmb).", file=sys.stderr)
         return None
-    template = shutil.copy(ROOT / "benchmarks/peers/high_reward.cpp", scratch)
+    template = shutil.copy(ROOT / f"benchmarks/peers/{name}.cpp", scratch)
     return run(["Rscript", "-e", "TMB::compile(commandArgs(TRUE), '-O2')", template]).seconds
 
 
@@ -222,6 +227,30 @@ def awkward(scratch: Path) -> Iterator[Row]:
     yield {"data": "all"} | {key: f"{totals[key]:,}" for key in counted}
 
 
-SECTIONS = {
-    section.__name__: section for section in (studies, intervals, batches, sizes, startup, awkward)
-}
+def random_years(scratch: Path) -> Iterator[Row]:
+    for years in (9, 20):
+        (folder := scratch / f"{years}-random-years").mkdir()
+        done = python("benchmarks.random_effects", "years", years, folder)
+        ours = done.figures
+        row: Row = {"years": years, "wald ms": milli(ours["each"])}
+        row |= {"auto ms": milli(ours["default"]), "compile s": f"{ours['compiling']:.1f}"}
+        row["peak MB"] = f"{done.megabytes:,.0f}"
+        if (compiling := _tmb_compile_time(scratch, "random_years")) is not None:
+            pace = run(["Rscript", "benchmarks/peers/random_years.R", folder, 100]).figures
+            fits = (np.loadtxt(folder / file, delimiter=",") for file in ("jaxtag.csv", "fits.csv"))
+            check_agreement("TMB", *fits)
+            row |= {"TMB ms": milli(pace["seconds"] / 100), "TMB's compile s": f"{compiling:.0f}"}
+            row["times TMB's rate"] = number(pace["seconds"] / 100 / ours["each"])
+        yield row
+
+
+def pooled(scratch: Path) -> Iterator[Row]:
+    for copies in (1, 4, 16):
+        done = python("benchmarks.random_effects", "experiments", copies)
+        row: Row = {"experiments": f"{done.figures['experiments']:,}"}
+        row |= {"wald ms": milli(done.figures["each"]), "peak MB": f"{done.megabytes:,.0f}"}
+        yield row | {"compile s": f"{done.figures['compiling']:.1f}"}
+
+
+EVERY = studies, intervals, batches, sizes, startup, awkward, random_years, pooled, sampling
+SECTIONS = {section.__name__: section for section in EVERY}

@@ -1,31 +1,25 @@
-# Random years with TMB, nlminb and sdreport. The template is already compiled.
+# Random years with TMB, nlminb and sdreport, on one tape. The template is already compiled.
 suppressMessages(library(TMB))
 arguments <- commandArgs(trailingOnly = TRUE)
 folder <- arguments[1]
 n <- as.integer(arguments[2])
-one_tape <- arguments[3] == "one tape"
 dyn.load(dynlib(file.path(dirname(folder), "random_years")))
 released <- scan(file.path(folder, "released.csv"), quiet = TRUE)
 returns <- matrix(scan(file.path(folder, "returns.csv"), sep = ",", nlines = n, quiet = TRUE), ncol = n)
 years <- length(released)
 
-taped <- function(i) MakeADFun(
-  list(released = released, returns = returns[, i]),
+now <- function() as.numeric(Sys.time())
+began <- now()
+model <- MakeADFun(
+  list(released = released, returns = returns[, 1]),
   list(mean = c(0.4, -2.5), sd = c(0.3, 0.3), z_S = rep(0, years - 1), z_f = rep(0, years)),
   random = c("z_S", "z_f"), DLL = "random_years", silent = TRUE
 )
-now <- function() as.numeric(Sys.time())
-began <- now()
-model <- taped(1)
 invisible(model$gr(model$par))
 ready <- now()
 fits <- vapply(seq_len(n), function(i) {
-  if (one_tape) {
-    model$env$data$returns <- returns[, i]
-    model$env$value.best <- Inf
-  } else {
-    model <- taped(i)
-  }
+  model$env$data$returns <- returns[, i]
+  model$env$value.best <- Inf
   # The likelihood is even in a standard deviation, so it needs no bound.
   found <- nlminb(model$par, model$fn, model$gr)
   report <- sdreport(model, found$par)
