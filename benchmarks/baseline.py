@@ -1,5 +1,6 @@
 """This checkout beside another, on the work that people wait for. The two take turns."""
 
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -37,6 +38,7 @@ def _pace(done: Run) -> float:
 
 
 def _row(name: str, ours: Run, other: Run, against: str) -> Row:
+    print(f"{name}: {number(_pace(other) / _pace(ours))} times {against}", file=sys.stderr)
     return {
         "work": name,
         "µs each": number(_pace(ours)),

@@ -47,6 +47,8 @@ class Batch:
     inputs: Floats
     counts: Floats
     problem_of: Ints
+    #: By problem, a maximum and covariance that are typical of its draws: see `solver/scoring.py`.
+    guide: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.problem_of)

@@ -18,6 +18,7 @@ from jaxtag.engine.solver import newton
 from jaxtag.engine.solver.laplace import laplace_kernels
 from jaxtag.engine.solver.newton import State
 from jaxtag.engine.solver.objective import Objective
+from jaxtag.engine.solver.scoring import Score
 
 MAX_ITERATIONS = 300
 ROUGH_ITERATIONS = 20
@@ -136,9 +137,14 @@ class _Ascent(Run):
         self.lower, self.upper = np.empty((2, size, n))
         self.further = [np.empty((size, size, n))]
 
-    def begin(self, given: Floats, tolerance: float) -> Iterator[Work]:
+    def begin(self, given: Floats, tolerance: float, guided: bool) -> Iterator[Work]:
+        batch = self.objective.batch
         for span, start, box, constants in self.objective.tiles(given):
             ids = np.arange(span.start, span.stop)
+            if guided and batch.guide is not None:
+                typical = to_tile(batch.guide.T.take(batch.problem_of[span], axis=1), self.tiling)
+                score = compiled(Score(batch.layout))
+                start = score(chunks(len(ids), self.tiling), constants[0], start, box, typical)
             own = Box.unpack(np.asarray(box)[:, : len(ids)])
             self.lower[:, span], self.upper[:, span] = own.lower, own.upper
             state = newton.first_state(np.asarray(start)[:, : len(ids)], tolerance)
@@ -151,6 +157,7 @@ def maximise(
     *,
     tolerance: float = newton.TOLERANCE,
     max_iterations: int = MAX_ITERATIONS,
+    guided: bool = False,
 ) -> Maximum:
     """Maximise from `given`, or from the data's own start where that is NaN."""
     before: Any = 0
@@ -164,7 +171,7 @@ def maximise(
         )
         given, before = near.x, near.iterations - 1
     run = _Ascent(objective, max_iterations)
-    end = run.finish(run.begin(given, tolerance))
+    end = run.finish(run.begin(given, tolerance, guided))
     flags = end.converged > 0, end.regular > 0
     return Maximum(
         end.x, end.value, *flags, before + end.iterations, run.lower, run.upper, *run.further

@@ -1,13 +1,14 @@
 """Fit a batch: run the solver, and restart failures and possible local maxima."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from jaxtag.engine.backend.kernels import Linearise, Predict
 from jaxtag.engine.backend.tiles import compile_together, run
 from jaxtag.engine.batch import Batch
-from jaxtag.engine.layout import width
+from jaxtag.engine.layout import MANY_PARAMETERS, width
 from jaxtag.engine.problem import Floats, Ints, Mask
 from jaxtag.engine.solver import bfgs
 from jaxtag.engine.solver.barrier import needs_barrier, with_barrier
@@ -15,6 +16,7 @@ from jaxtag.engine.solver.maximise import Maximum, kernels_for, maximise
 from jaxtag.engine.solver.modes import Along
 from jaxtag.engine.solver.multistart import MIXES, needs_restarts, other_start, restarts
 from jaxtag.engine.solver.objective import Objective
+from jaxtag.engine.solver.scoring import WORTHWHILE_FROM, Score
 from jaxtag.engine.solver.status import Solution, Status, blank_failures, classify, put_rows
 from jaxtag.engine.threads import in_threads, pieces
 from jaxtag.errors import InputError
@@ -24,7 +26,8 @@ RETRIES = 4
 
 
 def _newton(batch: Batch, start: Floats) -> Maximum:
-    return maximise(Objective(batch), start.T)
+    # A restart is meant to lead elsewhere than the guide does.
+    return maximise(Objective(batch), start.T, guided=bool(np.isnan(start[0]).all()))
 
 
 def _bfgs(batch: Batch, start: Floats) -> Maximum:
@@ -98,13 +101,34 @@ def _allocate(batch: Batch) -> Solution:
     )
 
 
+def with_guide(batch: Batch) -> Batch:
+    """The batch, whose data sets are its problems' expected counts, with their fits as its guide.
+
+    It gets none if it is too small to gain, or if any of those fits is on a bound or irregular.
+    """
+    layout = batch.layout
+    if layout.effects or not WORTHWHILE_FROM <= layout.size < MANY_PARAMETERS:
+        return batch
+    found = maximise(Objective(batch), np.full((layout.size, len(batch)), np.nan))
+    if not (found.converged & found.regular).all() or found.on_bound.any():
+        return batch
+    factor = found.factor * found.inside
+    covariance = np.einsum("kin,kjn->ijn", factor, factor).reshape(-1, len(batch))
+    return replace(batch, guide=np.concatenate([found.x, covariance]).T)
+
+
 def solve(batch: Batch, *, solver: str = "newton", threads: int | None = None) -> Solution:
     """Fit every data set. No result depends on its neighbours, or on how the batch is cut."""
     layout, method = batch.layout, SOLVERS[solver]
     if layout.effects and solver != "newton":
         raise InputError(f'Random effects need solver="newton", and not "{solver}".')
     compile_together(
-        [*kernels_for(layout), (Along if layout.effects else Linearise)(layout), Predict(layout)],
+        [
+            *kernels_for(layout),
+            (Along if layout.effects else Linearise)(layout),
+            Predict(layout),
+            *([] if batch.guide is None else [Score(layout)]),
+        ],
         threads,
     )
     whole, again = _allocate(batch), np.empty(len(batch), bool)

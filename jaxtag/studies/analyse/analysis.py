@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from jaxtag.engine.batch import Batch, group
 from jaxtag.engine.layout import spans
 from jaxtag.engine.problem import DerivedExpression, Floats, Ints, Mask, Problem
+from jaxtag.engine.solver.solve import with_guide
 from jaxtag.engine.solver.status import Flag
 from jaxtag.errors import InputError
 from jaxtag.inference.fitted_batch import FittedBatch
@@ -54,6 +55,16 @@ class Analysis:
     def keys(self) -> dict[str, Any]:
         """A study's only model has no name, and needs no column."""
         return {"model": self.name} if self.name else {}
+
+    def guided(self, means: Floats) -> "Analysis":
+        """The same, but quicker for replicates with these expected counts."""
+        shares = [
+            own._replace(
+                batch=with_guide(own.batch.with_counts(means[own.cells], own.batch.problem_of))
+            )
+            for own in self.shares
+        ]
+        return replace(self, shares=shares)
 
     def fit(self, counts: Floats, threads: int | None = 1, start: int = 0) -> "Fits":
         """`counts` has a row for each replicate, from number `start` on."""

@@ -139,7 +139,7 @@ def compute(
     kept: dict[str, list[Any]] = {name: [] for name in PER_REPLICATE}
     statuses, tests = [], []
     for model in job.models:
-        fits = model.analysis.fit(counts, threads, start)
+        fits = model.analysis.guided(job.generator.means).fit(counts, threads, start)
         found = {"estimate": fits.field("values"), "se": fits.by_row(lambda fitted: fitted.se)}
         if job.intervals != "none":
             found["lower"] = fits.by_row(lambda fitted: fitted.limits[0])

@@ -11,6 +11,7 @@ scenarios also get similar draws (common random numbers), which smooths curves a
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,11 @@ MAX_CHANCE = 0.99
 # A random integer has this many bits. Its first few index a guide, which settles most draws.
 BITS = 44
 GUIDE_BITS = 9
+# Pieces of this many replicates share their tables, which then come in multiples of so many rows.
+SHARED_FROM = 4000
+ROWS = 32
+# The tables of larger means would take too much memory to keep.
+SHARED_MEAN = 100
 
 
 class Cell(NamedTuple):
@@ -72,19 +78,37 @@ def _thresholds(cell: Cell, left: Ints) -> tuple[int, Ints]:
     return least, (totals / totals[:, -1:] * 2.0**BITS).astype(np.int64)
 
 
-def _look_up(thresholds: Ints, keys: Ints) -> NDArray[np.integer]:
-    """How many of its row's thresholds each key has reached. A key has its row above its bits."""
-    rows, width = thresholds.shape
-    flat = (thresholds + (np.arange(rows) << BITS)[:, None]).ravel()
-    if len(keys) < rows << GUIDE_BITS - 4:
-        return np.searchsorted(flat, keys, side="right") % width
-    buckets = flat >> BITS - GUIDE_BITS
-    guide = np.repeat(np.tile(np.arange(width, dtype=np.int16), rows), np.diff(buckets, prepend=0))
-    guide[buckets[thresholds.ravel() & (1 << BITS - GUIDE_BITS) - 1 > 0]] = -1
-    found = guide.take(keys >> BITS - GUIDE_BITS)
-    open_ = np.flatnonzero(found < 0)
-    found[open_] = np.searchsorted(flat, keys[open_], side="right") % width
-    return found
+class _Table:
+    """A cell's distribution functions, a row for each number that its cohort has already lost."""
+
+    def __init__(self, cell: Cell, fewest: int, most: int) -> None:
+        left = round(cell.trials or 0) - np.arange(fewest, most + 1)
+        self.least, thresholds = _thresholds(cell, left)
+        self.rows, self.width = thresholds.shape
+        self.flat = (thresholds + (np.arange(self.rows) << BITS)[:, None]).ravel()
+        self.guide: NDArray[np.int16] | None = None
+
+    def _guide(self) -> NDArray[np.int16]:
+        """The count for each run of keys, or -1 where a threshold falls inside the run."""
+        buckets = self.flat >> BITS - GUIDE_BITS
+        counts = np.tile(np.arange(self.width, dtype=np.int16), self.rows)
+        guide = np.repeat(counts, np.diff(buckets, prepend=0))
+        guide[buckets[self.flat & (1 << BITS - GUIDE_BITS) - 1 > 0]] = -1
+        return guide
+
+    def look_up(self, keys: Ints) -> NDArray[np.integer]:
+        """How many of its row's thresholds each key has reached. Its row is above its bits."""
+        if self.guide is None:
+            if len(keys) < self.rows << GUIDE_BITS - 4:
+                return np.searchsorted(self.flat, keys, side="right") % self.width
+            self.guide = self._guide()
+        found = self.guide.take(keys >> BITS - GUIDE_BITS)
+        open_ = np.flatnonzero(found < 0)
+        found[open_] = np.searchsorted(self.flat, keys[open_], side="right") % self.width
+        return found
+
+
+_kept_table = lru_cache(maxsize=2 * MAX_CELLS)(_Table)
 
 
 def invert(cells: Sequence[Cell], seed: int, start: int, counts: Floats) -> None:
@@ -92,14 +116,19 @@ def invert(cells: Sequence[Cell], seed: int, start: int, counts: Floats) -> None
     stream = np.random.PCG64(seed)
     stream.advance(start * len(cells))
     raw = stream.random_raw((counts.shape[1], len(cells)))
+    raw >>= np.uint64(64 - BITS)
     taken = np.zeros(1, dtype=np.int64)
-    for cell, own in zip(cells, raw.T, strict=True):
-        keys = (own >> np.uint64(64 - BITS)).view(np.int64)
+    for cell, keys in zip(cells, np.ascontiguousarray(raw.T).view(np.int64), strict=True):
         if cell.is_first or cell.trials is None:
             taken = np.zeros(1, dtype=np.int64)
-        fewest, most = taken.min(), taken.max()
+        fewest, most, table_of = int(taken.min()), int(taken.max()), _Table
+        # The later pieces of a long run need much the same tables, so they share wider ones.
+        if start > 0 and len(keys) >= SHARED_FROM and cell.mean < SHARED_MEAN:
+            table_of = _kept_table  # type: ignore[assignment]
+            if len(taken) > 1:
+                fewest, most = fewest // ROWS * ROWS, most // ROWS * ROWS + ROWS - 1
         if most > fewest:
             keys += taken - fewest << BITS
-        least, thresholds = _thresholds(cell, round(cell.trials or 0) - np.arange(fewest, most + 1))
-        drawn = _look_up(thresholds, keys) + least
+        table = table_of(cell, fewest, most)
+        drawn = table.look_up(keys) + table.least
         counts[cell.column], taken = drawn, taken + drawn
