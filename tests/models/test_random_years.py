@@ -84,3 +84,13 @@ def test_the_command_fits_random_years(cli):
     assert done.code == 0, done.err
     methods = {row["parameter"]: row["interval"] for row in json.loads(done.out)["estimates"]}
     assert (methods["sd_f"], methods["f"]) == ("integrated", "integrated")
+
+
+def test_formulas_in_the_reporting_and_exploitation_models_give_the_named_structures():
+    table, options = jt.example("placentia-rewards"), {"intervals": "wald", "c_hat": 1}
+    for model, formula in [
+        (jt.Reporting(reporting="constant"), jt.Reporting(reporting="~ 1")),
+        (jt.Exploitation(), jt.Exploitation(u="~ experiment", reporting="~ 1")),
+    ]:
+        usual, written = (jt.fit(own, table, **options).cells for own in (model, formula))
+        np.testing.assert_allclose(written["expected"], usual["expected"], rtol=1e-6)

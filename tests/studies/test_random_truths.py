@@ -59,3 +59,13 @@ def test_a_fitted_truth_draws_about_the_mean_and_not_about_the_years():
 def test_a_design_search_says_that_it_cannot_approximate_random_effects():
     with pytest.raises(jt.InputError, match="simulate"):
         jt.design(study())
+
+
+def test_modes_are_found_where_the_likelihood_is_not_concave_without_effects():
+    """With a large sd in survival, the search for a fit's modes often starts on a saddle."""
+    model = {"kind": "brownie", "S": YEARS, "f": YEARS}
+    truth = {"mean_S": 0.6, "mean_f": 0.08, "sd_S": 0.9, "sd_f": 0.2}
+    own = study(model=model, truth=truth, intervals="wald", parameters=["f"])
+    fits = jt.simulate(own, replicates=1000, estimates=True).estimates
+    assert set(fits["status"]) == {"ok", "boundary"}
+    assert (fits["estimate"] / fits["truth"]).between(0.5, 2).all()

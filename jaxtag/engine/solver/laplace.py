@@ -164,13 +164,19 @@ class Quadratic(NamedTuple):
 
 
 def _inverse_root(L: Floats, W: Floats) -> tuple[Floats, Mask]:
-    """C, with C'C = inv(I + L'WL), and whether that is positive definite."""
+    """C, with C'C = inv(I + L'WL), and whether that is positive definite.
+
+    If it is not, its eigenvalues are taken by their size and as at least 1, so a step goes uphill.
+    """
     width = L.shape[-1]
     information = (L.mT @ W @ L + np.eye(width)).reshape(-1, width, width)
     floor = np.full((width, len(information)), 1e-8)
     C, definite = inverse_cholesky(np.ascontiguousarray(information.transpose(1, 2, 0)), floor)
-    C = np.ascontiguousarray(C.transpose(2, 0, 1)).reshape(W.shape)
-    return C, np.asarray(definite.reshape(len(W), -1).all(axis=1))
+    C = np.ascontiguousarray(C.transpose(2, 0, 1))
+    if (own := ~definite & np.isfinite(information).all(axis=(1, 2))).any():
+        sizes, vectors = np.linalg.eigh(information[own])
+        C[own] = vectors.mT / np.sqrt(np.maximum(np.abs(sizes), 1.0))[..., None]
+    return C.reshape(W.shape), np.asarray(definite.reshape(len(W), -1).all(axis=1))
 
 
 class Laplace:
@@ -219,7 +225,11 @@ class Laplace:
             value[rows[done]] = joint[done] + np.log(diagonal).sum(axis=2).sum(axis=1)
             best_z[rows[better]], best[rows[better]] = trial[better], joint[better]
             last[rows] = np.where(better, decrement, np.inf)
-            back = best_z[rows] + 0.3 * (trial - best_z[rows])
+            # A step that was refused shrinks, and at once to a few standard deviations.
+            step = trial - best_z[rows]
+            back = best_z[rows] + step * np.minimum(
+                0.3, 3 / np.abs(step).max((1, 2, 3), keepdims=True)
+            )
             z[rows] = np.where(better[:, None, None, None], trial + own.mT @ whitened, back)
             # With no effects left to shrink, an impossible point stays impossible.
             hopeless = np.isneginf(best[rows]) & (_dot(here.u, here.u) < 1e-6)

@@ -71,7 +71,10 @@ class Conditional(NamedTuple):
 
 
 def conditional(batch: Batch, x: Floats, *, jointly: bool = False) -> Conditional:
-    """The quantities at the modes. Their covariances, unlike their variances, need `jointly`."""
+    """The quantities at the modes. All are NaN where no mode is found.
+
+    Their covariances, unlike their variances, need `jointly`.
+    """
     layout, effects, parts = batch.layout, effects_in(batch.layout), []
     with precise(), np.errstate(all="ignore"):
         for mode, tiles in _modes(batch, x):
@@ -84,6 +87,7 @@ def conditional(batch: Batch, x: Floats, *, jointly: bool = False) -> Conditiona
             of_u = np.concatenate([by_effect(mode.tangent), spread], axis=1)
             directions = np.concatenate([np.broadcast_to(of_x, (n, *of_x.shape)), of_u], axis=2)
             values, slopes = _along(batch, tiles, mode.point, directions)
+            values[np.isneginf(mode.value)] = np.nan
             parts.append(Conditional(values, *np.split(slopes, [layout.size], axis=1)))
     return join(parts)
 

@@ -98,6 +98,8 @@ def classify(batch: Batch, maximum: Maximum) -> Solution:
             irregular,
             (found.is_maximum, found.flat, found.unidentified, found.bounded, found.se()),
         )
+    if batch.layout.effects:
+        converged &= ~np.isnan(values).all(axis=1)
     if any(entry.linked for entry in batch.layout.maps):
         saturated = _saturated(batch, values) & (se != 0)
         values[saturated], se[saturated] = np.round(values[saturated]), np.nan
