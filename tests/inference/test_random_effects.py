@@ -161,6 +161,20 @@ def test_a_walk_starts_at_its_mean_and_its_steps_grow_with_the_gap():
     assert rows(fit, "F")["estimate"].iloc[0] == pytest.approx(np.exp(x[0]), rel=1e-5)
 
 
+def test_the_covariances_of_two_terms_add():
+    table, since = VARIED.assign(returns=[8, 16, 9, 30, 19, 44, 25, 80]), YEARS - YEARS[0]
+
+    def marginal(mean, yearly, step):
+        covariance = yearly**2 * np.eye(8) + step**2 * np.minimum.outer(since, since)
+        return laplace(table, mean, covariance)[0]
+
+    x, loglik = best(marginal, [-3, 0.3, 0.3])
+    fit = jt.fit(Yearly(F="~ (1 | year) + walk(year)"), table, intervals="wald")
+    assert fit.statistics["loglik"].item() == pytest.approx(loglik, abs=1e-8)
+    found = rows(fit, "sd_F").set_index("effect")["estimate"][["year", "walk(year)"]]
+    np.testing.assert_allclose(found, np.abs(x[1:]), rtol=1e-4)
+
+
 def test_a_spline_is_a_natural_cubic_one():
     fit = jt.fit(Yearly(F="~ spline(Year, 3)"), VARIED, intervals="wald")
     knots = np.quantile(YEARS, [0, 1 / 3, 2 / 3, 1])
