@@ -49,6 +49,9 @@ def _figure(
         return own.frame(pd.DataFrame(), {"parameter": names, "_label": labels, "_item": held})
 
     frame = gather([rows(own) for own in result._data_sets], "parameter")
+    if frame.empty:
+        figure.notes.append("Every parameter is fixed, so there is nothing to draw.")
+        return figure
     if not view.parameters and len(frame) > MAX_PANELS:
         # Every parameter gets a panel before any gets a second.
         turn = frame.groupby("parameter", sort=False).cumcount()
