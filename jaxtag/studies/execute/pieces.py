@@ -46,7 +46,9 @@ def piece_size(job: Job) -> int:
             for test in model.tests
         )
         if job.intervals == "profile":
-            searches += 10 * len(model.truths)
+            # A value's two limits cost about one fit, or ten where the profile must be followed.
+            is_followed = any(share.batch.layout.effects for share in model.analysis.shares)
+            searches += (10 if is_followed else 1) * len(model.truths)
         shares = model.analysis.shares
         if any(share.batch.layout.effects for share in shares) and job.intervals in (
             "auto",
