@@ -1,0 +1,1 @@
+"""Fits and comparisons told answer first, for the screen and the report."""

@@ -1,0 +1,52 @@
+"""What to try next. A warning names its own remedy, so these are the steps beyond those."""
+
+from collections.abc import Iterator, Sequence
+
+from jaxtag.inference.summary.values import Values, is_fixed
+from jaxtag.models.base import options_of
+from jaxtag.tables.brief import listed
+
+#: The known values that estimates lean on most, from the most, and the highest that each can take.
+LEANED_ON = {"reporting": 1.0, "M": float("inf"), "shedding": float("inf")}
+
+
+def see_more(unseen: Sequence[str] = ()) -> str:
+    further = f", with {listed(unseen)}" if unseen else ""
+    return (
+        f"See every row{further}: --all (summary(all=True)). Write the report: --out DIR "
+        "(jt.write_report)."
+    )
+
+
+def _sensitivity(values: Values) -> Iterator[str]:
+    fit = values.fits[0]
+    for name, highest in LEANED_ON.items():
+        known = getattr(fit.model, name, None)
+        if isinstance(known, float) and 0 < known < highest and name in values.by_name:
+            tried = [f"{min(known * factor, highest):.3g}" for factor in (0.75, 1, 1.25)]
+            yield (
+                f"See how much rests on {name} = {known:g}: --vary {name}={','.join(tried)} "
+                f'(vary={{"{name}": [{", ".join(tried)}]}}).'
+            )
+            return
+
+
+def _other_structure(values: Values) -> Iterator[str]:
+    model = values.fits[0].model
+    for name, rows in values.by_name.items():
+        if name not in options_of(model) or is_fixed(rows) or name not in ("F", "S"):
+            continue
+        if (spec := getattr(model, name)) in ("year", "constant"):
+            other = "constant" if spec == "year" else "year"
+            yield (
+                f"Test whether {name} changes over the years: jaxtag compare (jt.compare) with "
+                f"--model {name}={spec} --model {name}={other}."
+            )
+        return
+
+
+def next_steps(values: Values) -> list[str]:
+    fit = values.fits[0]
+    if not values.labels or fit._is_of_draws or fit.statistics["loglik"].isna().all():
+        return []
+    return [*(() if fit._settings.vary else _sensitivity(values)), *_other_structure(values)]

@@ -1,0 +1,88 @@
+"""The main estimates in a sentence each."""
+
+import pandas as pd
+
+from jaxtag.inference.summary.estimate_tables import grouped, named, quartiles, usable
+from jaxtag.inference.summary.numerals import Row, decimals, has_interval, interval, numeral
+from jaxtag.inference.summary.values import Values
+from jaxtag.tables.brief import counted, listed
+
+#: What one estimate is of, by the key that is pooled.
+UNITS = {"experiment": "experiment", "replicate": "replicate", "first_year": "window"}
+
+
+def _with_interval(values: Values, name: str, row: Row) -> str:
+    places = decimals([row["estimate"] or row["upper"]])
+    level = f"{100 * values.fits[0]._settings.level:g}% interval"
+    asides = ["on its bound"] if row["flag"] == "boundary" else []
+    if has_interval(row):
+        asides.append(f"{level} {interval(row, places)}")
+    text = numeral(row["estimate"], places) + values.unit(name)
+    return f"{text} ({'; '.join(asides)})" if asides else text
+
+
+def _of_many(values: Values, name: str, rows: pd.DataFrame) -> str:
+    pooled, places = values.pooled(rows), decimals(usable(rows)["estimate"])
+    units = counted(len(usable(rows)[pooled].drop_duplicates()), UNITS.get(pooled[-1], "fit"))
+    kept = [key for key in values.keys(rows) if key not in pooled and rows[key].nunique() > 1]
+    if not kept:
+        low, median, high = (numeral(each, places) for each in quartiles(rows))
+        return (
+            f"{values.title(name)} has a median of {median}{values.unit(name)} over {units}, and "
+            f"half of them lie between {low} and {high}."
+        )
+    medians = [(quartiles(own)[1], named(level)) for level, own in grouped(usable(rows), kept)]
+    (least, first), (most, last) = min(medians), max(medians)
+    return (
+        f"{values.title(name)} has a median that ranges from {numeral(least, places)} ({first}) to "
+        f"{numeral(most, places)}{values.unit(name)} ({last})."
+    )
+
+
+def _of_one_parameter(values: Values, name: str, rows: pd.DataFrame) -> str:
+    title, known = values.title(name), usable(rows)
+    if known.empty:
+        lost = (rows["flag"] == "not_identified").any()
+        return f"{title} {'cannot be determined from these data' if lost else 'has no estimate'}."
+    if values.pooled(rows):
+        return _of_many(values, name, rows)
+    keys = [key for key in values.keys(rows) if rows[key].nunique(dropna=False) > 1]
+    # A fixed row, such as the largest selectivity, is one end of the range all the same.
+    records = rows[rows["flag"] != "not_identified"].dropna(subset="estimate").to_dict("records")
+
+    def where(row: Row) -> str:
+        return named({key: row[key] for key in keys})
+
+    if len(rows) == 1:
+        return f"{title} is {_with_interval(values, name, records[0])}."
+    if pooled := [row for row in records if keys == ["experiment"] and where(row) == "pooled"]:
+        return (
+            f"{title}, pooled over the experiments, is {_with_interval(values, name, pooled[0])}."
+        )
+    if len(records) <= 2:
+        each = [f"{_with_interval(values, name, row)} for {where(row)}" for row in records]
+        return f"{title} is {listed(each)}."
+    if name == "selectivity" and "length" in keys:
+        peaks = {row["length"] for row in records if row["estimate"] == 1}
+        if peaks and len(peaks) < rows["length"].nunique():
+            span = " to ".join(dict.fromkeys(f"{end:g}" for end in (min(peaks), max(peaks))))
+            return f"Selectivity is highest at a length of {span}{', by curve' * (len(keys) > 1)}."
+    least, most = (end(records, key=lambda row: row["estimate"]) for end in (min, max))
+    places = decimals(known["estimate"])
+    text = (
+        f"{title} ranges from {numeral(least['estimate'], places)} ({where(least)}) to "
+        f"{numeral(most['estimate'], places)}{values.unit(name)} ({where(most)})"
+    )
+    if keys == ["year"]:
+        latest = known.loc[known["year"].idxmax()].to_dict()
+        text += f", and in {latest['year']} is {_with_interval(values, name, latest)}"
+    return f"{text}."
+
+
+def finding(values: Values, most: int = 2) -> list[str]:
+    """The first parameter leads. What the user derived, and then abundance, come before the rest."""
+    names, wanted = list(values.main), [*values.fits[0]._settings.derive, "N0", "N"]
+    if "N0" in names:
+        wanted.pop()
+    rest = sorted(names[1:], key=lambda n: wanted.index(n) if n in wanted else len(wanted))
+    return [_of_one_parameter(values, n, values.main[n]) for n in [*names[:1], *rest][:most]]
