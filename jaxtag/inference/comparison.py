@@ -29,8 +29,10 @@ from jaxtag.inference.notes import about_c_hat, about_wald
 from jaxtag.inference.overdispersion import Dispersion, dispersion_of
 from jaxtag.inference.priors import assigned
 from jaxtag.inference.settings import C_HAT
+from jaxtag.inference.summary.of_comparison import brief_of_comparison
 from jaxtag.models.base import shared_option
 from jaxtag.models.options import parse_all
+from jaxtag.tables.brief import Brief
 from jaxtag.tables.display import Readable
 
 
@@ -276,6 +278,9 @@ class Comparison(Readable):
             ),
             *own,
         ]
+
+    def _brief(self, *, roomy: bool = False) -> Brief:
+        return brief_of_comparison(self, roomy)
 
     def _sections(self, limit: int | None = None) -> list[str | pd.DataFrame]:
         quasi = self._c_hat is not None

@@ -28,10 +28,12 @@ from jaxtag.inference.notes import cautions, notes
 from jaxtag.inference.priors import has_priors, with_priors
 from jaxtag.inference.profile_curves import curves
 from jaxtag.inference.settings import C_HAT, SEED, THREADS, Settings, c_hat_for, parse_level
+from jaxtag.inference.summary.of_fit import brief_of_fit
 from jaxtag.models.base import Model, build, build_problems, model_for, shared_option, with_shared
 from jaxtag.models.columns import table_to_fit, uses_in_fit
 from jaxtag.models.options import Parser, choice, items, label_of, number, optional, parse_all
 from jaxtag.models.second_tables import list_unused
+from jaxtag.tables.brief import Brief
 from jaxtag.tables.display import Readable, count_statuses
 from jaxtag.tables.examples import SIMULATED
 from jaxtag.tables.table import Table, natural_order
@@ -257,6 +259,9 @@ class Fit(Readable):
             return []
         c_hats = [name for name in self.goodness if name.startswith("c_hat_")]
         return [self.goodness.drop(columns=c_hats), self.goodness[[*self._keys, *c_hats]]]
+
+    def _brief(self, *, roomy: bool = False) -> Brief:
+        return brief_of_fit(self, roomy)
 
     def _sections(self, limit: int | None = None) -> list[str | pd.DataFrame]:
         return [

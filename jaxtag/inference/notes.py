@@ -193,13 +193,14 @@ def _each(fitted: Sequence[FittedBatch], of: Callable[[FittedBatch], Any]) -> An
     return np.concatenate([of(each) for each in fitted])
 
 
-def _lack_of_fit(fitted: Sequence[FittedBatch]) -> Iterator[str]:
-    def both(f: FittedBatch) -> Floats:
-        """A stray return in a sparse row can fail the pooled test alone, so pool those rows too."""
-        along, across = (chi_square_tail(own.pearson, f.df_of(own.cells)) for own in f.pooled)
-        return np.where(across >= CLEAR, across, along)
+def p_values_of_fit(fitted: FittedBatch) -> Floats:
+    """A stray return in a sparse row can fail the pooled test alone, so pool those rows too."""
+    along, across = (chi_square_tail(own.pearson, fitted.df_of(own.cells)) for own in fitted.pooled)
+    return np.where(across >= CLEAR, np.where(along >= CLEAR, along, across), along)
 
-    p_value = _each(fitted, both)
+
+def _lack_of_fit(fitted: Sequence[FittedBatch]) -> Iterator[str]:
+    p_value = _each(fitted, p_values_of_fit)
     failed, tested = p_value < CLEAR, int(np.count_nonzero(~np.isnan(p_value)))
     # Among many good fits some fail by chance, so it takes one very small P, or too many failures.
     chance = CLEAR * tested
