@@ -31,7 +31,9 @@ def out_folder(given: Path | None) -> Path | None:
 class Output:
     format: Annotated[
         Literal["table", "csv", "json"],
-        Parameter(help="table is rounded for reading, csv is the main frame, json is every frame."),
+        Parameter(
+            help="table is a summary for reading, csv is the main frame, json is every frame."
+        ),
     ] = "table"
     out: Annotated[
         Path | None,
@@ -39,6 +41,7 @@ class Output:
             help="A folder for every frame as CSV, the figures and report.html.", metavar="DIR"
         ),
     ] = None
+    all: Annotated[bool, Parameter(help="Print every row, in place of the summary.")] = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "out", out_folder(self.out))
@@ -52,7 +55,7 @@ class Output:
 
             write_folder(result, self.out, command=command_line.get(), protected=inputs)
         if self.format == "table":
-            print(result.summary())
+            print(result.summary(all=self.all))
             return
         for warning in result.warnings():
             print(f"jaxtag: {warning}", file=sys.stderr)

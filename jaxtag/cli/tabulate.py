@@ -103,6 +103,7 @@ def tabulate(
         Parameter(help="csv is the model's table, table is for reading, json is every frame."),
     ] = "csv",
     out: Annotated[Path | None, _about("A folder for every frame as CSV.", "DIR")] = None,
+    all: Annotated[bool, Parameter(help="Print every row of --format table.")] = False,
     release_columns: Annotated[
         Texts, described("Your header for a column: tag_number=Mark.", "NAME=HEADER")
     ] = None,
@@ -129,7 +130,7 @@ def tabulate(
     if out is not None:
         _write(result, out, [file for file, _, _ in files.values() if file])
     if format == "table":
-        print(result.summary())
+        print(result.summary(all=all))
     else:
         sys.stdout.write(to_csv(result.table) if format == "csv" else to_json(result.frames()))
     accounts = [] if format == "table" else result.warnings()

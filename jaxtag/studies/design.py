@@ -20,7 +20,6 @@ from jaxtag.studies.result import (
     about_sizes,
     described,
     keyed,
-    seeds,
     with_values,
 )
 from jaxtag.studies.search.answer import answer
@@ -30,7 +29,10 @@ from jaxtag.studies.search.optimiser import Search
 from jaxtag.studies.simulate import Run, execute
 from jaxtag.studies.spec.scenarios import Scenario
 from jaxtag.studies.study import PathLike, Study, overridden
+from jaxtag.studies.summary.of_design import brief_of_design, brief_of_search
+from jaxtag.studies.summary.scenarios import seeds
 from jaxtag.studies.truth_report import about_truth
+from jaxtag.tables.brief import Brief
 
 VALUES = ["truth", "estimate", "se", "cv", "power", "flag"]
 TAGS = ["tags", "high_reward_tags", "total_tags"]
@@ -155,6 +157,9 @@ class Design(StudyResult):
             return [*self._remarks(), *self.simulation.warnings()]
         sizes = about_sizes(self._plans, self._sizes)
         return [*self._remarks(), *self._unidentified, *sizes, *about_truth(self._plans)]
+
+    def _brief(self, *, roomy: bool = False) -> Brief:
+        return brief_of_search(self, roomy) if self._found else brief_of_design(self, roomy)
 
     def _sections(self, limit: int | None = None) -> list[str | pd.DataFrame]:
         varied = list(self._plans[0].scenario.varied)

@@ -17,7 +17,10 @@ from jaxtag.studies.analyse.plan import Plan
 from jaxtag.studies.analyse.real_power import is_oversized
 from jaxtag.studies.execute.measures import Measure, Summary, proportion, quantile_name
 from jaxtag.studies.study import Study
+from jaxtag.studies.summary.of_simulation import brief_of_simulation
+from jaxtag.studies.summary.scenarios import models_of, seeds
 from jaxtag.studies.truth_report import about_truth, true_values
+from jaxtag.tables.brief import Brief, counted
 from jaxtag.tables.display import Readable, count_statuses
 
 Finished = Sequence[tuple[Plan, Summary]]
@@ -137,16 +140,7 @@ def side_by_side(
 
 def described(plans: Sequence[Plan]) -> str:
     """For instance "Rates() in 4 scenarios"."""
-    models = [repr(model.analysis.model) for plan in plans for model in plan.job.models]
-    kinds = dict.fromkeys(model.partition("(")[0] for model in models)
-    fitted = models[0] if len(set(models)) == 1 else " and ".join(kinds)
-    return f"{fitted} in {len(plans):,} {'scenario' if len(plans) == 1 else 'scenarios'}"
-
-
-def seeds(plans: Sequence[Plan]) -> str:
-    """For instance "seed 1", or "seeds 1, 2" where they are varied."""
-    used = list(dict.fromkeys(str(plan.scenario["seed"]) for plan in plans))
-    return f"{'seeds' if len(used) > 1 else 'seed'} {abridged(used, 5)}"
+    return f"{models_of(plans)} in {counted(len(plans), 'scenario')}"
 
 
 def about_identification(plans: Sequence[Plan]) -> Iterator[str]:
@@ -345,6 +339,9 @@ class Simulation(StudyResult):
         """A count of the statuses unless all are `ok`, and what qualifies the measures."""
         all_ok = not any(summary.statuses[:, 1:].any() for _, summary in self._finished)
         return [*self._cautions()] if all_ok else [self._count(), *self._cautions()]
+
+    def _brief(self, *, roomy: bool = False) -> Brief:
+        return brief_of_simulation(self, roomy)
 
     def _sections(self, limit: int | None = None) -> list[str | pd.DataFrame]:
         measures, varied = self.measures, list(self._plans[0].scenario.varied)

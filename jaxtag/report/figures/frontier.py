@@ -10,12 +10,12 @@ from matplotlib.axes import Axes
 from jaxtag.report.figures.figure import Block, FigureSpec, Panel, columns_for, number_ticks
 from jaxtag.report.figures.measures import study_figure
 from jaxtag.report.figures.scales import limits_of, placed
-from jaxtag.report.figures.study_frames import renamed, settings_of
 from jaxtag.report.figures.style import BLUE, INK, RULE, VERMILION
 from jaxtag.report.figures.view import MAX_PANELS, View, varying
 from jaxtag.report.wording import axis, described, shortened
 from jaxtag.studies.design import Design
 from jaxtag.studies.execute.measures import Z
+from jaxtag.studies.summary.scenarios import renamed, settings_of
 
 
 def _draw(figure: FigureSpec, curve: pd.DataFrame, best: dict[str, Any], ax: Axes) -> None:

@@ -17,9 +17,7 @@ from jaxtag.report.figures.study_frames import (
     inner_keys,
     measure_frame,
     outcome_shares,
-    renamed,
     selected,
-    settings_of,
     values_of,
 )
 from jaxtag.report.figures.view import (
@@ -33,6 +31,7 @@ from jaxtag.report.figures.view import (
 )
 from jaxtag.report.wording import quantity, shortened
 from jaxtag.studies.result import Simulation
+from jaxtag.studies.summary.scenarios import renamed, settings_of
 
 SHARE = (-0.05, 1.05)
 AMOUNTS = ("cost", "tags", "high_reward_tags", "returns", "high_reward_returns")

@@ -13,22 +13,10 @@ from jaxtag.report.figures.view import View
 from jaxtag.studies.design import Design
 from jaxtag.studies.execute.measures import Z
 from jaxtag.studies.result import Simulation
+from jaxtag.studies.summary.scenarios import renamed
 
 Result = Simulation | Design
 RANGES = {"power": (0, 1), "coverage": (0, 1), "empirical_se": (0, None), "cv": (0, None)}
-
-
-def settings_of(result: Result) -> list[str]:
-    """The keys that tell scenarios apart, once `renamed` has run."""
-    study = result.study
-    return ["scenario", *(study.vary or ())] if study.scenarios or not study.vary else [*study.vary]
-
-
-def renamed(result: Result, frame: pd.DataFrame) -> pd.DataFrame:
-    """A named scenario keeps its plain name at every point of the grid, so it makes one curve."""
-    if not (result.study.scenarios and result.study.vary):
-        return frame
-    return frame.assign(scenario=frame["scenario"].str.rpartition(" ")[0])
 
 
 def selected(result: Result, frame: pd.DataFrame, view: View) -> pd.DataFrame:

@@ -1,15 +1,10 @@
 """A search's answer in words: what to tag, what it costs and what it gives."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from jaxtag.studies.search.confirmation import Found, Outcome
+from jaxtag.tables.brief import listed
 from jaxtag.tables.display import rounded
-
-
-def _listed(parts: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
 
 
 def _tags(found: Found) -> str:
@@ -37,7 +32,7 @@ def _gives(outcome: Outcome) -> str:
 
 
 def answer(found: Found) -> str:
-    cost, gives = rounded(float(found.chosen.cost)), _listed(list(map(_gives, found.outcomes)))
+    cost, gives = rounded(float(found.chosen.cost)), listed(list(map(_gives, found.outcomes)))
     missed = [own.goal.name for at, own in enumerate(found.outcomes) if not found.is_reached(at)]
     if missed:
         opening = f"The goal is not reached ({', '.join(missed)}). The nearest design releases"

@@ -1,0 +1,1 @@
+"""Simulations and designs told answer first, for the screen and the report."""

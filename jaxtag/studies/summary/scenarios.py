@@ -1,0 +1,112 @@
+"""A study's scenarios by name, and what it assumes, in words."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from jaxtag.errors import abridged
+from jaxtag.inference.labels import keys_before, name_of
+from jaxtag.inference.summary.assumptions import setting
+from jaxtag.inference.summary.numerals import label
+from jaxtag.studies.analyse.plan import Plan
+from jaxtag.studies.summary.results import Studied
+from jaxtag.tables.brief import listed
+
+
+def models_of(plans: Sequence[Plan]) -> str:
+    """For instance "Rates(reporting=0.18)", or the kinds alone where the models differ."""
+    models = [repr(model.analysis.model) for plan in plans for model in plan.job.models]
+    kinds = dict.fromkeys(model.partition("(")[0] for model in models)
+    return models[0] if len(set(models)) == 1 else " and ".join(kinds)
+
+
+def seeds(plans: Sequence[Plan]) -> str:
+    """For instance "seed 1", or "seeds 1, 2" where they are varied."""
+    used = list(dict.fromkeys(str(plan.scenario["seed"]) for plan in plans))
+    return f"{'seeds' if len(used) > 1 else 'seed'} {abridged(used, 5)}"
+
+
+def flattened(value: Any, name: str) -> Iterator[tuple[str, Any]]:
+    """Nested settings under their dotted names, as a study file's [vary] writes them."""
+    if isinstance(value, Mapping):
+        for key, inner in value.items():
+            yield from flattened(inner, f"{name}.{key}")
+    elif name == "scenarios":
+        for number, inner in enumerate(value or (), 1):
+            yield from flattened(inner, f"scenarios.{number}")
+    else:
+        yield name, value
+
+
+def stated(result: Studied, section: str) -> list[str]:
+    """The settings of one section, such as the truth, that hold in every scenario."""
+    varied, found = result._plans[0].scenario.varied, []
+    for name, value in flattened(getattr(result.study, section), section):
+        if value is not None and name not in varied:
+            is_fit = hasattr(value, "estimates")
+            text = f"the fit to {value._table.source}" if is_fit else setting(value)
+            found.append(f"{name.removeprefix(f'{section}.')} = {text}")
+    return found
+
+
+def assumed(result: Studied) -> str:
+    sections = {name.capitalize(): stated(result, name) for name in ("design", "truth")}
+    return " ".join(f"{heading}: {'; '.join(own)}." for heading, own in sections.items() if own)
+
+
+def settings_of(result: Studied) -> list[str]:
+    """The keys that tell scenarios apart, once `renamed` has run."""
+    study = result.study
+    return ["scenario", *(study.vary or ())] if study.scenarios or not study.vary else [*study.vary]
+
+
+def renamed(result: Studied, frame: pd.DataFrame) -> pd.DataFrame:
+    """A named scenario keeps its plain name at every point of the grid."""
+    if not (result.study.scenarios and result.study.vary):
+        return frame
+    return frame.assign(scenario=frame["scenario"].str.rpartition(" ")[0])
+
+
+def scenario_columns(result: Studied, frame: pd.DataFrame) -> pd.DataFrame:
+    """What tells each row's scenario and model from the others, as text."""
+    keys = settings_of(result) if len(result._plans) > 1 else []
+    keys += ["model"] if "model" in frame and frame["model"].nunique() > 1 else []
+    shown = renamed(result, frame)[list(dict.fromkeys(keys))].map(label).astype(object)
+    return shown.rename(columns=lambda name: name.removeprefix("design."))
+
+
+def places(result: Studied, frame: pd.DataFrame) -> pd.Series:
+    """The same in words, such as "no change, released = 250"."""
+    columns = scenario_columns(result, frame)
+    is_named = bool(result.study.scenarios)
+    rows = (
+        ", ".join(
+            value if key == "scenario" and is_named else f"{key} = {value}"
+            for key, value in zip(columns, row, strict=True)
+        )
+        for row in columns.to_numpy()
+    )
+    return pd.Series(list(rows), frame.index, dtype=object)
+
+
+def value_names(result: Studied, frame: pd.DataFrame, first_value: str) -> pd.Series:
+    """Each row's value, such as F[2]."""
+    outer = {"parameter", "test", "model", *result._plans[0].keys}
+    inner = [key for key in keys_before(frame, first_value) if key not in outer]
+    rows = zip(frame["parameter"], frame[inner].to_numpy(object), strict=True)
+    return pd.Series([name_of(name, keys) for name, keys in rows], frame.index, dtype=object)
+
+
+def tags_of(row: Mapping[Any, Any]) -> str:
+    """For instance "2,909 tags, 28 of them high-reward"."""
+    high = (
+        f", {row['high_reward_tags']:,.0f} of them high-reward" if row["high_reward_tags"] else ""
+    )
+    cost = f", at a cost of {row['cost']:,.0f}" if not pd.isna(row.get("cost")) else ""
+    return f"{row['total_tags']:,.0f} tags{high}{cost}"
+
+
+def fitted_models(result: Studied) -> str:
+    names = list(dict.fromkeys(model.analysis.name for model in result._plans[0].job.models))
+    return models_of(result._plans) + (f" (as {listed(names)})" if len(names) > 1 else "")
