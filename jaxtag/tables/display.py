@@ -8,13 +8,13 @@ import textwrap
 import unicodedata
 from collections.abc import Iterable, Sequence
 from math import floor, isinf, log10
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
 from jaxtag.tables.brief import SCREEN_ROWS, Brief, Exhibit
 
-Section = str | pd.DataFrame | Exhibit
+Section: TypeAlias = str | pd.DataFrame | Exhibit
 CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 #: The columns before the first of these are a frame's keys.
 FIRST_VALUES = set("estimate truth status ok value tags cost power chi_square statistic".split())
@@ -43,7 +43,7 @@ def _columns(frame: pd.DataFrame, limit: int | None) -> list[tuple[list[str], bo
 
     A header that is a tuple has a line for each of its entries.
     """
-    columns = []
+    columns: list[tuple[list[str], bool, list[str]]] = []
     for name, column in frame.iloc[:limit].items():
         cells = [rounded(value, str(name)) for value in column.tolist()]
         if any(cells) or not cells:

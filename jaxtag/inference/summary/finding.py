@@ -80,7 +80,7 @@ def _of_one_parameter(values: Values, name: str, rows: pd.DataFrame) -> str:
 
 
 def finding(values: Values, most: int = 2) -> list[str]:
-    """The first parameter leads. What the user derived, and then abundance, come before the rest."""
+    """The first parameter leads. Derived values, and then abundance, come before the rest."""
     names, wanted = list(values.main), [*values.fits[0]._settings.derive, "N0", "N"]
     if "N0" in names:
         wanted.pop()

@@ -54,7 +54,7 @@ def _described(fits: Mapping[str, Fitted]) -> dict[str, str]:
 
 
 def short_names(fits: Mapping[str, Fitted]) -> tuple[dict[str, str], list[str]]:
-    """A short name for each model. If any would be long, all get letters, and lines to say which."""
+    """A short name for each model. If any would be long, all get letters, with a key."""
     described = _described(fits)
     if max(map(len, described.values())) <= LONGEST_NAME:
         return described, []

@@ -1,4 +1,4 @@
-"""What a summary reads from a result. The results import their summaries, so these are protocols."""
+"""What a summary reads from a result. Results import their summaries, so these are protocols."""
 
 from collections.abc import Mapping, Sequence
 from typing import Protocol

@@ -59,7 +59,7 @@ def _tag_table(design: Designed) -> Exhibit:
     rows = design.scenarios
     rows = rows.assign(_returns=rows["returns"] + rows["high_reward_returns"])
     frame = scenario_columns(design, rows)
-    for name in (span.name for found in design._found[:1] for span in found.search.request.ranges):
+    for name in (own.name for found in design._found[:1] for own in found.search.request.ranges):
         frame[name.removeprefix("design.")] = rows[name].map(label)
     for name, header in AMOUNTS.items():
         if name in rows and (name != "high_reward_tags" or rows[name].any()):
@@ -181,7 +181,8 @@ def brief_of_search(design: Designed, roomy: bool) -> Brief:
     return Brief(
         about=[
             f"The best design for {fitted_models(design)}{within}, found by approximation and "
-            f"confirmed by {counted(replicates, 'simulated replicate')} with {seeds(design._plans)}.",
+            f"confirmed by {counted(replicates, 'simulated replicate')} with "
+            f"{seeds(design._plans)}.",
             assumed(design),
         ],
         finding=_verdict(design),
