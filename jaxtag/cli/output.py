@@ -15,7 +15,7 @@ from jaxtag.cli.parsing import command_line
 from jaxtag.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxtag.report.page.methods import Result
+    from jaxtag.report.page.settings import Result
 
 
 def out_folder(given: Path | None) -> Path | None:

@@ -5,17 +5,19 @@ from functools import partial
 from typing import Any
 
 import pandas as pd
-from matplotlib.figure import Figure
 
 from jaxtag.errors import InputError
 from jaxtag.inference.comparison import Comparison
 from jaxtag.inference.fit import Fit
+from jaxtag.inference.summary.values import are_built_in
 from jaxtag.models.options import label_of
 from jaxtag.report.figures import comparisons, estimates, measures, profiles, replicates, residuals
 from jaxtag.report.figures.figure import FigureSpec
 from jaxtag.report.figures.frontier import frontier
 from jaxtag.report.figures.ridgeline import MAX_ROWS, MAX_VALUES
-from jaxtag.report.figures.style import styled
+from jaxtag.report.figures.shrinkage import random_parameters, shrinkage
+from jaxtag.report.figures.style import Picture, styled
+from jaxtag.report.figures.tag_loss import has_curves, tag_loss
 from jaxtag.report.figures.view import View, count
 from jaxtag.report.wording import described
 from jaxtag.studies.design import Design
@@ -23,6 +25,8 @@ from jaxtag.studies.result import Simulation
 
 Maker = Callable[[View], FigureSpec]
 Makers = dict[str, Maker]
+#: The models whose main figure is not their estimates.
+LEADS = {"tag-loss": "tag_loss", "stock-size": "abundance"}
 
 
 def _bind(result: Any, *makers: Callable[[Any, View], FigureSpec]) -> Makers:
@@ -39,6 +43,12 @@ def _of_fit(fit: Fit) -> Makers:
         sets = sum(len(fitted.batch.problems) for fitted in fit._fitted)
         return _with_first("estimates", makers) if sets > MAX_ROWS else makers
     makers, varied = _bind(fit, estimates.estimates), list(fit._settings.vary)
+    if are_built_in([fit.model]):
+        makers |= _bind(fit, *[estimates.abundance] * bool(estimates.abundance_in(fit.estimates)))
+        makers |= _bind(fit, *[tag_loss] * has_curves(fit))
+        if (lead := LEADS.get(fit.model.kind, "")) in makers:
+            makers = _with_first(lead, makers)
+    makers |= _bind(fit, *[shrinkage] * bool(random_parameters(fit)))
     if count(fit.statistics, varied) > 1:
         makers |= _bind(fit, estimates.assumptions)
         if count(fit.statistics, [key for key in fit._keys if key not in varied]) > MAX_ROWS:
@@ -47,6 +57,14 @@ def _of_fit(fit: Fit) -> Makers:
     if curves is not None and is_profile(curves):
         makers |= _bind(curves, profiles.profile)
     return makers | (_bind(fit, residuals.residuals, residuals.expected) if len(fit.cells) else {})
+
+
+def _of_comparison(comparison: Comparison) -> Makers:
+    makers = _bind(comparison, comparisons.estimates, comparisons.weights)
+    built_in = are_built_in([fit.model for fit in comparison.fits.values()])
+    if built_in and estimates.abundance_in(comparison.averages):
+        makers |= _bind(comparison, comparisons.abundance)
+    return makers
 
 
 def _of_simulation(result: Simulation) -> Makers:
@@ -87,7 +105,7 @@ def figures_of(result: Any) -> Makers:
     if isinstance(result, Fit):
         return _of_fit(result)
     if isinstance(result, Comparison):
-        return _bind(result, comparisons.estimates, comparisons.weights)
+        return _of_comparison(result)
     if isinstance(result, Simulation):
         return _of_simulation(result)
     if isinstance(result, Design):
@@ -100,11 +118,11 @@ def figures_of(result: Any) -> Makers:
     )
 
 
-def draw(maker: Maker, view: View) -> Figure:
+def draw(maker: Maker, view: View) -> Picture:
     with styled():
         figure = maker(view)
         if view.where:
             figure.notes.append(
-                f"Only {described({k: label_of(v) for k, v in view.where.items()})}."
+                f"It shows only {described({k: label_of(v) for k, v in view.where.items()})}."
             )
         return figure.render()

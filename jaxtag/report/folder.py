@@ -7,8 +7,8 @@ from pathlib import Path
 
 from jaxtag.errors import InputError
 from jaxtag.report.page.html import Image, page
-from jaxtag.report.page.methods import Result
 from jaxtag.report.page.provenance import call, inputs
+from jaxtag.report.page.settings import Result
 from jaxtag.studies.execute.checkpoint import refuse_another_study
 from jaxtag.studies.result import Simulation
 from jaxtag.tables.writing import protect_inputs, to_csv, writing_together
@@ -34,7 +34,7 @@ def write_folder(
     result: Result, folder: Path, *, command: str, protected: Sequence[str | os.PathLike[str]]
 ) -> Path:
     from jaxtag.report.catalogue import draw, figures_of
-    from jaxtag.report.figures.style import png
+    from jaxtag.report.figures.style import png, without_heading
     from jaxtag.report.figures.view import View
 
     refuse_another_study(folder, result._plans if isinstance(result, Simulation) else ())
@@ -54,8 +54,10 @@ def write_folder(
         images = {}
         for name, maker in makers.items():
             figure = draw(maker, View())
-            images[name] = Image(str(figure.get_label()), png(figure))
-            write(folder / name, images[name].png)
+            write(folder / name, whole := png(figure))
+            # A figure of single values is only a table, and the page has that already.
+            chart = without_heading(figure, whole) if figure.axes else b""
+            images[Path(name).stem] = Image(str(figure.get_label()), figure.caption, chart)
         content = page(result, images, frames, command)
         write(folder / REPORT, content.encode(errors="backslashreplace"))
     return folder / REPORT

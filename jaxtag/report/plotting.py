@@ -27,7 +27,8 @@ def plot(
     result : Fit, Comparison, Simulation, Design, or the frame from `Fit.profile`
     figure : str, optional
         By default, the result's main figure. A fit has "estimates", "residuals" and "expected",
-        and with `vary` "assumptions". A comparison has "estimates" and "weights". A study has
+        and where they apply "abundance", "tag_loss", "shrinkage" and "assumptions". A comparison
+        has "estimates", "weights" and "abundance". A study has
         those of "power", "histograms", "estimates", "precision", "bias", "coverage", "cost" and
         "outcomes" that apply to it.
     parameters : str or list of str, optional

@@ -8,6 +8,8 @@ from jaxtag.tables.brief import listed
 
 #: The known values that estimates lean on most, from the most, and the highest that each can take.
 LEANED_ON = {"reporting": 1.0, "M": float("inf"), "shedding": float("inf")}
+#: With fewer years, the standard deviation of random years is too poorly known to help.
+ENOUGH_YEARS = 8
 
 
 def see_more(unseen: Sequence[str] = ()) -> str:
@@ -41,6 +43,10 @@ def _other_structure(values: Values) -> Iterator[str]:
             yield (
                 f"Test whether {name} changes over the years: jaxtag compare (jt.compare) with "
                 f"--model {name}={spec} --model {name}={other}."
+            )
+        if spec == "year" and rows["year"].nunique() >= ENOUGH_YEARS:
+            yield (
+                f"Let the years share strength: --{name} '~ (1 | year)' ({name}=\"~ (1 | year)\")."
             )
         return
 

@@ -51,6 +51,7 @@ def estimated(values: Values) -> list[str]:
     if model.kind == "single-release":
         # It is fitted as u, and people think of it as F.
         own = own - {"u"} | {"F"}
+    own = {name for name in own if not values.describes_effects(name)}
     found = values.by_name.items()
     return [_structure(values, name) for name, rows in found if name in own and not is_fixed(rows)]
 

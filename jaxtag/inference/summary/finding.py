@@ -9,6 +9,7 @@ from jaxtag.tables.brief import counted, listed
 
 #: What one estimate is of, by the key that is pooled.
 UNITS = {"experiment": "experiment", "replicate": "replicate", "first_year": "window"}
+OF_EFFECTS = ("mean", "sd")
 
 
 def _with_interval(values: Values, name: str, row: Row) -> str:
@@ -37,6 +38,23 @@ def _of_many(values: Values, name: str, rows: pd.DataFrame) -> str:
         f"{values.title(name)} has a median that ranges from {numeral(least, places)} ({first}) to "
         f"{numeral(most, places)}{values.unit(name)} ({last})."
     )
+
+
+def _spread(values: Values, name: str) -> str:
+    """A clause on the parameter's random effects, if it has one standard deviation."""
+    means, spreads = (
+        usable(values.by_name.get(f"{n}_{name}", values.frame[:0])) for n in OF_EFFECTS
+    )
+    if len(spreads) != 1:
+        return ""
+    if spreads["estimate"].iloc[0] == 0:
+        return ", since the standard deviation of its random effects is estimated at 0"
+    text = (
+        f", with a standard deviation of {numeral(spreads['estimate'].iloc[0])} on the link scale"
+    )
+    if len(means) == 1:
+        text += f" about a mean of {_with_interval(values, name, means.iloc[0].to_dict())}"
+    return text
 
 
 def _of_one_parameter(values: Values, name: str, rows: pd.DataFrame) -> str:
@@ -69,11 +87,15 @@ def _of_one_parameter(values: Values, name: str, rows: pd.DataFrame) -> str:
             return f"Selectivity is highest at a length of {span}{', by curve' * (len(keys) > 1)}."
     least, most = (end(records, key=lambda row: row["estimate"]) for end in (min, max))
     places = decimals(known["estimate"])
+    low, high = (numeral(row["estimate"], places) for row in (least, most))
     text = (
-        f"{title} ranges from {numeral(least['estimate'], places)} ({where(least)}) to "
-        f"{numeral(most['estimate'], places)}{values.unit(name)} ({where(most)})"
+        f"{title} ranges from {low} ({where(least)}) to {high}{values.unit(name)} ({where(most)})"
     )
-    if keys == ["year"]:
+    if low == high:
+        text = f"{title} is {_with_interval(values, name, most)} throughout"
+    if spread := _spread(values, name):
+        text += spread
+    elif low != high and keys == ["year"]:
         latest = known.loc[known["year"].idxmax()].to_dict()
         text += f", and in {latest['year']} is {_with_interval(values, name, latest)}"
     return f"{text}."
@@ -81,7 +103,8 @@ def _of_one_parameter(values: Values, name: str, rows: pd.DataFrame) -> str:
 
 def finding(values: Values, most: int = 2) -> list[str]:
     """The first parameter leads. Derived values, and then abundance, come before the rest."""
-    names, wanted = list(values.main), [*values.fits[0]._settings.derive, "N0", "N"]
+    names = [name for name in values.main if not values.describes_effects(name)]
+    wanted = [*values.fits[0]._settings.derive, "N0", "N"]
     if "N0" in names:
         wanted.pop()
     rest = sorted(names[1:], key=lambda n: wanted.index(n) if n in wanted else len(wanted))

@@ -12,7 +12,7 @@ from jaxtag.inference.summary.assumptions import assumed, other_options, setting
 from jaxtag.inference.summary.estimate_tables import estimate_tables, grouped, named
 from jaxtag.inference.summary.finding import finding
 from jaxtag.inference.summary.of_fit import columns_read, opening, test_table, values_of
-from jaxtag.inference.summary.remarks import about_fits
+from jaxtag.inference.summary.remarks import about_averages, about_fits, other_notes
 from jaxtag.inference.summary.results import Compared, Fitted
 from jaxtag.inference.summary.values import Values
 from jaxtag.models.base import Model, options_of
@@ -35,7 +35,7 @@ def differing_options(models: Sequence[Model]) -> list[str]:
     ]
 
 
-def _described(fits: Mapping[str, Fitted]) -> dict[str, str]:
+def described(fits: Mapping[str, Fitted]) -> dict[str, str]:
     """The user's own name for each model, or else what sets it apart from the others."""
     models = [fit.model for fit in fits.values()]
     differing, mixed = differing_options(models), len(set(map(type, models))) > 1
@@ -55,12 +55,12 @@ def _described(fits: Mapping[str, Fitted]) -> dict[str, str]:
 
 def short_names(fits: Mapping[str, Fitted]) -> tuple[dict[str, str], list[str]]:
     """A short name for each model. If any would be long, all get letters, with a key."""
-    described = _described(fits)
-    if max(map(len, described.values())) <= LONGEST_NAME:
-        return described, []
+    full = described(fits)
+    if max(map(len, full.values())) <= LONGEST_NAME:
+        return full, []
     marks = ascii_uppercase if len(fits) <= len(ascii_uppercase) else range(1, len(fits) + 1)
     short = {name: f"model {mark}" for name, mark in zip(fits, marks, strict=False)}
-    return short, [f"{short[name].replace('m', 'M', 1)} is {described[name]}." for name in fits]
+    return short, [f"{short[name].replace('m', 'M', 1)} is {full[name]}." for name in fits]
 
 
 def criterion(comparison: Compared) -> str:
@@ -129,6 +129,7 @@ def _winner(comparison: Compared, models: pd.DataFrame) -> str:
 def _warnings(comparison: Compared, short: Mapping[str, str]) -> Iterator[str]:
     """Each once, with the models that it concerns."""
     fits = comparison._fits
+    yield from about_averages(comparison.averages)
     concerns: dict[str, list[str]] = {}
     for name, fit in fits.items():
         for text in about_fits(fit):
@@ -142,6 +143,8 @@ def _warnings(comparison: Compared, short: Mapping[str, str]) -> Iterator[str]:
             yield short[name] + text.removeprefix(name)
         else:
             yield text
+    for frame in (comparison.models[comparison.models["weight"].notna()], comparison.tests):
+        yield from other_notes(frame)
     for text, names in concerns.items():
         yield text if len(names) == len(fits) else f"{listed(names)}: {text}"
 

@@ -46,11 +46,13 @@ def test_table(tests: pd.DataFrame, names: Sequence[str]) -> Exhibit:
 
 
 def _coefficients(fit: Fitted, roomy: bool) -> Iterator[Exhibit]:
-    frame = fit.coefficients
+    if (frame := fit.coefficients).empty:
+        return
     if len(frame) > MAX_TERMS and not roomy:
         # The table by year already shows what each year's own term does.
         frame = frame[~frame["term"].astype(str).str.contains(r"year\d|^\(Intercept\)$")]
-    if frame.empty or len(fit.statistics) > MANY:
+    # An intercept alone only restates an estimate.
+    if frame["term"].eq("(Intercept)").all() or len(fit.statistics) > MANY:
         return
     records = [{**row, "flag": ""} for row in frame.to_dict("records")]
     places = [decimals([row["estimate"]]) for row in records]

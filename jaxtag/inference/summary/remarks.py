@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtag.errors import abridged
 from jaxtag.inference.summary.numerals import label
 from jaxtag.inference.summary.results import Fitted
+from jaxtag.tables.brief import listed
 
 NAMED = 5
 #: Notes that differ only in these, the numbers and the labels of rows, are of one kind.
@@ -52,6 +53,20 @@ def about_fits(fit: Fitted) -> list[str]:
     return [*fit._table.notes, *notes_of_fits(fit.statistics, fit._keys)]
 
 
+def other_notes(frame: pd.DataFrame) -> list[str]:
+    """The distinct notes of a frame of tests or of models."""
+    return (
+        [str(note) for note in frame["note"].dropna().unique() if note] if "note" in frame else []
+    )
+
+
+def about_averages(averages: pd.DataFrame) -> list[str]:
+    """Each note on the model averages, with the parameters that have it."""
+    noted = averages[averages["note"] != ""].groupby("note", sort=False)["parameter"].unique()
+    return [f"Some averages of {listed(list(names))}: {note}" for note, names in noted.items()]
+
+
 def warnings_of(fit: Fitted) -> list[str]:
     listed_singly = set(fit._about_statuses())
-    return [*about_fits(fit), *(text for text in fit.warnings() if text not in listed_singly)]
+    cautions = (text for text in fit.warnings() if text not in listed_singly)
+    return [*about_fits(fit), *cautions, *other_notes(fit.tests)]

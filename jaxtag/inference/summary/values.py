@@ -26,7 +26,12 @@ ByName = dict[str, pd.DataFrame]
 def labels_of(models: Sequence[Model | type[Model]]) -> dict[str, tuple[str, str]]:
     """The meaning and the unit of each parameter, if every model states its own."""
     stated = [model.parameter_labels for model in models]
-    return {name: own[name] for own in stated for name in own} if all(stated) else {}
+    labels = {name: own[name] for own in stated for name in own} if all(stated) else {}
+    of_effects = {}
+    for name, (_, unit) in labels.items():
+        of_effects[f"mean_{name}"] = (f"Mean of {name}", unit)
+        of_effects[f"sd_{name}"] = (f"Standard deviation of {name}", "link scale")
+    return of_effects | labels
 
 
 def are_built_in(models: Sequence[Model | type[Model]]) -> bool:
@@ -144,6 +149,12 @@ class Values:
             return f"{name} ({meaning.lower()})" if is_plural else f"{meaning} ({name})"
         is_words = name in self.labels and name.islower()
         return name.replace("_", " ").capitalize() if is_words else name
+
+    def describes_effects(self, name: str) -> bool:
+        """Whether it is a mean, a standard deviation or a correlation of random effects."""
+        kind, _, of = name.partition("_")
+        spreads = (own.removeprefix("sd_") for own in self.by_name if own.startswith("sd_"))
+        return kind in ("mean", "sd", "cor") and any(of.startswith(own) for own in spreads)
 
     def unit(self, name: str) -> str:
         """The unit as it follows a number. A share or a ratio needs none."""

@@ -1,13 +1,13 @@
 """Figures of a fit's estimates."""
 
-import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import pandas as pd
 
-from jaxtag.inference.fit import RESERVED, Fit
+from jaxtag.inference.fit import Fit
 from jaxtag.inference.labels import keys_before
+from jaxtag.inference.summary.values import main_names, with_releases
 from jaxtag.models.single_release.model import SingleRelease
 from jaxtag.report.figures.figure import FigureSpec
 from jaxtag.report.figures.pairs import pairs_panel
@@ -15,17 +15,18 @@ from jaxtag.report.figures.pointrange import PointRange, add_charts
 from jaxtag.report.figures.view import MAX_PANELS, View, assign_roles, groups, varying
 from jaxtag.report.wording import described, quantity, shortened, wrapped
 
-#: Values that only restate a parameter, and are drawn when they are asked for.
-RESTATED = {"F": ("Z", "S", "u", "u_total"), "S": ("Z",)}
-NAFO_AREA = re.compile(r"\d[A-Z][A-Za-z]{0,2}")
+#: Numbers of fish, which have a figure of their own.
+ABUNDANCE = ("N", "biomass")
+
+
+def source_line(fit: Fit) -> str:
+    return f"{shortened(repr(fit.model), 220)} fitted to {fit._data}."
 
 
 def fit_figure(fit: Fit, title: str, about: str = "") -> FigureSpec:
-    notes = [
-        f"{shortened(repr(fit.model), 220)} on {fit._data}",
-        f"{about} {fit._count()}.".strip(),
-    ]
-    return FigureSpec(title, notes, [fit.model])
+    is_plain = len(fit.statistics) == 1 and fit.statistics["status"].iloc[0] == "ok"
+    statuses = "" if is_plain else f"It shows {fit._count()}."
+    return FigureSpec(title, [source_line(fit), f"{about} {statuses}".strip()], [fit.model])
 
 
 def marked(estimates: pd.DataFrame) -> pd.DataFrame:
@@ -38,47 +39,19 @@ def marked(estimates: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _is_fixed(rows: pd.DataFrame) -> bool:
-    fixed = rows["flag"] == "fixed"
-    return bool(fixed.any() and (fixed | (rows["estimate"].isna() & (rows["flag"] == ""))).all())
-
-
 def by_parameter(
     figure: FigureSpec, frame: pd.DataFrame, view: View
 ) -> list[tuple[str, pd.DataFrame]]:
-    """The rows of the parameters asked for, or else of those neither fixed nor `RESTATED`."""
+    """The rows of the parameters asked for, or else of the main ones."""
     found = dict(list(frame.groupby("parameter", sort=False)))
     if view.parameters:
         return [(name, found[name]) for name in dict.fromkeys(view.parameters) if name in found]
-    if "flag" in frame:
-        found = {name: rows for name, rows in found.items() if not _is_fixed(rows)} or found
-        restated = {other for name in found for other in RESTATED.get(name, ())}
-        found = {n: rows for n, rows in found.items() if not (figure.built_in and n in restated)}
     names = sorted(found, key=lambda name: name != "F")
+    if "flag" in frame:
+        names = main_names(found, figure.built_in) or names
     if len(names) > MAX_PANELS:
-        figure.notes.append(f"Shows the first {MAX_PANELS} of {len(names):,} parameters.")
+        figure.notes.append(f"It shows the first {MAX_PANELS} of {len(names):,} parameters.")
     return [(name, found[name]) for name in names[:MAX_PANELS]]
-
-
-def with_releases(frame: pd.DataFrame, fit: Fit) -> pd.DataFrame:
-    """Add what the table says of each experiment as a whole, such as its date and its area."""
-    if "experiment" not in frame or "experiment" not in fit._table:
-        return frame
-    table = fit._table.to_frame().drop(columns=list(fit._table.series.values()))
-    by_experiment = table.groupby("experiment")
-    alike = by_experiment.nunique().max() <= 1
-    facts = by_experiment.first()
-    for name in alike.index[alike]:
-        own = frame["experiment"].map(facts[name])
-        if name not in frame:
-            frame = frame.assign(**{name: own})
-        elif not pd.api.types.is_numeric_dtype(own) and name not in RESERVED:
-            frame = frame.assign(**{name: frame[name].where(frame[name].notna(), own)})
-    if "area" in frame and "division" not in frame:
-        areas = frame["area"].dropna().unique()
-        if len(areas) > MAX_PANELS and all(NAFO_AREA.fullmatch(str(area)) for area in areas):
-            frame = frame.assign(division=frame["area"].str[:2])
-    return frame
 
 
 def _over_time(rows: pd.DataFrame, view: View) -> View:
@@ -96,41 +69,62 @@ def estimate_charts(
     fit: Fit,
     view: View,
     contrast: Sequence[str],
+    behind: Mapping[str, str] | None = None,
 ) -> None:
-    frame = view.select(with_releases(frame, fit))
+    """`behind` names further columns to draw faintly, as `PointRange` takes them."""
+    frame = view.select(with_releases(frame, fit._table))
     fixed = frame[frame["flag"].eq("fixed").groupby(frame["parameter"]).transform("all")]
     known = fixed.groupby("parameter", sort=False)["_y"].agg(["min", "max"])
     if len(known := known["min"][known["min"] == known["max"]]):
-        figure.notes[-1] += f" Fixed: {described(known.to_dict())}."
+        figure.notes[-1] += f" It takes as known {described(known.to_dict())}."
     parameters = by_parameter(figure, frame, view)
-    if "window" in keys and "year" in keys and not (view.parameters or view.x):
-        # A fit by windows shows how the constant rates change as years are added, so draw those.
-        constant = [(name, rows) for name, rows in parameters if rows["year"].isna().all()]
-        parameters = constant or parameters
-    if len(parameters) <= 2:
-        figure.title += ": " + " and ".join(shortened(name) for name, _ in parameters)
-    charts = []
+    if figure.built_in and not view.parameters:
+        parameters = [each for each in parameters if each[0] not in ABUNDANCE] or parameters
+    charted = [shortened(name) for name, rows in parameters if len(rows) > 1]
+    if 0 < len(charted) <= 2 and not set(charted) <= set(ABUNDANCE):
+        figure.title += " of " + " and ".join(charted)
+    charts: list[PointRange] = []
     for name, rows in parameters:
         own = _over_time(rows, view) if isinstance(fit.model, SingleRelease) else view
         roles = assign_roles(rows, keys, own, contrast=contrast)
-        lines = roles.x != ["window"]
-        charts.append(PointRange(rows, roles, quantity(name, figure.labels), lines=lines))
+        chart = PointRange(rows, roles, quantity(name, figure.labels), lines=roles.x != ["window"])
+        chart.from_zero, chart.behind = name in figure.labels, behind or {}
+        chart.large = roles.x[:1] == ["year"] and not any(other.large for other in charts)
+        charts.append(chart)
     add_charts(figure, charts)
 
 
 def estimates(fit: Fit, view: View) -> FigureSpec:
     settings, keys = fit._settings, keys_before(fit.estimates, "parameter")
-    figure = fit_figure(fit, "Estimates", f"Bars are {settings.about_intervals}.")
+    figure = fit_figure(
+        fit, "Estimates", f"Points are estimates, and bars are {settings.about_intervals}."
+    )
     estimate_charts(figure, marked(fit.estimates), keys, fit, view, [*settings.vary, "period"])
+    return figure
+
+
+def abundance_in(frame: pd.DataFrame) -> list[str]:
+    return [name for name in ABUNDANCE if (frame["parameter"] == name).sum() > 1]
+
+
+def abundance(fit: Fit, view: View) -> FigureSpec:
+    figure = estimates(
+        fit, replace(view, parameters=view.parameters or abundance_in(fit.estimates))
+    )
+    figure.title = "Abundance"
     return figure
 
 
 def assumptions(fit: Fit, view: View) -> FigureSpec:
     """Each other value of `vary` against the model's own, or else against the first."""
     view.refuse_layout("assumptions")
-    figure = fit_figure(fit, "Estimates under one assumption against another")
+    figure = fit_figure(
+        fit,
+        "Estimates under one assumption against another",
+        "A point on the dashed line is an estimate that the assumption does not move.",
+    )
     varied = list(fit._settings.vary)
-    frame = view.select(with_releases(marked(fit.estimates), fit))
+    frame = view.select(with_releases(marked(fit.estimates), fit._table))
     keys = ["parameter", *(k for k in keys_before(fit.estimates, "parameter") if k not in varied)]
     levels = [level for level, _ in groups(frame, varied)]
     own = {name: getattr(fit.model, name) for name in varied}

@@ -19,14 +19,15 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from jaxtag.inference.summary.values import are_built_in, labels_of
 from jaxtag.models.base import Model
-from jaxtag.models.registry import KINDS
+from jaxtag.report.figures.fonts import supply_fonts
 from jaxtag.report.figures.style import BLUE, COLOURS, GREY, INK, MARKS, Picture
 from jaxtag.report.wording import described, wrapped
 
-# In inches: the figure's width, its margin, the height of a line of notes, and the width of a
-# letter in the legend.
-WIDTH, MARGIN, LINE, LETTER = 8.4, 0.12, 0.17, 0.068
+# In inches: the figure's width, its margin, the heights of a line of notes and of a row of its
+# table, and the width of a letter in the legend.
+WIDTH, MARGIN, LINE, ROW, LETTER = 8.4, 0.12, 0.17, 0.21, 0.068
 
 
 class Panel(NamedTuple):
@@ -70,9 +71,12 @@ def number_ticks(axis: Axis, whole: bool = False, most: int = 7) -> None:
 @dataclass
 class FigureSpec:
     title: str
+    #: A line on what was fitted, and then the sentences of the caption.
     notes: list[str]
     models: Sequence[Model | type[Model]]
     blocks: list[Block] = field(default_factory=list)
+    #: A name and its value, for each that would be a chart of one point.
+    table: list[tuple[str, str]] = field(default_factory=list)
     #: The colour of a panel that has one series.
     plain: str = BLUE
     _colours: dict[str, Any] = field(default_factory=dict)
@@ -80,14 +84,11 @@ class FigureSpec:
 
     @property
     def built_in(self) -> bool:
-        """In a user's own model, a familiar name may mean something else."""
-        return all(model.kind in KINDS for model in self.models)
+        return are_built_in(self.models)
 
     @property
     def labels(self) -> dict[str, tuple[str, str]]:
-        """The meaning and the unit of each parameter, if every model states its own."""
-        stated = [model.parameter_labels for model in self.models]
-        return {name: own[name] for own in stated for name in own} if all(stated) else {}
+        return labels_of(self.models)
 
     def colours(self, levels: Sequence[Mapping[str, Any]]) -> list[Any]:
         """A colour for each level of a key, which it keeps in every panel."""
@@ -165,18 +166,27 @@ class FigureSpec:
         for ax, panel in self._axes(figure):
             panel.draw(ax)
         entries, columns = self._legend()
-        notes = "\n".join(wrapped(note, 125) for note in self.notes if note)
-        top = MARGIN + 0.3 + LINE * (notes.count("\n") + 1)
+        notes = "\n".join(wrapped(note, 125, 4) for note in self.notes if note)
+        above_table = MARGIN + 0.3 + LINE * (notes.count("\n") + 1)
+        top = above_table + ROW * (len(self.table) + 0.5 * bool(self.table))
         bottom = MARGIN / 2 + 0.21 * ceil(len(entries) / columns)
         height = top + bottom + sum(block.height * block.rows + 0.3 for block in self.blocks)
         figure.set_size_inches(WIDTH, height)
         area = (0.005, bottom / height, 0.985, 1 - (top + bottom) / height)
-        figure.set_layout_engine(ConstrainedLayoutEngine(rect=area, h_pad=0.05, w_pad=0.05))
+        if self.blocks:
+            figure.set_layout_engine(ConstrainedLayoutEngine(rect=area, h_pad=0.05, w_pad=0.05))
         left = MARGIN / WIDTH
         figure.text(left, 1 - MARGIN / height, self.title, size=12, weight="bold", va="top")
         figure.text(left, 1 - (MARGIN + 0.26) / height, notes, size=8.5, color=GREY, va="top")
         if entries:
             columns = columns_for(len(entries), columns)
             figure.legend(entries.values(), entries, loc="lower center", ncols=columns)
+        indent = LETTER * max((len(name) for name, _ in self.table), default=0) + 0.4
+        for at, (name, value) in enumerate(self.table):
+            y = 1 - (above_table + ROW * at) / height
+            figure.text(left, y, name, va="top")
+            figure.text(left + indent / WIDTH, y, value, va="top", weight="bold")
         figure.set_label(self.title)
+        figure.caption, figure.heading = " ".join(filter(None, self.notes[1:])), top
+        supply_fonts(figure)
         return figure

@@ -57,11 +57,11 @@ def frontier(design: Design, view: View) -> FigureSpec:
     title = f"Cost against {' and '.join(shown)}"
     figure = study_figure(design, title)
     figure.notes.append(
-        f"The curve keeps the chosen mix of tags. The bar is a 95% Monte Carlo interval. "
-        f"{design.simulation._count()}."
+        "The curve shows what more or less money would buy, with the chosen mix of tags. The bar "
+        f"is a 95% Monte Carlo interval, from {design.simulation._count()}."
     )
     if len(best) > MAX_PANELS:
-        figure.notes.append(f"Shows the first {MAX_PANELS} of {len(best)} goals.")
+        figure.notes.append(f"It shows the first {MAX_PANELS} of {len(best)} goals.")
     best = best.head(MAX_PANELS)
     named, columns = renamed(design, best), columns_for(len(best), 3)
     varied = varying(named, settings_of(design))

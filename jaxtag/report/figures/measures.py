@@ -38,10 +38,13 @@ AMOUNTS = ("cost", "tags", "high_reward_tags", "returns", "high_reward_returns")
 MONTE_CARLO = "Bands and bars are 95% Monte Carlo intervals."
 
 
-def study_figure(result: Result, title: str, about: str = MONTE_CARLO) -> FigureSpec:
-    plans, lines = result._plans, [result._headline]
+def study_figure(
+    result: Result, title: str, about: str = "", spread: str = MONTE_CARLO
+) -> FigureSpec:
+    """`about` says what is shown, and `spread` what a simulation's bands are."""
+    plans, lines = result._plans, [f"{result._headline}.", about]
     if isinstance(result, Simulation):
-        lines.append(f"{about} {result._count()}.".strip())
+        lines[1] = " ".join(filter(None, [about, spread, f"It shows {result._count()}."]))
     models = (fitting.analysis.model for plan in plans for fitting in plan.job.models)
     return FigureSpec(title, lines, list(models))
 
@@ -87,30 +90,37 @@ def _by_parameter(
 
 
 def precision(result: Result, view: View) -> FigureSpec:
-    figure = study_figure(result, "Precision")
+    figure = study_figure(result, "Precision", "A lower standard error is a more precise estimate.")
     return _by_parameter(result, view, figure, "empirical_se", "Standard error of", from_zero=True)
 
 
 def cost(result: Result, view: View) -> FigureSpec:
-    figure = study_figure(result, "Cost against precision")
+    figure = study_figure(
+        result, "Cost against precision", "The CV is the standard error over the value."
+    )
     view = replace(view, x=view.x or "cost")
     return _by_parameter(result, view, figure, "cv", "CV of", from_zero=True, name_designs=True)
 
 
 def bias(result: Simulation, view: View) -> FigureSpec:
-    figure = study_figure(result, "Bias")
+    figure = study_figure(result, "Bias", "Bias is the mean estimate less the truth.")
     return _by_parameter(result, view, figure, "bias", "Bias of", rule=(0, "no bias"))
 
 
 def coverage(result: Simulation, view: View) -> FigureSpec:
     levels = {plan.scenario["level"] for plan in result._plans}
     rule = (min(levels), f"nominal {100 * min(levels):g}%") if len(levels) == 1 else None
-    figure = study_figure(result, "Coverage of the intervals")
+    figure = study_figure(
+        result,
+        "Coverage of the intervals",
+        "Coverage is the share of intervals that hold the truth.",
+    )
     return _by_parameter(result, view, figure, "coverage", "Coverage (share) of", rule=rule)
 
 
 def power(result: Result, view: View) -> FigureSpec:
-    figure, (frame, keys) = study_figure(result, "Power"), measure_frame(result, "power")
+    figure = study_figure(result, "Power", "Power is the chance that a test rejects its null.")
+    frame, keys = measure_frame(result, "power")
     label = "Power\n(share of tests that reject)"
     look: dict[str, Any] = {"limits": SHARE, "rule": (0.8, "power of 0.8")}
     frame = selected(result, frame, view)
@@ -121,7 +131,9 @@ def power(result: Result, view: View) -> FigureSpec:
 
 
 def outcomes(result: Simulation, view: View) -> FigureSpec:
-    figure = study_figure(result, "Outcomes of the fits", "")
+    figure = study_figure(
+        result, "Outcomes of the fits", "Points are the shares of fits with each status.", ""
+    )
     frame = selected(result, outcome_shares(result)[0], view)
     seen = frame[frame.groupby("status")["count"].transform("sum") > 0]
     frame = seen if len(seen) else frame
@@ -142,9 +154,9 @@ def estimates(result: Simulation, view: View) -> FigureSpec:
     frame = frame.assign(_truth=values_of(result, frame, keys, "truth"), _low=np.nan, _high=np.nan)
     if len(ends) > 1:
         low, high = (f"{100 * float(f'.{name[1:]}'):g}%" for name in (ends[0], ends[-1]))
-        about = f"Medians, with bars from the {low} to the {high} quantile."
+        about = f"Points are medians, with bars from the {low} to the {high} quantile."
         frame["_low"], frame["_high"] = (values_of(result, frame, keys, ends[i]) for i in (0, -1))
-    figure = study_figure(result, "Simulated estimates against the truth", about)
+    figure = study_figure(result, "Simulated estimates against the truth", about, "")
     charts = (
         _chart(result, rows, keys, view, quantity(name, figure.labels), bands=False)
         for name, rows in by_parameter(figure, selected(result, frame, view), view)
@@ -155,7 +167,8 @@ def estimates(result: Simulation, view: View) -> FigureSpec:
 
 def histograms(result: Simulation, view: View) -> FigureSpec:
     view.refuse_layout("histograms")
-    figure, frame = study_figure(result, "Simulated estimates", ""), result.histograms
+    about = "Each row holds one scenario's estimates, and the line marks the truth."
+    figure, frame = study_figure(result, "Simulated estimates", about, ""), result.histograms
     inner = inner_keys(result, result.measures, "measure")
     truths, _ = measure_frame(result, "truth")
     truths = selected(result, truths, view)

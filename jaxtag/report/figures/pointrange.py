@@ -3,8 +3,8 @@
 A frame for it holds keys, `_y` and `_mark`, and may hold `_low`, `_high` and `_truth`.
 """
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from math import ceil
 from typing import Any
@@ -14,16 +14,19 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
+from jaxtag.inference.summary.numerals import decimals, numeral
 from jaxtag.report.figures.figure import Block, FigureSpec, Panel, columns_for, number_ticks
 from jaxtag.report.figures.scales import Limits, XAxis, limits_of, placed, x_axis
-from jaxtag.report.figures.style import INK, RULE, SLATE
+from jaxtag.report.figures.style import INK, MARKS, PALE, RULE, SLATE
 from jaxtag.report.figures.view import MAX_PANELS, Roles, groups, is_number
-from jaxtag.report.wording import axis, described, wrapped
+from jaxtag.report.wording import axis, described, shortened, wrapped
 
 #: With more lines than this in one colour, only the points are drawn.
 MAX_LINES = 12
 #: How many letters of a tick label fit across the figure.
 LETTERS = 105
+#: The symbols of what is drawn behind a chart's values, and one name for more than there are.
+FAINT_SHAPES, OTHERS = "osv<>", "each model"
 
 
 def _spread_constants(frame: pd.DataFrame, roles: Roles) -> pd.DataFrame:
@@ -56,6 +59,10 @@ class PointRange:
     from_zero: bool = False
     x_label: str = ""
     title: str = ""
+    #: Whether it is the figure's main chart, which has a tall row to itself.
+    large: bool = False
+    #: Further columns to draw faintly behind the values, and what each of them is.
+    behind: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         frame = _spread_constants(self.frame, self.roles) if self.lines else self.frame
@@ -73,9 +80,24 @@ class PointRange:
     @cached_property
     def _limits(self) -> Limits:
         include = [*self.frame["_truth"].unique(), *(self.rule or ())[:1]]
-        if self.from_zero:
-            include.append(0)
-        return self.limits or limits_of(self.frame["_y"], self.frame[["_low", "_high"]], include)
+        ends, values = self.frame[["_low", "_high"]], self.frame[["_y", *self.behind]]
+        from_zero = self.from_zero and not (values.join(ends).astype(float) < 0).any(axis=None)
+        low, high = limits_of(values, ends, [*include, *[0] * from_zero])
+        return self.limits or (0.0 if from_zero else low, high)
+
+    @property
+    def as_text(self) -> tuple[str, str]:
+        """A chart of one point, as a name and a value."""
+        (row,) = self.frame.to_dict("records")
+        places = decimals([row["_y"] or row["_high"]])
+        text = "" if row["_mark"] in ("failed", "not_identified") else numeral(row["_y"], places)
+        if not pd.isna(row["_low"]) and not pd.isna(row["_high"]):
+            text += f" ({numeral(row['_low'], places)} to {numeral(row['_high'], places)})"
+        asides = [MARKS[row["_mark"]].meaning]
+        asides += [] if pd.isna(row["_truth"]) else [f"truth {numeral(row['_truth'], places)}"]
+        keys = described({key: row[key] for key in self.roles.x})
+        name = ", ".join(filter(None, [self.title, self.label.replace("\n", " "), keys]))
+        return shortened(name, 70), ", ".join(filter(None, [text, *asides]))
 
     @cached_property
     def _dodge_width(self) -> float:
@@ -91,7 +113,7 @@ class PointRange:
     def width(self) -> float:
         """Its share of a row that is 3 wide."""
         points = self.frame["_x"].nunique()
-        if points > 24 or points * len(self.series) > 40:
+        if self.large or points > 24 or points * len(self.series) > 40:
             return 3
         if points == 1:
             return 0.75
@@ -129,9 +151,21 @@ class PointRange:
         else:
             look: Any = {"color": colour, "lw": 0.9 if crowded else 1.3, "gid": "intervals"}
             ax.vlines(x(rows), ends["_low"], ends["_high"], alpha=0.6, **look)
+        if not banded:
+            cut = (rows["_high"].astype(float) > high) & (rows["_y"].astype(float) < high)
+            figure.points(ax, x(rows)[cut], [high] * cut.sum(), ["goes_on"] * cut.sum(), colour)
+        for nth, (column, meaning) in enumerate(self.behind.items()):
+            shape = FAINT_SHAPES[nth % len(FAINT_SHAPES)] if meaning != OTHERS else "."
+            look = {"marker": shape, "markersize": 4, "markerfacecolor": "none", "lw": 0.7}
+            look = figure.add_legend(meaning, color=PALE, **look)
+            # Among several series, each one's own colour says whose they are.
+            look = look | ({"color": colour, "alpha": 0.35} if len(self.series) > 1 else {})
+            for own in runs if joined else [rows]:
+                style = "-" if joined else "none"
+                ax.plot(x(own), own[column].astype(float), gid=column, ls=style, zorder=1.5, **look)
         if joined:
             paths = [np.column_stack([x(own), own["_y"].astype(float)]) for own in runs]
-            faint = 1.0 if banded else 0.45
+            faint = 1.0 if banded or self.behind else 0.45
             ax.add_collection(LineCollection(paths, colors=[colour], alpha=faint), autolim=False)
         if rows["_truth"].notna().any():
             length = 5 if crowded else 11
@@ -160,9 +194,14 @@ class PointRange:
 
 
 def add_charts(figure: FigureSpec, charts: Iterable[PointRange]) -> None:
-    """A chart with several panels gets a block of its own, and the others share rows."""
+    """A large chart, or one with several panels, gets a block of its own. The others share rows.
+
+    A single point is no chart, and goes in the figure's table.
+    """
     singles = []
     charts = list(charts)
+    figure.table += [chart.as_text for chart in charts if len(chart.frame) == 1]
+    charts = [chart for chart in charts if len(chart.frame) > 1]
     # A key that has colours in one chart keeps them where it is on the x axis of another. Charts
     # with no such key are grey.
     if coloured := [chart.roles.colour for chart in charts if chart.roles.colour]:
@@ -181,7 +220,11 @@ def add_charts(figure: FigureSpec, charts: Iterable[PointRange]) -> None:
             letters = LETTERS if len(charts) == 1 else int(LETTERS * chart.width / 3) - 6
             draw = partial(chart.draw, figure, chart.frame, letters)
             width = 3 if len(charts) == 1 and chart.width > 0.75 else chart.width
-            singles.append(Panel(draw, facets[0][0] or chart.title, width))
+            panel = Panel(draw, facets[0][0] or chart.title, width)
+            if chart.large:
+                figure.add_singles([panel], 3.3 + slanted)
+            else:
+                singles.append(panel)
             continue
         columns = columns_for(len(facets), 5 if len(facets) > 8 else 4)
         panels = [

@@ -65,7 +65,8 @@ def profile(frame: pd.DataFrame, view: View) -> FigureSpec:
     curves = groups(view.select(frame), ["parameter", *keys])
     if len(curves) > MAX_PANELS:
         figure.notes.append(
-            f"Shows the first {MAX_PANELS} of {len(curves):,} curves. Choose others with `where`."
+            f"It shows the first {MAX_PANELS} of {len(curves):,} curves. Choose others with "
+            "`where`."
         )
     curves = curves[:MAX_PANELS]
     columns = columns_for(len(curves), 3 if len(curves) < 10 else 4)

@@ -43,7 +43,9 @@ def _summarised(fit: Fit, keys: Sequence[str]) -> pd.DataFrame:
 def estimates(fit: Fit, view: View) -> FigureSpec:
     keys = [name for name in keys_before(fit.estimates, "parameter") if name != "replicate"]
     figure = fit_figure(
-        fit, "Simulated estimates", "Medians, and the central 95% of the estimates."
+        fit,
+        "Simulated estimates",
+        "Points are medians, and bars hold the central 95% of the estimates.",
     )
     estimate_charts(figure, _summarised(fit, keys), keys, fit, view, list(fit._settings.vary))
     return figure

@@ -10,8 +10,9 @@ from matplotlib.axes import Axes
 
 from jaxtag.inference.fit import Fit
 from jaxtag.inference.labels import keys_before
+from jaxtag.inference.summary.values import with_releases
 from jaxtag.models.single_release.model import SingleRelease
-from jaxtag.report.figures.estimates import fit_figure, with_releases
+from jaxtag.report.figures.estimates import fit_figure
 from jaxtag.report.figures.figure import Block, FigureSpec, Panel, columns_for, number_ticks
 from jaxtag.report.figures.pairs import pairs_panel
 from jaxtag.report.figures.pointrange import LETTERS, PointRange, add_charts
@@ -32,7 +33,7 @@ LABEL = "Deviance residual"
 
 
 def _cells(fit: Fit, view: View) -> tuple[pd.DataFrame, list[str]]:
-    frame = view.select(with_releases(fit.cells, fit))
+    frame = view.select(with_releases(fit.cells, fit._table))
     frame = frame.assign(_y=frame["deviance_residual"], _mark="")
     return frame, keys_before(fit.cells, "observed")
 
@@ -95,7 +96,11 @@ def _chart(
 
 def residuals(fit: Fit, view: View) -> FigureSpec:
     cells, all_keys = _cells(fit, view)
-    figure = fit_figure(fit, "Deviance residuals", "If the model holds, about 95% lie within ±2.")
+    figure = fit_figure(
+        fit,
+        "Deviance residuals",
+        "If the model holds, the residuals show no pattern, and about 95% lie within ±2.",
+    )
     charts = []
     # Each block of a joint likelihood has keys of its own.
     for block, frame in groups(cells, ["counts"] if "counts" in all_keys else []):
@@ -120,7 +125,11 @@ def residuals(fit: Fit, view: View) -> FigureSpec:
 def expected(fit: Fit, view: View) -> FigureSpec:
     view.refuse_layout("expected")
     frame, _ = _cells(fit, view)
-    figure = fit_figure(fit, "Observed against expected counts", "The scales are square roots.")
+    figure = fit_figure(
+        fit,
+        "Observed against expected counts",
+        "If the model holds, the points lie near the dashed line. The scales are square roots.",
+    )
     varied = list(fit._settings.vary)
     colour = varied if count(frame, varied) <= MAX_COLOURS else []
     frame = frame.assign(_x=frame["expected"], _y=frame["observed"])

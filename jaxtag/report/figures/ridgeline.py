@@ -91,7 +91,9 @@ def stacked(
     """Up to `MAX_ROWS` evenly spaced groups of `keys`, and their rows, numbered in `_row`."""
     found = groups(frame, keys)
     if (size := len(found)) > MAX_ROWS:
-        figure.notes.append(f"Shows {MAX_ROWS} of the {size:,} {what}. Choose others with `where`.")
+        figure.notes.append(
+            f"It shows {MAX_ROWS} of the {size:,} {what}. Choose others with `where`."
+        )
     found = [found[at] for at in np.linspace(0, size - 1, min(size, MAX_ROWS)).round().astype(int)]
     return found, pd.concat([rows.assign(_row=at) for at, (_, rows) in enumerate(found)])
 
@@ -107,7 +109,7 @@ def values_to_draw(
     ]
     if len(found) > MAX_VALUES:
         figure.notes.append(
-            f"Shows the first {MAX_VALUES} of {len(found):,} values. Choose others with "
+            f"It shows the first {MAX_VALUES} of {len(found):,} values. Choose others with "
             "`parameters` or `where`."
         )
     return found[:MAX_VALUES]

@@ -47,11 +47,11 @@ def limits_of(
     if not len(values):
         return 0.0, 1.0
     low, high = values.min(), values.max()
-    room = 2 * max(high - low, abs(high), abs(low)) * (len(values) > 1) or np.inf
+    room = FAR * max(high - low, abs(high), abs(low)) * (len(values) > 1) or np.inf
     if len(interval_ends):
         # Among many intervals, the few longest may run off the axis.
         least, most = np.quantile(
-            interval_ends, [0.02, 0.98] if len(interval_ends) > 100 else [0, 1]
+            interval_ends, [0.02, 0.98] if len(interval_ends) > 200 else [0, 1]
         )
         near = 0.3 * (most - least)
         least = interval_ends.min() if interval_ends.min() > least - near else least

@@ -3,23 +3,24 @@
 import io
 import warnings
 from contextlib import AbstractContextManager
-from functools import cache
 from typing import Any, NamedTuple
 
-from matplotlib import font_manager, style
+from matplotlib import style
 from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
+from PIL import Image
+
+from jaxtag.report.figures.fonts import FONT
 
 #: Okabe and Ito's colours, which people with each kind of colour blindness can tell apart. Their
 #: yellow is left out, as it is too faint on white.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 BLUE, VERMILION = COLOURS[:2]
 INK, SLATE, GREY, FAINT = "#222222", "#555E68", "#666666", "#E6E6E6"
+PALE = "#A5ABB2"
 DPI = 140
 #: The style of a reference line, such as a target.
 RULE: dict[str, Any] = {"color": GREY, "linestyle": "--", "linewidth": 1}
-#: Where one of these is installed, it supplies the letters that the first font lacks.
-FALLBACK_FONTS = ("Noto Sans CJK JP", "Microsoft YaHei", "Hiragino Sans", "Arial Unicode MS")
 
 
 class Mark(NamedTuple):
@@ -39,17 +40,16 @@ MARKS = {
     "some_failed": Mark("X", False, "over 5% of fits not identified or failed"),
     "above": Mark("^", True, "above the axis"),
     "below": Mark("v", True, "below the axis"),
+    "goes_on": Mark("2", False, "the interval goes on"),
     "infinite": Mark("^", False, "infinite (on a bound)"),
 }
 
 
-@cache
 def _settings() -> dict[str, Any]:
-    installed = {font.name for font in font_manager.fontManager.ttflist}
     return {
         # Labels are the user's, and a dollar sign in one is a dollar sign.
         "text.parse_math": False,
-        "font.family": ["DejaVu Sans", *(name for name in FALLBACK_FONTS if name in installed)],
+        "font.family": FONT,
         "font.size": 9,
         "text.color": INK,
         "axes.titlesize": 9,
@@ -83,6 +83,9 @@ def styled() -> AbstractContextManager[Any]:
 class Picture(Figure):
     """A figure that pyplot does not know, so making one chooses no backend and leaks no memory."""
 
+    #: What the heading says below its title, and its height in inches. The report sets it as text.
+    caption, heading = "", 0.0
+
     def draw(self, renderer: RendererBase) -> None:
         # Ticks are made as they are drawn, and would take up the user's settings.
         with styled():
@@ -105,4 +108,12 @@ def png(figure: Figure, dpi: int = DPI) -> bytes:
     with styled(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         figure.savefig(content, format="png", dpi=dpi)
+    return content.getvalue()
+
+
+def without_heading(figure: Picture, whole: bytes) -> bytes:
+    """The figure's `png` less its heading, which is far quicker than drawing it again."""
+    image, content = Image.open(io.BytesIO(whole)), io.BytesIO()
+    top = int(figure.heading * DPI) - 4
+    image.crop((0, top, image.width, image.height)).convert("RGB").save(content, "png")
     return content.getvalue()

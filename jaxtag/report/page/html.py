@@ -3,14 +3,27 @@
 from base64 import b64encode
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
+from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxtag.report.page import methods
-from jaxtag.report.page.methods import Collapsed, Result, Section
+from jaxtag.inference.comparison import Comparison
+from jaxtag.inference.summary.data import data_table, further_tables
+from jaxtag.inference.summary.of_fit import columns_read
+from jaxtag.report.page.methods import methods
+from jaxtag.report.page.references import cited_in
+from jaxtag.report.page.settings import Result, settings, subject, versions
+from jaxtag.studies.design import Design
+from jaxtag.studies.result import Simulation
+from jaxtag.tables.brief import Brief, Exhibit, counted
 from jaxtag.tables.display import html_table
 
-MAX_ROWS, UNSCROLLED_ROWS = 500, 30
+#: The rows of a table in the body of the report, and of one in its appendix.
+BODY_ROWS, MAX_ROWS = 60, 500
+#: A table with more columns than this is set in smaller type, so that it fits a printed page.
+MANY_COLUMNS = 7
+#: The figures that go with the words on the fit's adequacy.
+OF_ADEQUACY = ("residuals", "expected", "outcomes")
 # Labels are escaped. This content security policy is a second defence: the page can run no script
 # and fetch nothing.
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -37,66 +50,118 @@ PAGE = """\
 
 class Image(NamedTuple):
     title: str
+    caption: str
+    #: It is empty where the figure has no chart.
     png: bytes
 
 
-def _blocks(sections: Iterable[Section], look: str = "") -> Iterator[str]:
-    for section in (section for section in sections if len(section)):
-        if isinstance(section, str):
-            yield f"<p>{escape(section).replace(chr(10), '<br>')}</p>"
-            continue
-        if isinstance(section, Collapsed):
-            table = "".join(_blocks([section.frame], look))
-            yield f"<details><summary>{section.summary}</summary>{table}</details>"
-            continue
-        own = look or ("long" if len(section) > UNSCROLLED_ROWS else "")
-        yield f'<div class="table {own}" tabindex="0">{html_table(section, MAX_ROWS)}</div>'
-        if own == "long":
-            cut = f"The first {MAX_ROWS} of " if len(section) > MAX_ROWS else ""
-            yield f'<p class="aside">{cut}{len(section):,} rows: scroll within the table.</p>'
+class Writer:
+    """Paragraphs, tables and figures as HTML. It numbers the last two in the order written."""
 
+    def __init__(self) -> None:
+        self._tables, self._figures = count(1), count(1)
 
-def _warnings(warnings: Sequence[str]) -> Iterator[str]:
-    if not warnings:
-        yield '<p class="clear">None.</p>'
-        return
-    yield '<ul class="warnings">'
-    yield from (f"<li>{escape(warning)}</li>" for warning in warnings)
-    yield "</ul>"
+    def table(self, exhibit: Exhibit, look: str = "") -> str:
+        caption, frame, _ = exhibit.cut(MAX_ROWS if look else BODY_ROWS)
+        look += " dense" * (frame.shape[1] > MANY_COLUMNS)
+        return (
+            f'<figure class="table {look}"><figcaption><b>Table {next(self._tables)}.</b> '
+            f'{escape(caption)}</figcaption><div tabindex="0">{html_table(frame)}</div></figure>'
+        )
 
-
-def _figures(images: Mapping[str, Image]) -> Iterator[str]:
-    for file, (title, png) in images.items():
-        source = f"data:image/png;base64,{b64encode(png).decode()}"
-        yield (
-            f'<figure><img alt="{escape(title)}" src="{source}">'
-            f'<figcaption class="aside">{escape(file)}</figcaption></figure>'
+    def figure(self, image: Image) -> str:
+        source = f"data:image/png;base64,{b64encode(image.png).decode()}"
+        return (
+            f'<figure class="chart"><div tabindex="0"><img alt="{escape(image.title)}" '
+            f'src="{source}"></div><p class="aside narrow">The figure scrolls sideways.</p>'
+            f"<figcaption><b>Figure {next(self._figures)}. {escape(image.title)}.</b> "
+            f"{escape(image.caption)}</figcaption></figure>"
         )
 
 
+def _paragraph(*sentences: str, look: str = "") -> str:
+    text = escape(" ".join(filter(None, sentences))).replace("\n", "<br>")
+    return text and f'<p class="{look}">{text}</p>'
+
+
+def _items(items: Iterable[str], look: str) -> str:
+    return f'<ul class="{look}">' + "".join(f"<li>{escape(item)}</li>" for item in items) + "</ul>"
+
+
+def _every_row(result: Result) -> Iterator[str]:
+    yield "<details><summary>Every row of the main tables</summary>"
+    for section in (section for section in result._sections(MAX_ROWS) if len(section)):
+        if isinstance(section, str):
+            yield _paragraph(section)
+            continue
+        yield f'<div class="long" tabindex="0">{html_table(section, MAX_ROWS)}</div>'
+        if len(section) > MAX_ROWS:
+            yield _paragraph(
+                f"These are the first {MAX_ROWS} of {len(section):,} rows.", look="aside"
+            )
+    yield "</details>"
+
+
+def _data(result: Result, brief: Brief, writer: Writer) -> Iterator[str]:
+    if isinstance(result, Simulation | Design):
+        return
+    fit = next(iter(result.fits.values())) if isinstance(result, Comparison) else result
+    yield _paragraph(brief.about[0], further_tables(fit))
+    yield from map(writer.table, data_table(fit))
+    yield _paragraph(*columns_read(fit), look="aside")
+
+
+def _opening(
+    brief: Brief, exhibits: Sequence[Exhibit], main: Sequence[Image], writer: Writer
+) -> Iterator[str]:
+    yield _paragraph(*brief.finding, look="finding")
+    if brief.warnings:
+        # The figure may push the warnings off the first screen.
+        link = f'<a href="#warnings">{counted(len(brief.warnings), "warning")}</a>'
+        yield f'<p class="flag">Read the {link} before using these results.</p>'
+    yield _paragraph(*brief.about, look="aside")
+    yield from map(writer.table, exhibits)
+    yield from map(writer.figure, main)
+
+
 def page(result: Result, images: Mapping[str, Image], files: Iterable[str], command: str) -> str:
-    warnings = result.warnings()
-    results = (
-        section
-        for section in result._sections(MAX_ROWS)
-        if not (isinstance(section, str) and set(section.split("\n")) <= set(warnings))
-    )
-    listed = f"Every row, at full precision, is in {', '.join(files)}."
+    """`images` are by the figures' names, with the main one first."""
+    brief, writer, text = result._brief(roomy=True), Writer(), methods(result)
+    main = [image for image in list(images.values())[:1] if image.png]
+    charts = {name: image for name, image in list(images.items())[1:] if image.png}
+    # A design opens with what to tag and what that gives. With no chart, so does any result.
+    leading = 2 if isinstance(result, Design) else 0 if main else 1
+    is_study = isinstance(result, Simulation | Design)
     sections = {
-        "Warnings": _warnings(warnings),
-        "Fitted and assumed": _blocks(methods.assumed(result), "prose"),
-        "Results": [
-            '<p class="aside narrow">Wide tables scroll sideways.</p>',
-            *_blocks([*results, listed]),
+        "Finding": [*_opening(brief, brief.tables[:leading], main, writer)],
+        "Warnings": [
+            _items(brief.warnings, "warnings")
+            if brief.warnings
+            else _paragraph("None.", look="clear")
         ],
-        "Figures": _figures(images),
-        "Versions and seed": _blocks([methods.versions(result)], "prose"),
-        "To repeat it": [f"<pre><code>{escape(command)}</code></pre>"],
+        "Results" if is_study else "Estimates": [
+            *map(writer.table, brief.tables[leading:]),
+            *(writer.figure(image) for name, image in charts.items() if name not in OF_ADEQUACY),
+        ],
+        "Data": [*_data(result, brief, writer)],
+        "Reliability" if is_study else "Adequacy of the fit": [
+            _paragraph(*brief.adequacy),
+            *(writer.figure(image) for name, image in charts.items() if name in OF_ADEQUACY),
+        ],
+        "Methods": [_paragraph(text), _items(cited_in(text), "references")],
+        "Settings": [
+            *(writer.table(exhibit, "prose") for exhibit in settings(result)),
+            _paragraph(versions(result), "This repeats the analysis:"),
+            f"<pre><code>{escape(command)}</code></pre>",
+            _paragraph(f"Every row, at full precision, is in {', '.join(files)}.", look="aside"),
+            *_every_row(result),
+        ],
     }
+    sections = {name: parts for name, parts in sections.items() if any(parts)}
     anchors = {heading: heading.lower().replace(" ", "-") for heading in sections}
     return PAGE.format(
         policy=POLICY,
-        title=escape(methods.subject(result)),
+        title=escape(subject(result)),
         style=Path(__file__).with_name("page.css").read_text("utf-8"),
         contents=" ".join(f'<a href="#{anchor}">{name}</a>' for name, anchor in anchors.items()),
         sections="\n".join(

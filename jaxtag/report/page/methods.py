@@ -1,153 +1,232 @@
-"""What was fitted and assumed, and with which versions and seed."""
+"""The methods paragraph: what was done, as a paper would say it, with its citations."""
 
-import inspect
-import platform
-from collections.abc import Iterator, Mapping
-from dataclasses import fields
-from importlib.metadata import version
-from typing import Any, NamedTuple, TypeAlias
-
-import pandas as pd
+from collections.abc import Iterator, Sequence
 
 from jaxtag.inference.comparison import Comparison
 from jaxtag.inference.fit import Fit
-from jaxtag.models.base import Model, options_of
-from jaxtag.models.options import label_of
-from jaxtag.report.wording import shortened
+from jaxtag.inference.summary.assumptions import assumed, estimated, other_options
+from jaxtag.inference.summary.data import data_in_words
+from jaxtag.inference.summary.of_comparison import criterion, described, shared_assumptions
+from jaxtag.inference.summary.of_fit import values_of
+from jaxtag.models.base import Model
+from jaxtag.report.page.settings import Result
 from jaxtag.studies.design import Design
-from jaxtag.studies.result import Simulation, seeds
-from jaxtag.studies.study import Study
-from jaxtag.tables.table import Table
+from jaxtag.studies.result import Simulation
+from jaxtag.studies.summary.scenarios import seeds, stated
+from jaxtag.tables.brief import counted, listed
 from jaxtag.version import __version__
 
-Result = Fit | Comparison | Simulation | Design
-LIBRARIES = ("jax", "jaxlib", "numpy", "pandas", "scipy", "matplotlib")
+#: Each kind of model, as it follows "We fitted".
+MODELS = {
+    "single-release": (
+        "the single-release model of Myers et al. (1995), in which the decline of a release's "
+        "returns over the years gives fishing mortality (F) for a known natural mortality (M), and "
+        "their level gives the share of tags that survive tagging, stay on and are reported (theta)"
+    ),
+    "rates": (
+        "the instantaneous-rates tag-return model of Hoenig et al. (1998), in which each cohort's "
+        "returns are multinomial over the years, and depend on fishing mortality (F), natural "
+        "mortality (M) and the reporting rate"
+    ),
+    "brownie": (
+        "a band-recovery model (Brownie et al. 1985), in which each cohort's returns are "
+        "multinomial over the years, and depend on annual survival (S) and the rate of recovery"
+    ),
+    "selectivity": (
+        "the gear-selectivity model of Myers and Hoenig (1996), in which the returns of each "
+        "length class are binomial, with a chance that is an experiment's recovery rate times the "
+        "class's selectivity"
+    ),
+    "reporting": (
+        "the high-reward model of Brattey and Cadigan (1998), in which the reporting rate is the "
+        "return rate of standard tags over that of high-reward tags, taken to be all reported"
+    ),
+    "tag-loss": (
+        "a double-tagging model after Brattey and Cadigan (1998), in which a share of tags is lost "
+        "at once (one less the retention) and the rest are shed over time, each independently of "
+        "the other"
+    ),
+    "holding": (
+        "a model of tagged fish held in pens, after Brattey and Cadigan (1998), in which deaths "
+        "give the tagging mortality, and the survivors' tags give the initial retention"
+    ),
+    "exploitation": (
+        "the model of Brattey and Cadigan (1998) for the exploitation rate (u) from one season of "
+        "returns, corrected for reporting, tag loss, tagging mortality and natural mortality"
+    ),
+    "stock-size": (
+        "the stock-size model of Brattey and Cadigan (1998), in which the tag returns and the "
+        "catch of each pulse of fishing give the initial size of a closed stock (N0)"
+    ),
+    "migration": (
+        "the migration model of Cadigan and Brattey (1999), which in each season applies tag loss "
+        "and natural mortality, then exploitation (u), then movement among regions"
+    ),
+}
+C_HATS = {
+    "auto": "the Pearson chi-square of pooled cells over its degrees of freedom",
+    "pearson": "the Pearson chi-square over its degrees of freedom",
+    "deviance": "the deviance over its degrees of freedom",
+    "fletcher": "the method of Fletcher (2012)",
+    "bootstrap": "a parametric bootstrap",
+}
+SOFTWARE = f"All calculations used jaxtag {__version__} (jaxtag contributors)."
 
 
-class Collapsed(NamedTuple):
-    """A table that the reader opens at will."""
-
-    summary: str
-    frame: pd.DataFrame
+def _models(models: Sequence[Model]) -> str:
+    each = (MODELS.get(m.kind, f"the model {type(m).__name__}") for m in models)
+    return "; and ".join(dict.fromkeys(each))
 
 
-Section: TypeAlias = str | pd.DataFrame | Collapsed
+def _variants(fit: Fit) -> Iterator[str]:
+    """Where the model departs from its paper's."""
+    names, kind = set(fit.estimates["parameter"]), fit.model.kind
+    if kind == "rates" and "FA" in names:
+        yield "Fish that were caught and let go were modelled as in Jiang et al. (2007)."
+    if kind == "tag-loss" and "decline" in names:
+        yield "The rate of shedding fell with time at liberty, as in Kirkwood (1981)."
+    if kind == "tag-loss" and "early_shedding" in names:
+        yield "The first weeks had a rate of their own, as in Cadigan and Brattey (1999)."
+    if kind == "single-release" and getattr(fit.model, "log_linear", False):
+        yield "We used its log-linear Poisson form, which leaves out the year of tagging."
+    if family := getattr(fit.model, "family", None):
+        yield f"The counts were given a {family.replace('dirichlet', 'Dirichlet')} distribution."
 
 
-def _text(value: Any) -> str:
-    if isinstance(value, Fit):
-        return f"the fit of {value.model!r} to {value._table.source}"
-    if isinstance(value, Table):
-        return f"{value.source}, {len(value):,} rows"
-    return shortened(label_of(value), 1000)
+def _has_random_effects(fit: Fit) -> bool:
+    names = set(fit.estimates["parameter"])
+    return any(f"sd_{name}" in names for name in names)
 
 
-def _table(settings: Mapping[str, Any]) -> pd.DataFrame:
-    given = {name: value for name, value in settings.items() if value is not None}
-    rows = [(name, text) for name, value in given.items() if (text := _text(value))]
-    return pd.DataFrame(rows, columns=["setting", "value"])
+def _structure(fit: Fit) -> Iterator[str]:
+    values = values_of(fit)
+    by = [key for key in fit._keys if key not in fit._settings.vary]
+    apart = f", separately for each {listed(by)}" if by and len(fit.statistics) > 1 else ""
+    if free := estimated(values):
+        yield f"We estimated {listed(free)}{apart}."
+    if known := assumed(values):
+        yield f"We assumed {listed(known)}."
+    if options := [text for text in other_options(values) if not text.startswith("family")]:
+        yield f"Other settings were {listed(options)}."
+    yield from _variants(fit)
 
 
-def _model(
-    model: Model, varied: Mapping[str, Any], name: str, described: bool
-) -> Iterator[Section]:
-    """Every option, as the defaults are assumptions too."""
-    about = " ".join(inspect.cleandoc(vars(type(model)).get("__doc__") or "").split())
-    yield (f"{name}: " if name else "") + f"{type(model).__name__}. {about if described else ''}"
-    stated, unset = [], []
-    for option, field in options_of(model).items():
-        value, meaning = getattr(model, option), field.metadata.get("help", "")
-        if option in varied:
-            stated.append((option, "varied: " + "; ".join(map(_text, varied[option])), meaning))
-        elif value is None:
-            unset.append((option, meaning))
-        else:
-            stated.append((option, _text(value), meaning))
-    yield pd.DataFrame(stated, columns=["option", "value", "meaning"])
-    if unset:
-        frame = pd.DataFrame(unset, columns=["option", "meaning"])
-        yield Collapsed("Options that were not set", frame)
-
-
-def varied_values(fit: Fit) -> dict[str, list[Any]]:
-    return {name: fit.statistics[name].unique().tolist() for name in fit._settings.vary}
-
-
-def _fitting(fit: Fit) -> pd.DataFrame:
-    settings = fit._settings
-    names = ["by", "derive", "intervals", "level", "solver"]
-    if settings.resamples:
-        names.append("replicates")
-    return _table(
-        {"data": f"{fit._data}, {len(fit._table):,} rows"}
-        | {name: getattr(settings, name) for name in names}
-        | {"c_hat": settings.c_hat or "none, so errors are not scaled for overdispersion"}
-    )
-
-
-def _flat(value: Any, name: str) -> Iterator[tuple[str, Any]]:
-    """Nested settings under their dotted names, as a study file's [vary] writes them."""
-    if isinstance(value, Mapping):
-        for key, inner in value.items():
-            yield from _flat(inner, f"{name}.{key}")
-    elif name == "scenarios":
-        for number, inner in enumerate(value or (), 1):
-            yield from _flat(inner, f"scenarios.{number}")
+def _estimation(fits: Sequence[Fit]) -> Iterator[str]:
+    if any(getattr(fit.model, "priors", None) for fit in fits):
+        yield "Estimates maximise the likelihood times the priors, and so are penalised."
     else:
-        yield name, value
-
-
-def assumed(result: Result) -> Iterator[Section]:
-    kinds: set[type] = set()
-
-    def model(own: Model, varied: Mapping[str, Any], name: str = "") -> Iterator[Section]:
-        yield from _model(own, varied, name, described=type(own) not in kinds)
-        kinds.add(type(own))
-
-    if isinstance(result, Fit):
-        yield from model(result.model, varied_values(result))
-        yield _fitting(result)
-    elif isinstance(result, Comparison):
-        for name, fit in result.fits.items():
-            yield from model(fit.model, varied_values(fit), name)
-            yield _fitting(fit)
-    else:
-        yield "The results describe data simulated from these settings, or expected under them."
-        names = [field.name for field in fields(Study) if not field.name.startswith("_")]
-        yield _table(dict(pair for n in names for pair in _flat(getattr(result.study, n), n)))
-        first = result._plans[0]
-        varied = {
-            name.removeprefix("model."): result.scenarios[name].unique()
-            for name in first.scenario.varied
-            if name.startswith("model.")
-        }
-        for fitting in first.job.models:
-            yield from model(fitting.analysis.model, varied, fitting.analysis.name)
-
-
-def subject(result: Result) -> str:
-    if isinstance(result, Fit):
-        return f"{type(result.model).__name__} fitted to {result._table.source}"
-    if isinstance(result, Comparison):
-        return f"Models of {next(iter(result.fits.values()))._table.source}"
-    kind, file = type(result).__name__, result.study._file
-    return kind if file is None else f"{kind} of {file.name}"
-
-
-def _seed(result: Result) -> str:
-    if isinstance(result, Fit | Comparison):
-        fits = [result] if isinstance(result, Fit) else list(result.fits.values())
-        resampled = isinstance(result, Comparison) and result._c_hat == "bootstrap"
-        used = dict.fromkeys(
-            str(f._settings.seed) for f in fits if resampled or f._settings.resamples
+        yield "Estimates are by maximum likelihood."
+    if any(map(_has_random_effects, fits)):
+        yield (
+            "Random effects were normal on the link scale, and were integrated out by the Laplace "
+            "approximation (Skaug and Fournier 2006)."
         )
-        drawn = "the one given to fit.simulate" if any(fit._is_of_draws for fit in fits) else ""
-        return ", ".join(filter(None, [*used, drawn])) or "none: no random numbers were used"
-    return seeds(result._plans).partition(" ")[2]
 
 
-def versions(result: Result) -> pd.DataFrame:
-    return _table(
-        {"seed": _seed(result), "jaxtag": __version__, "Python": platform.python_version()}
-        | {name: version(name) for name in LIBRARIES}
+def _overdispersion(c_hat: float | str | None, source: str = "") -> Iterator[str]:
+    if isinstance(c_hat, str):
+        yield f"Overdispersion (c-hat) was estimated{source} by {C_HATS[c_hat]}."
+    if c_hat is not None:
+        given = "" if isinstance(c_hat, str) else f" = {c_hat:g}"
+        yield f"Variances were multiplied by c-hat{given}{'' if given else ' where it exceeded 1'}."
+
+
+def _intervals(fit: Fit) -> str:
+    settings, level = fit._settings, f"{100 * fit._settings.level:g}%"
+    if settings.intervals == "bootstrap":
+        return (
+            f"The {level} intervals are from {settings.replicates:,} parametric bootstrap samples."
+        )
+    used = set(fit.estimates.filter(regex="^interval_?$").iloc[:, -1].astype(str))
+    ways = {
+        "wald": "Wald intervals on the link scale",
+        "profile": "profile-likelihood intervals",
+        "integrated": "intervals integrated over the standard deviations of the random effects",
+    }
+    said = [text for method, text in ways.items() if method in used]
+    if {"wald", "profile"} <= used:
+        said[1] += " where those were unreliable"
+    return f"We give {level} {', or '.join(said)}." if said else ""
+
+
+def _of_fit(fit: Fit) -> Iterator[str]:
+    yield f"We fitted {_models([fit.model])}."
+    yield f"The data were {data_in_words(fit)}."
+    yield from _structure(fit)
+    yield from _estimation([fit])
+    yield _intervals(fit)
+    yield from _overdispersion(fit._settings.c_hat)
+    if fit.goodness["pooled_p_value"].notna().any():
+        yield (
+            "Goodness of fit was tested by Pearson's chi-square, with cells pooled until each "
+            "expected at least 2."
+        )
+
+
+def _of_comparison(comparison: Comparison) -> Iterator[str]:
+    fits, by = list(comparison.fits.values()), criterion(comparison)
+    yield f"We fitted {_models([fit.model for fit in fits])}."
+    yield f"The data were {data_in_words(fits[0])}."
+    each = [
+        f"({at}) {listed(estimated(values_of(fit))) or name}"
+        + "".join(f", with {text}" for text in _own_assumptions(comparison, fit))
+        for at, (name, fit) in enumerate(
+            zip(described(comparison.fits).values(), fits, strict=True), 1
+        )
+    ]
+    yield f"The {len(fits)} candidate models estimated: {'; '.join(each)}."
+    if shared := shared_assumptions(comparison):
+        yield f"All assumed {listed(shared)}."
+    yield from dict.fromkeys(text for fit in fits for text in _variants(fit))
+    yield from _estimation(fits)
+    yield from _overdispersion(comparison._c_hat, " from the largest model")
+    yield (
+        f"Models were ranked by {by}, and estimates were averaged by {by} weight, with "
+        "unconditional standard errors (Burnham and Anderson 2002)."
     )
+    if comparison.averages.filter(regex="^interval_?$").eq("profile").any(axis=None):
+        yield (
+            "Where a model needed a profile-likelihood interval, the average has the "
+            "model-averaged tail area interval (Fletcher and Turek 2012)."
+        )
+
+
+def _own_assumptions(comparison: Comparison, fit: Fit) -> list[str]:
+    values, shared = values_of(fit), shared_assumptions(comparison)
+    return [text for text in (*assumed(values), *other_options(values)) if text not in shared]
+
+
+def _of_study(result: Simulation | Design) -> Iterator[str]:
+    plans, study = result._plans, result.study
+    models = [model.analysis.model for plan in plans for model in plan.job.models]
+    yield f"We studied {_models(models)}."
+    for section, opening in (("model", "model"), ("design", "design"), ("truth", "true values")):
+        if own := [text for text in stated(result, section) if not text.startswith("kind =")]:
+            yield f"The {opening} {'were' if section == 'truth' else 'had'} {listed(own)}."
+    searched = isinstance(result, Design) and bool(result._found)
+    if len(plans) > 1:
+        varied = [name for name in plans[0].scenario.varied if result.scenarios[name].nunique() > 1]
+        yield f"The {len(plans):,} scenarios differed in {listed(varied) or 'name only'}."
+    if isinstance(result, Design):
+        yield "Standard errors and power were approximated from the expected information."
+    if searched:
+        yield f"We searched for the best design under {listed(stated(result, 'search'))}."
+        if prices := stated(result, "costs"):
+            yield f"The prices were {listed(prices)}."
+    if searched or isinstance(result, Simulation):
+        what = "the chosen design" if searched else "each scenario"
+        yield (
+            f"We simulated {counted(study.replicates, 'data set')} of {what} ({seeds(plans)}) and "
+            "fitted each by maximum likelihood. Performance measures and their Monte Carlo "
+            "standard errors follow Morris et al. (2019)."
+        )
+
+
+def methods(result: Result) -> str:
+    if isinstance(result, Fit):
+        said = _of_fit(result)
+    elif isinstance(result, Comparison):
+        said = _of_comparison(result)
+    else:
+        said = _of_study(result)
+    return " ".join(filter(None, [*said, SOFTWARE]))

@@ -7,7 +7,7 @@ from jaxtag.inference.comparison import Comparison
 from jaxtag.inference.fit import Fit
 from jaxtag.inference.fit import fit as fit_function
 from jaxtag.models.base import tables_of
-from jaxtag.report.page.methods import Result, varied_values
+from jaxtag.report.page.settings import Result, varied_values
 from jaxtag.studies.design import Design
 from jaxtag.studies.result import Simulation
 from jaxtag.tables.examples import SIMULATED
