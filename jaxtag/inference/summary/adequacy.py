@@ -49,7 +49,7 @@ def _of_one(fit: Fitted) -> list[str]:
     if not pd.isna(test["pooled_p_value"]):
         said.append(
             f"With sparse cells pooled, chi-square is {test['pooled_chi_square']:.1f} on "
-            f"{test['pooled_df']} degrees of freedom ({p_is(test['pooled_p_value'])})."
+            f"{test['pooled_df']:.0f} degrees of freedom ({p_is(test['pooled_p_value'])})."
         )
     if not np.isclose(p, test["pooled_p_value"], rtol=1e-6, atol=0):
         said.append(f"With sparse rows pooled too, {p_is(p)}.")

@@ -21,7 +21,9 @@ NEUTRAL = {
 
 def setting(value: Any, most: int = 60) -> str:
     """An option's value on part of a line."""
-    text = f"{value:g}" if isinstance(value, float) else str(label_of(value))
+    text = f"{value:.10g}" if isinstance(value, float) else str(label_of(value))
+    if isinstance(value, list | tuple) and len(value) > 1:
+        text = f"({', '.join(map(setting, value))})"
     return text if len(text) <= most else f"{text[: most - 3]}..."
 
 
@@ -39,11 +41,15 @@ def _structure(values: Values, name: str) -> str:
     keys = [key for key in values.keys(values.by_name[name]) if key not in fit._keys]
     if isinstance(spec, str) and spec in fit._table and spec not in fit._keys:
         keys = [spec]
-    return f"{name} by {listed(keys)}" if keys else name
+    if keys:
+        return f"{name} by {listed(keys)}"
+    return (
+        f"a constant {name}" if spec == "constant" and name in ("F", "M", "S", "f", "r") else name
+    )
 
 
 def estimated(values: Values) -> list[str]:
-    """For instance ["F by year", "M"]. Values that are derived from these are left out."""
+    """For instance ["F by year", "a constant M"]. Derived values are left out."""
     problems = (fitted.batch.problems[0] for fitted in values.fits[0]._fitted)
     own = {parameter.name for problem in problems for parameter in problem.parameters}
     model = values.fits[0].model

@@ -199,8 +199,11 @@ def _with_footnote(exhibit: Exhibit) -> Exhibit:
     return exhibit
 
 
-def estimate_tables(values: Values, found: ByName, roomy: bool) -> list[Exhibit]:
-    """The tables of the parameters in `found`."""
+def estimate_tables(values: Values, roomy: bool) -> list[Exhibit]:
+    """The tables of the main parameters, and of those that restate them if there is room."""
+    found = dict(values.main)
+    if roomy and "window" not in values.contrasts:
+        found |= values.further
     singles: ByName = {}
     pooled: ByName = {}
     grids: dict[tuple[str, ...], ByName] = {}
@@ -216,7 +219,7 @@ def estimate_tables(values: Values, found: ByName, roomy: bool) -> list[Exhibit]
     tables = [_singles(values, singles)] if singles else []
     if pooled:
         tables.append(_spread(values, pooled))
-        for name in list(pooled)[: None if roomy else 1]:
+        for name in list(pooled)[: 2 if roomy else 1]:
             tables += _by_area_and_period(values, name, pooled[name])
     for down, own in grids.items():
         tables += _grids(values, own, down, roomy)

@@ -168,7 +168,7 @@ def brief_of_comparison(comparison: Compared, roomy: bool) -> Brief:
             f"Averaged over the models, {first[0].lower() if is_word else first[0]}{first[1:]}"
         ]
         said += averaged[1:]
-        tables += estimate_tables(values, values.main, roomy)
+        tables += estimate_tables(values, roomy)
     best = mean_weights(models).index[0]
     tests = comparison.tests.assign(
         **{name: comparison.tests[name].map(short) for name in ("null", "alternative")}
@@ -177,8 +177,6 @@ def brief_of_comparison(comparison: Compared, roomy: bool) -> Brief:
         tests = tests[(tests["null"] == best) | (tests["alternative"] == best)]
     if len(tests):
         tables.append(test_table(tests, ["null", "alternative"]))
-    if roomy and models["weight"].notna().any():
-        tables += estimate_tables(values, values.further, roomy)
 
     kinds = listed(list(dict.fromkeys(type(fit.model).__name__ for fit in fits)))
     shared = shared_assumptions(comparison)

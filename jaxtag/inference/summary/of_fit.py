@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 import pandas as pd
 
 from jaxtag.inference.summary.adequacy import DOUBTFUL, adequacy, verdict
@@ -55,7 +56,7 @@ def _coefficients(fit: Fitted, roomy: bool) -> Iterator[Exhibit]:
     if frame["term"].eq("(Intercept)").all() or len(fit.statistics) > MANY:
         return
     records = [{**row, "flag": ""} for row in frame.to_dict("records")]
-    places = [decimals([row["estimate"]]) for row in records]
+    places = [decimals([np.fmax(abs(row["estimate"]), row["se"])]) for row in records]
     shown = frame.loc[:, :"term"].map(label)
     shown["estimate"] = [quoted(row, own, "") for row, own in zip(records, places, strict=True)]
     shown["interval"] = list(map(interval, records, places))
@@ -90,10 +91,7 @@ def brief_of_fit(fit: Fitted, roomy: bool) -> Brief:
         said, tables = ["The model gives no estimates for these data. The warnings say why."], []
     else:
         said = finding(values) or ["Every parameter is fixed, so nothing is estimated."]
-        tables = estimate_tables(values, values.main, roomy)
-        tables += _further_tables(fit, roomy)
-        if roomy:
-            tables += estimate_tables(values, values.further, roomy)
+        tables = [*estimate_tables(values, roomy), *_further_tables(fit, roomy)]
     unseen = [*values.further, *(name for name in TOLD_ELSEWHERE if len(fit.details.get(name, ())))]
     # The screen ends on the count of statuses. A report's reader may not get so far.
     counts = [f"{fit._count()}."] if roomy and (fit.statistics["status"] != "ok").any() else []

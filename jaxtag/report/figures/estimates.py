@@ -24,8 +24,10 @@ def source_line(fit: Fit) -> str:
 
 
 def fit_figure(fit: Fit, title: str, about: str = "") -> FigureSpec:
-    is_plain = len(fit.statistics) == 1 and fit.statistics["status"].iloc[0] == "ok"
-    statuses = "" if is_plain else f"It shows {fit._count()}."
+    statuses = f"It shows {fit._count()}."
+    if len(fit.statistics) == 1:
+        status = fit.statistics["status"].iloc[0]
+        statuses = "" if status == "ok" else f"The fit's status is {status}."
     return FigureSpec(title, [source_line(fit), f"{about} {statuses}".strip()], [fit.model])
 
 
@@ -76,7 +78,7 @@ def estimate_charts(
     fixed = frame[frame["flag"].eq("fixed").groupby(frame["parameter"]).transform("all")]
     known = fixed.groupby("parameter", sort=False)["_y"].agg(["min", "max"])
     if len(known := known["min"][known["min"] == known["max"]]):
-        figure.notes[-1] += f" It takes as known {described(known.to_dict())}."
+        figure.notes[-1] += f" The fit assumes {described(known.to_dict())}."
     parameters = by_parameter(figure, frame, view)
     if figure.built_in and not view.parameters:
         parameters = [each for each in parameters if each[0] not in ABUNDANCE] or parameters
@@ -96,9 +98,7 @@ def estimate_charts(
 
 def estimates(fit: Fit, view: View) -> FigureSpec:
     settings, keys = fit._settings, keys_before(fit.estimates, "parameter")
-    figure = fit_figure(
-        fit, "Estimates", f"Points are estimates, and bars are {settings.about_intervals}."
-    )
+    figure = fit_figure(fit, "Estimates", f"The estimates have {settings.about_intervals}.")
     estimate_charts(figure, marked(fit.estimates), keys, fit, view, [*settings.vary, "period"])
     return figure
 

@@ -44,7 +44,9 @@ def study_figure(
     """`about` says what is shown, and `spread` what a simulation's bands are."""
     plans, lines = result._plans, [f"{result._headline}.", about]
     if isinstance(result, Simulation):
-        lines[1] = " ".join(filter(None, [about, spread, f"It shows {result._count()}."]))
+        is_plain = not result.outcomes["count"][result.outcomes["status"] != "ok"].any()
+        statuses = "" if is_plain else f"It shows {result._count()}."
+        lines[1] = " ".join(filter(None, [about, spread, statuses]))
     models = (fitting.analysis.model for plan in plans for fitting in plan.job.models)
     return FigureSpec(title, lines, list(models))
 
@@ -158,7 +160,15 @@ def estimates(result: Simulation, view: View) -> FigureSpec:
         frame["_low"], frame["_high"] = (values_of(result, frame, keys, ends[i]) for i in (0, -1))
     figure = study_figure(result, "Simulated estimates against the truth", about, "")
     charts = (
-        _chart(result, rows, keys, view, quantity(name, figure.labels), bands=False)
+        _chart(
+            result,
+            rows,
+            keys,
+            view,
+            quantity(name, figure.labels),
+            bands=False,
+            from_zero=name in figure.labels,
+        )
         for name, rows in by_parameter(figure, selected(result, frame, view), view)
     )
     add_charts(figure, charts)

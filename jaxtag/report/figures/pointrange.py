@@ -219,7 +219,8 @@ def add_charts(figure: FigureSpec, charts: Iterable[PointRange]) -> None:
         if len(facets) == 1:
             letters = LETTERS if len(charts) == 1 else int(LETTERS * chart.width / 3) - 6
             draw = partial(chart.draw, figure, chart.frame, letters)
-            width = 3 if len(charts) == 1 and chart.width > 0.75 else chart.width
+            is_slight = chart.width <= 0.75 or (len(chart.frame) <= 3 and chart.x_axis.names)
+            width = 3 if len(charts) == 1 and not is_slight else chart.width
             panel = Panel(draw, facets[0][0] or chart.title, width)
             if chart.large:
                 figure.add_singles([panel], 3.3 + slanted)
@@ -236,4 +237,6 @@ def add_charts(figure: FigureSpec, charts: Iterable[PointRange]) -> None:
         ]
         height = (1.65 if len(facets) > 6 else 2.3) + slanted / ceil(len(facets) / columns)
         figure.blocks.append(Block(panels, columns, height, shared=True))
-    figure.add_singles(singles, (3.4 if len(charts) == 1 else 2.4) + slanted)
+    figure.add_singles(
+        singles, (3.4 if len(charts) == 1 and len(charts[0].frame) > 3 else 2.4) + slanted
+    )

@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxtag.inference.comparison import Comparison
-from jaxtag.inference.summary.data import data_table, further_tables
+from jaxtag.inference.summary.data import data_in_words, data_table, further_tables
 from jaxtag.inference.summary.of_fit import columns_read
 from jaxtag.report.page.methods import methods
 from jaxtag.report.page.references import cited_in
 from jaxtag.report.page.settings import Result, settings, subject, versions
 from jaxtag.studies.design import Design
 from jaxtag.studies.result import Simulation
-from jaxtag.tables.brief import Brief, Exhibit, counted
+from jaxtag.tables.brief import Brief, Exhibit
 from jaxtag.tables.display import html_table
 
 #: The rows of a table in the body of the report, and of one in its appendix.
@@ -39,7 +39,8 @@ PAGE = """\
 {style}</style>
 </head>
 <body>
-<header><p>jaxtag report</p><h1>{title}</h1><nav>{contents}</nav></header>
+<header><p>jaxtag report</p><h1>{title}</h1><nav>{contents}</nav>
+<p class="narrow">Wide tables scroll sideways.</p></header>
 <main>
 {sections}
 </main>
@@ -72,8 +73,8 @@ class Writer:
     def figure(self, image: Image) -> str:
         source = f"data:image/png;base64,{b64encode(image.png).decode()}"
         return (
-            f'<figure class="chart"><div tabindex="0"><img alt="{escape(image.title)}" '
-            f'src="{source}"></div><p class="aside narrow">The figure scrolls sideways.</p>'
+            f'<figure><div><img alt="{escape(image.title)}" '
+            f'src="{source}"></div>'
             f"<figcaption><b>Figure {next(self._figures)}. {escape(image.title)}.</b> "
             f"{escape(image.caption)}</figcaption></figure>"
         )
@@ -102,11 +103,11 @@ def _every_row(result: Result) -> Iterator[str]:
     yield "</details>"
 
 
-def _data(result: Result, brief: Brief, writer: Writer) -> Iterator[str]:
+def _data(result: Result, writer: Writer) -> Iterator[str]:
     if isinstance(result, Simulation | Design):
         return
     fit = next(iter(result.fits.values())) if isinstance(result, Comparison) else result
-    yield _paragraph(brief.about[0], further_tables(fit))
+    yield _paragraph(f"The data are {fit._data}: {data_in_words(fit)}.", further_tables(fit))
     yield from map(writer.table, data_table(fit))
     yield _paragraph(*columns_read(fit), look="aside")
 
@@ -117,7 +118,8 @@ def _opening(
     yield _paragraph(*brief.finding, look="finding")
     if brief.warnings:
         # The figure may push the warnings off the first screen.
-        link = f'<a href="#warnings">{counted(len(brief.warnings), "warning")}</a>'
+        which = "warning" if len(brief.warnings) == 1 else f"{len(brief.warnings)} warnings"
+        link = f'<a href="#warnings">{which}</a>'
         yield f'<p class="flag">Read the {link} before using these results.</p>'
     yield _paragraph(*brief.about, look="aside")
     yield from map(writer.table, exhibits)
@@ -129,6 +131,9 @@ def page(result: Result, images: Mapping[str, Image], files: Iterable[str], comm
     brief, writer, text = result._brief(roomy=True), Writer(), methods(result)
     main = [image for image in list(images.values())[:1] if image.png]
     charts = {name: image for name, image in list(images.items())[1:] if image.png}
+    if isinstance(result, Design) and result._found:
+        # The confirming simulation's measures are in a table, and their figures are in the folder.
+        charts = {name: image for name, image in charts.items() if name in ("power", "histograms")}
     # A design opens with what to tag and what that gives. With no chart, so does any result.
     leading = 2 if isinstance(result, Design) else 0 if main else 1
     is_study = isinstance(result, Simulation | Design)
@@ -143,7 +148,7 @@ def page(result: Result, images: Mapping[str, Image], files: Iterable[str], comm
             *map(writer.table, brief.tables[leading:]),
             *(writer.figure(image) for name, image in charts.items() if name not in OF_ADEQUACY),
         ],
-        "Data": [*_data(result, brief, writer)],
+        "Data": [*_data(result, writer)],
         "Reliability" if is_study else "Adequacy of the fit": [
             _paragraph(*brief.adequacy),
             *(writer.figure(image) for name, image in charts.items() if name in OF_ADEQUACY),

@@ -196,6 +196,21 @@ def _own_assumptions(comparison: Comparison, fit: Fit) -> list[str]:
     return [text for text in (*assumed(values), *other_options(values)) if text not in shared]
 
 
+def _search(design: Design) -> str:
+    request = design._found[0].search.request
+    ranges = [f"{own.name} from {own.low:,.10g} to {own.high:,.10g}" for own in request.ranges]
+    goals = [
+        f"{goal.noun} of {goal.target:g} for {goal.name}"
+        if goal.target is not None
+        else f"the best {goal.noun.removeprefix('a ')} for {goal.name}"
+        for goal in request.goals
+    ]
+    aim = "the cheapest design" if request.goals[0].target is not None else "the design"
+    budget = "" if request.budget is None else f", within a budget of {request.budget:,.0f}"
+    text = f"We searched {listed(ranges)} for {aim} that gives {listed(goals)}{budget}."
+    return text if len(design._found) == 1 else f"{text} That was the first scenario's search."
+
+
 def _of_study(result: Simulation | Design) -> Iterator[str]:
     plans, study = result._plans, result.study
     models = [model.analysis.model for plan in plans for model in plan.job.models]
@@ -209,8 +224,8 @@ def _of_study(result: Simulation | Design) -> Iterator[str]:
         yield f"The {len(plans):,} scenarios differed in {listed(varied) or 'name only'}."
     if isinstance(result, Design):
         yield "Standard errors and power were approximated from the expected information."
-    if searched:
-        yield f"We searched for the best design under {listed(stated(result, 'search'))}."
+    if isinstance(result, Design) and searched:
+        yield _search(result)
         if prices := stated(result, "costs"):
             yield f"The prices were {listed(prices)}."
     if searched or isinstance(result, Simulation):

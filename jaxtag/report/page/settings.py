@@ -102,7 +102,7 @@ def subject(result: Result) -> str:
     if isinstance(result, Fit):
         return f"{type(result.model).__name__} fitted to {result._table.source}"
     if isinstance(result, Comparison):
-        return f"Models of {next(iter(result.fits.values()))._table.source}"
+        return f"Models compared on {next(iter(result.fits.values()))._table.source}"
     kind, file = type(result).__name__, result.study._file
     return kind if file is None else f"{kind} of {file.name}"
 

@@ -6,7 +6,13 @@ import pandas as pd
 
 from jaxtag.inference.summary.advice import see_more
 from jaxtag.inference.summary.numerals import label, numeral
-from jaxtag.studies.summary.of_simulation import monte_carlo, more_replicates
+from jaxtag.studies.summary.of_simulation import (
+    about_faults,
+    measure_table,
+    monte_carlo,
+    more_replicates,
+    wide_measures,
+)
 from jaxtag.studies.summary.performance import (
     about_power,
     least_precise,
@@ -173,8 +179,9 @@ def brief_of_search(design: Designed, roomy: bool) -> Brief:
     budget = design._found[0].search.request.budget
     within = f" within a budget of {budget:,.0f}" if design.best["budget"].nunique() == 1 else ""
     tables = [_tag_table(design), _goal_table(design)]
+    simulated, _ = wide_measures(design.simulation)
     if roomy:
-        tables += [*_marginal_table(design), *_value_table(design, _wide(design)[0], roomy)]
+        tables += [*_marginal_table(design), *measure_table(design.simulation, simulated, roomy)]
     steps = more_replicates(replicates)
     if not design.best["reached"].all():
         steps.insert(0, "Widen the ranges or the budget in [search], or ease the target.")
@@ -187,7 +194,7 @@ def brief_of_search(design: Designed, roomy: bool) -> Brief:
         ],
         finding=_verdict(design),
         tables=tables,
-        adequacy=[monte_carlo(replicates)] if roomy else [],
+        adequacy=[*about_faults(simulated), monte_carlo(replicates)],
         warnings=[text for text in design.warnings() if roomy or text != count],
         next_steps=[*steps, see_more()],
         closing=[count],

@@ -30,7 +30,7 @@ MEASURES = ["truth", "bias", "empirical_se", "model_se", "rmse", "coverage"]
 ENOUGH_REPLICATES = 2000
 
 
-def _wide(result: Simulated) -> tuple[pd.DataFrame, pd.DataFrame]:
+def wide_measures(result: Simulated) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The values and the tests, with a column for each measure."""
     frame = result.measures
     record = frame.groupby(keys_before(frame, "measure"), sort=False, dropna=False).ngroup()
@@ -55,7 +55,7 @@ def _about_values(result: Simulated, values: pd.DataFrame) -> Iterator[str]:
     yield f"The standard error of {rows['_name'].iloc[0]}{which} {span(rows, 'empirical_se')}."
 
 
-def _about_faults(values: pd.DataFrame) -> Iterator[str]:
+def about_faults(values: pd.DataFrame) -> Iterator[str]:
     """The worst bias and coverage, wherever they are, since a table may be cut."""
     if values.empty:
         return
@@ -71,6 +71,11 @@ def _about_faults(values: pd.DataFrame) -> Iterator[str]:
         parts.append(f"the lowest coverage of an interval is {worst['coverage']:.0%} ({where})")
     if text := ", and ".join(parts):
         yield f"T{text[1:]}."
+
+
+def measure_table(result: Simulated, values: pd.DataFrame, roomy: bool) -> Iterator[Exhibit]:
+    caption = "The simulated bias and precision of the estimates, and their intervals' coverage."
+    return value_table(result, values, MEASURES, caption, roomy)
 
 
 def outcome_table(result: Simulated) -> Iterator[Exhibit]:
@@ -101,10 +106,9 @@ def more_replicates(replicates: int) -> list[str]:
 
 
 def brief_of_simulation(result: Simulated, roomy: bool) -> Brief:
-    (values, tests), replicates = _wide(result), result.study.replicates
+    (values, tests), replicates = wide_measures(result), result.study.replicates
     power = list(about_power(result, tests))
     precision = [] if len(power) > 1 else _about_values(result, values)
-    caption = "The bias and precision of the estimates, and the coverage of their intervals."
     count, scenarios = result._count(), counted(len(result._plans), "scenario")
     return Brief(
         about=[
@@ -112,10 +116,10 @@ def brief_of_simulation(result: Simulated, roomy: bool) -> Brief:
             f"{'each of ' * (len(result._plans) > 1)}{scenarios}, with {seeds(result._plans)}.",
             assumed(result),
         ],
-        finding=[*power, *precision, *_about_faults(values)],
+        finding=[*power, *precision, *about_faults(values)],
         tables=[
             *power_table(result, tests, "by simulation"),
-            *value_table(result, values, MEASURES, caption, roomy),
+            *measure_table(result, values, roomy),
             *(outcome_table(result) if roomy else ()),
         ],
         adequacy=[monte_carlo(replicates)],
