@@ -19,7 +19,9 @@ from jaxtag.inference.frames import STATUSES, free_name
 from jaxtag.inference.labels import Labels
 from jaxtag.inference.notes import CLEAR, FAILURES, NAMED
 from jaxtag.inference.priors import Assigned
+from jaxtag.inference.summary.of_posterior import brief_of_posterior
 from jaxtag.models.base import Model
+from jaxtag.tables.brief import Brief
 from jaxtag.tables.display import Readable, count_statuses
 from jaxtag.tables.examples import SIMULATED
 from jaxtag.tables.usage import columns_used
@@ -309,6 +311,9 @@ class Posterior(Readable):
             f"Posterior of {self.model!r} on {self._fit._data}: medians with {100 * level:g}% "
             f"intervals, from {chains} chain{'s' * (chains > 1)} of {self._sampling.draws:,} draws"
         )
+
+    def _brief(self, *, roomy: bool = False) -> Brief:
+        return brief_of_posterior(self, roomy)
 
     def _sections(self, limit: int | None = None) -> list[str | pd.DataFrame]:
         fit = self._fit
