@@ -1,6 +1,7 @@
 """Which figures each result has, with its default first."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,9 +10,18 @@ import pandas as pd
 from jaxtag.errors import InputError
 from jaxtag.inference.comparison import Comparison
 from jaxtag.inference.fit import Fit
+from jaxtag.inference.posterior import Posterior
 from jaxtag.inference.summary.values import are_built_in
 from jaxtag.models.options import label_of
-from jaxtag.report.figures import comparisons, estimates, measures, profiles, replicates, residuals
+from jaxtag.report.figures import (
+    comparisons,
+    estimates,
+    measures,
+    posterior,
+    profiles,
+    replicates,
+    residuals,
+)
 from jaxtag.report.figures.figure import FigureSpec
 from jaxtag.report.figures.frontier import frontier
 from jaxtag.report.figures.ridgeline import MAX_ROWS, MAX_VALUES
@@ -37,6 +47,18 @@ def _with_first(name: str, makers: Makers) -> Makers:
     return {name: makers[name]} | makers
 
 
+def _with_abundance(makers: Makers, frame: pd.DataFrame) -> Makers:
+    """Numbers of fish get the figure `estimates` over again, to themselves."""
+    names = [name for name in estimates.ABUNDANCE if (frame["parameter"] == name).any()]
+
+    def abundance(view: View) -> FigureSpec:
+        figure = makers["estimates"](replace(view, parameters=view.parameters or names))
+        figure.title = "Abundance"
+        return figure
+
+    return makers | {"abundance": abundance} if names else makers
+
+
 def _of_fit(fit: Fit) -> Makers:
     if fit._is_of_draws:
         makers = _bind(fit, replicates.histograms, replicates.estimates)
@@ -44,11 +66,13 @@ def _of_fit(fit: Fit) -> Makers:
         return _with_first("estimates", makers) if sets > MAX_ROWS else makers
     makers, varied = _bind(fit, estimates.estimates), list(fit._settings.vary)
     if are_built_in([fit.model]):
-        makers |= _bind(fit, *[estimates.abundance] * bool(estimates.abundance_in(fit.estimates)))
-        makers |= _bind(fit, *[tag_loss] * has_curves(fit))
+        makers = _with_abundance(makers, fit.estimates)
+        if has_curves(fit):
+            makers |= _bind(fit, tag_loss)
         if (lead := LEADS.get(fit.model.kind, "")) in makers:
             makers = _with_first(lead, makers)
-    makers |= _bind(fit, *[shrinkage] * bool(random_parameters(fit)))
+    if random_parameters(fit):
+        makers |= _bind(fit, shrinkage)
     if count(fit.statistics, varied) > 1:
         makers |= _bind(fit, estimates.assumptions)
         if count(fit.statistics, [key for key in fit._keys if key not in varied]) > MAX_ROWS:
@@ -59,12 +83,19 @@ def _of_fit(fit: Fit) -> Makers:
     return makers | (_bind(fit, residuals.residuals, residuals.expected) if len(fit.cells) else {})
 
 
+def _of_posterior(result: Posterior) -> Makers:
+    makers = _bind(result, posterior.estimates)
+    if are_built_in([result.model]):
+        makers = _with_abundance(makers, result.estimates)
+    if result.statistics["r_hat"].notna().any():
+        makers |= _bind(result, posterior.trace, posterior.priors, posterior.predictive)
+    return makers
+
+
 def _of_comparison(comparison: Comparison) -> Makers:
     makers = _bind(comparison, comparisons.estimates, comparisons.weights)
     built_in = are_built_in([fit.model for fit in comparison.fits.values()])
-    if built_in and estimates.abundance_in(comparison.averages):
-        makers |= _bind(comparison, comparisons.abundance)
-    return makers
+    return _with_abundance(makers, comparison.averages) if built_in else makers
 
 
 def _of_simulation(result: Simulation) -> Makers:
@@ -106,6 +137,8 @@ def figures_of(result: Any) -> Makers:
         return _of_fit(result)
     if isinstance(result, Comparison):
         return _of_comparison(result)
+    if isinstance(result, Posterior):
+        return _of_posterior(result)
     if isinstance(result, Simulation):
         return _of_simulation(result)
     if isinstance(result, Design):
@@ -113,8 +146,8 @@ def figures_of(result: Any) -> Makers:
     if isinstance(result, pd.DataFrame) and is_profile(result):
         return _bind(result, profiles.profile)
     raise InputError(
-        f"A {type(result).__name__} cannot be plotted. Give the whole result of fit, compare, "
-        "simulate or design, or the frame from fit.profile."
+        f"A {type(result).__name__} cannot be plotted. Give the whole result of fit, sample, "
+        "compare, simulate or design, or the frame from fit.profile."
     )
 
 

@@ -68,7 +68,7 @@ def write_report(result: Result, out: str | os.PathLike[str]) -> Path:
 
     Parameters
     ----------
-    result : Fit, Comparison, Simulation or Design
+    result : Fit, Posterior, Comparison, Simulation or Design
     out : path
         The folder, which is made if need be. Earlier files of the same names are replaced,
         unless the result was read from them.
@@ -79,7 +79,9 @@ def write_report(result: Result, out: str | os.PathLike[str]) -> Path:
         The report, which holds its figures and can be sent on alone.
     """
     if not isinstance(result, Result):
-        raise InputError("write_report needs the result of fit, compare, simulate or design.")
+        raise InputError(
+            "write_report needs the result of fit, sample, compare, simulate or design."
+        )
     if not isinstance(out, str | os.PathLike) or os.fspath(out).lower().endswith(".html"):
         raise InputError('`out` names a folder, as in "results". The report.html goes inside it.')
     return write_folder(

@@ -24,13 +24,13 @@ def plot(
 
     Parameters
     ----------
-    result : Fit, Comparison, Simulation, Design, or the frame from `Fit.profile`
+    result : Fit, Posterior, Comparison, Simulation, Design, or the frame from `Fit.profile`
     figure : str, optional
-        By default, the result's main figure. A fit has "estimates", "residuals" and "expected",
-        and where they apply "abundance", "tag_loss", "shrinkage" and "assumptions". A comparison
-        has "estimates", "weights" and "abundance". A study has
-        those of "power", "histograms", "estimates", "precision", "bias", "coverage", "cost" and
-        "outcomes" that apply to it.
+        By default, the result's main figure. Each result has those of these that apply to it.
+        A fit: "estimates", "abundance", "tag_loss", "shrinkage", "assumptions", "residuals" and
+        "expected". A posterior: "estimates", "abundance", "trace", "priors" and "predictive".
+        A comparison: "estimates", "weights" and "abundance". A study: "power", "histograms",
+        "estimates", "precision", "bias", "coverage", "cost" and "outcomes".
     parameters : str or list of str, optional
         Which to draw, in this order. By default, those that are estimated.
     x, panels : str, optional

@@ -19,7 +19,7 @@ CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 #: The columns before the first of these are a frame's keys.
 FIRST_VALUES = set("estimate truth status ok value tags cost power chi_square statistic".split())
 #: A cell that `_columns` aligns as a number, though it is text.
-NUMERAL = re.compile(r"[-<]?\d[\d,.]*(e[-+]\d+)?(%|\*)?( \(.*\)\*?)?")
+NUMERAL = re.compile(r"[-<]?\d[\d,.]*(e[-+]\d+)?[%*~]?( \(.*\)[*~]?)?")
 TWO_DECIMALS = re.compile(r"loglik|q?aicc?|delta|deviance|c_hat(_\w+)?|(pooled_)?chi_square")
 
 

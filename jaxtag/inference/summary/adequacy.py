@@ -7,6 +7,7 @@ from jaxtag.inference.labels import keys_before
 from jaxtag.inference.notes import CLEAR, p_values_of_fit
 from jaxtag.inference.summary.numerals import label, p_is
 from jaxtag.inference.summary.results import Fitted
+from jaxtag.models.base import OVERDISPERSED, shared_option
 
 #: Below this P value, and above `CLEAR`, the evidence against a model is called weak.
 DOUBTFUL = 0.05
@@ -18,7 +19,7 @@ def _p_values(fit: Fitted) -> np.ndarray:
     return np.asarray(found[~np.isnan(found)])
 
 
-def _judged(p: float) -> str:
+def judged(p: float) -> str:
     if p < CLEAR:
         return "The model fits these data poorly"
     return f"There is {'weak' if p < DOUBTFUL else 'no'} evidence of lack of fit"
@@ -32,7 +33,7 @@ def verdict(fit: Fitted) -> str:
     if len(fit.statistics) == 1:
         allowed = p[0] < CLEAR and fit._settings.c_hat and fit.statistics["c_hat"].iloc[0] > 1
         widened = ", and the intervals are widened to allow for it" if allowed else ""
-        return f"{_judged(p[0])} ({p_is(p[0])}){widened}."
+        return f"{judged(p[0])} ({p_is(p[0])}){widened}."
     failed = int((p < CLEAR).sum())
     chance = (
         f", where chance would give about {CLEAR * len(p):,.0f}" if failed and len(p) > 50 else ""
@@ -45,7 +46,7 @@ def verdict(fit: Fitted) -> str:
 
 def _of_one(fit: Fitted) -> list[str]:
     test, (p,) = fit.goodness.iloc[0], _p_values(fit)
-    said = [f"{_judged(p)}."]
+    said = [f"{judged(p)}."]
     if not pd.isna(test["pooled_p_value"]):
         said.append(
             f"With sparse cells pooled, chi-square is {test['pooled_chi_square']:.1f} on "
@@ -60,6 +61,8 @@ def _of_one(fit: Fitted) -> list[str]:
 
 def _overdispersion(fit: Fitted) -> list[str]:
     method = fit._settings.c_hat
+    if (family := shared_option(fit.model, "family")) in OVERDISPERSED:
+        return [f"The {family} family allows for overdispersion, and so does the test."]
     c_hat = (fit.goodness["c_hat_auto"] if method is None else fit.statistics["c_hat"]).dropna()
     if c_hat.empty:
         return []

@@ -5,7 +5,7 @@ from dataclasses import MISSING
 from typing import Any
 
 from jaxtag.inference.summary.values import Values, is_fixed
-from jaxtag.models.base import Model, options_of
+from jaxtag.models.base import Model, options_of, shared_option
 from jaxtag.models.options import label_of
 from jaxtag.tables.brief import listed
 
@@ -105,6 +105,12 @@ def assumed(values: Values) -> list[str]:
     return [*_fixed(values), *_unstated(values)]
 
 
+def priors(values: Values) -> list[str]:
+    """The user's own, such as "M ~ lognormal(0.2, 0.3)"."""
+    given = shared_option(values.fits[0].model, "priors") or {}
+    return [f"{name} ~ {prior}" for name, prior in given.items()]
+
+
 def other_options(values: Values) -> list[str]:
     """The options that were set or varied, and are not parameters."""
     fit = values.fits[0]
@@ -113,13 +119,15 @@ def other_options(values: Values) -> list[str]:
         levels = [setting(level, 30) for level in fit.statistics[name].unique()]
         shown = levels if len(levels) <= 6 else [*levels[:2], "...", levels[-1]]
         varied.append(f"{name} = {', '.join(shown)} in turn")
-    return [*varied, *_options(fit.model, {*values.by_name, *fit._settings.vary})]
+    said = {*values.by_name, *fit._settings.vary, *(["priors"] if priors(values) else [])}
+    return [*varied, *_options(fit.model, said)]
 
 
 def model_in_words(values: Values) -> str:
     parts = {
         "Estimated": estimated(values),
         "Assumed": assumed(values),
+        "Priors": priors(values),
         "Options": other_options(values),
     }
     return " ".join(f"{heading}: {'; '.join(own)}." for heading, own in parts.items() if own)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxtag.inference.labels import name_of
 from jaxtag.inference.summary.numerals import (
-    ON_A_BOUND,
+    SIGNS,
     decimals,
     interval,
     label,
@@ -70,13 +70,13 @@ def _singles(values: Values, found: ByName) -> Exhibit:
                 {
                     "parameter": name_of(name, [row[key] for key in keys]),
                     "estimate": quoted(row, places, ""),
-                    "se": "" if pd.isna(row["se"]) else numeral(row["se"], places),
+                    values.error: "" if pd.isna(row["se"]) else numeral(row["se"], places),
                     "interval": interval(row, places),
                     "meaning": values.meaning(name),
                 }
             )
     return Exhibit(
-        f"{values.what}, with standard errors and {values.intervals}.", pd.DataFrame(records)
+        f"{values.what}, with {values.errors} and {values.intervals}.", pd.DataFrame(records)
     )
 
 
@@ -124,7 +124,7 @@ def _grids(values: Values, found: ByName, down: Sequence[str], roomy: bool) -> I
     size = len(_columns(values, found, down, ""))
     beside = "interval" if roomy else next((b for b, most in ACROSS.items() if size <= most), "")
     columns = _columns(values, found, down, beside)
-    brackets = {"interval": f"with {values.intervals}", "se": "with standard errors"}
+    brackets = {"interval": f"with {values.intervals}", "se": f"with {values.errors}"}
     parts: list[list[tuple[str, ...]]] = [[]]
     for name in found:
         own = [header for header in columns if header[0] == name]
@@ -194,9 +194,9 @@ def _by_area_and_period(values: Values, name: str, rows: pd.DataFrame) -> Iterat
 
 def _with_footnote(exhibit: Exhibit) -> Exhibit:
     cells = exhibit.frame.to_numpy().ravel()
-    if any(isinstance(cell, str) and cell.endswith(ON_A_BOUND) for cell in cells):
-        return exhibit._replace(caption=f"{exhibit.caption} {ON_A_BOUND} is on a bound.")
-    return exhibit
+    ends = {cell[-1:] for cell in cells if isinstance(cell, str)}
+    notes = (f" {sign} {meaning}." for sign, meaning in SIGNS.values() if sign in ends)
+    return exhibit._replace(caption=exhibit.caption + "".join(notes))
 
 
 def estimate_tables(values: Values, roomy: bool) -> list[Exhibit]:

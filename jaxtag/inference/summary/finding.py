@@ -3,8 +3,8 @@
 import pandas as pd
 
 from jaxtag.inference.summary.estimate_tables import grouped, named, quartiles, usable
-from jaxtag.inference.summary.numerals import Row, decimals, has_interval, interval, numeral
-from jaxtag.inference.summary.values import Values
+from jaxtag.inference.summary.numerals import SIGNS, Row, decimals, has_interval, interval, numeral
+from jaxtag.inference.summary.values import DISPERSIONS, Values
 from jaxtag.tables.brief import counted, listed
 
 #: What one estimate is of, by the key that is pooled.
@@ -15,7 +15,7 @@ OF_EFFECTS = ("mean", "sd")
 def _with_interval(values: Values, name: str, row: Row) -> str:
     places = decimals([row["estimate"] or row["upper"]])
     level = f"{100 * values.fits[0]._settings.level:g}% interval"
-    asides = ["on its bound"] if row["flag"] == "boundary" else []
+    asides = [SIGNS[row["flag"]][1].removeprefix("is ")] if row["flag"] in SIGNS else []
     if has_interval(row):
         asides.append(f"{level} {interval(row, places)}")
     text = numeral(row["estimate"], places) + values.unit(name)
@@ -104,6 +104,7 @@ def _of_one_parameter(values: Values, name: str, rows: pd.DataFrame) -> str:
 def finding(values: Values, most: int = 2) -> list[str]:
     """The first parameter leads. Derived values, and then abundance, come before the rest."""
     names = [name for name in values.main if not values.describes_effects(name)]
+    names.sort(key=lambda name: name in DISPERSIONS)
     wanted = [*values.fits[0]._settings.derive, "N0", "N"]
     if "N0" in names:
         wanted.pop()

@@ -10,7 +10,8 @@ import pandas as pd
 from jaxtag.tables.display import rounded
 
 Row = Mapping[Any, Any]
-ON_A_BOUND = "*"
+#: The sign that follows an estimate with each flag, and what a caption says of it.
+SIGNS = {"boundary": ("*", "is on a bound"), "prior": ("~", "is little more than its prior")}
 
 
 def decimals(values: Any) -> int:
@@ -75,4 +76,4 @@ def quoted(row: Row, places: int, beside: str = "interval") -> str:
         text += f" ({interval(row, places, ', ')})"
     elif beside == "se" and not pd.isna(row["se"]):
         text += f" ({numeral(row['se'], places)})"
-    return text + (ON_A_BOUND if row["flag"] == "boundary" else "")
+    return text + SIGNS.get(row["flag"], ("",))[0]

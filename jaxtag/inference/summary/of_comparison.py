@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtag.inference.labels import keys_before
 from jaxtag.inference.summary.adequacy import adequacy, verdict
 from jaxtag.inference.summary.advice import see_more
-from jaxtag.inference.summary.assumptions import assumed, other_options, setting
+from jaxtag.inference.summary.assumptions import assumed, other_options, priors, setting
 from jaxtag.inference.summary.estimate_tables import estimate_tables, grouped, named
 from jaxtag.inference.summary.finding import finding
 from jaxtag.inference.summary.of_fit import columns_read, opening, test_table, values_of
@@ -150,8 +150,8 @@ def _warnings(comparison: Compared, short: Mapping[str, str]) -> Iterator[str]:
 
 
 def shared_assumptions(comparison: Compared) -> list[str]:
-    values = map(values_of, comparison.fits.values())
-    first, *others = ([*assumed(own), *other_options(own)] for own in values)
+    values = map(values_of, comparison._fits.values())
+    first, *others = ([*assumed(own), *priors(own), *other_options(own)] for own in values)
     return [text for text in first if all(text in own for own in others)]
 
 
@@ -187,7 +187,7 @@ def brief_of_comparison(comparison: Compared, roomy: bool) -> Brief:
             f"{'' if len(models) == len(fits) else 'a median of '}{models['c_hat'].median():.2f}"
         )
         about.append(f"Weights and intervals allow for overdispersion, with c-hat at {c_hat}.")
-    general = comparison.fits[comparison._general]
+    general = comparison._scaled[comparison._general]
     judged = [f"The fit is judged on the largest model, {short[comparison._general]}."]
     judged += adequacy(general) if roomy else [verdict(general) or "It has no answer."]
     step = f"Fit {best} alone, for its residuals and its own tests."

@@ -13,7 +13,7 @@ from jaxtag.inference.summary.estimate_tables import estimate_tables
 from jaxtag.inference.summary.finding import finding
 from jaxtag.inference.summary.numerals import decimals, interval, label, p_value, quoted
 from jaxtag.inference.summary.remarks import warnings_of
-from jaxtag.inference.summary.results import Fitted
+from jaxtag.inference.summary.results import Fitted, count_data_sets
 from jaxtag.inference.summary.values import MANY, Values
 from jaxtag.tables.brief import Brief, Exhibit, listed
 from jaxtag.tables.usage import columns_used
@@ -46,27 +46,28 @@ def test_table(tests: pd.DataFrame, names: Sequence[str]) -> Exhibit:
     return Exhibit("Likelihood-ratio tests: a small P rejects the simpler model.", frame, True)
 
 
-def _coefficients(fit: Fitted, roomy: bool) -> Iterator[Exhibit]:
-    if (frame := fit.coefficients).empty:
+def coefficient_table(every: pd.DataFrame, data_sets: int, roomy: bool) -> Iterator[Exhibit]:
+    if (frame := every).empty:
         return
     if len(frame) > MAX_TERMS and not roomy:
         # The table by year already shows what each year's own term does.
         frame = frame[~frame["term"].astype(str).str.contains(r"year\d|^\(Intercept\)$")]
     # An intercept alone only restates an estimate.
-    if frame["term"].eq("(Intercept)").all() or len(fit.statistics) > MANY:
+    if frame["term"].eq("(Intercept)").all() or data_sets > MANY:
         return
     records = [{**row, "flag": ""} for row in frame.to_dict("records")]
     places = [decimals([np.fmax(abs(row["estimate"]), row["se"])]) for row in records]
     shown = frame.loc[:, :"term"].map(label)
     shown["estimate"] = [quoted(row, own, "") for row, own in zip(records, places, strict=True)]
     shown["interval"] = list(map(interval, records, places))
-    shown["P"] = frame["p_value"].map(p_value)
-    some = "Coefficients" if len(frame) == len(fit.coefficients) else "The main coefficients"
+    if "p_value" in frame:
+        shown["P"] = frame["p_value"].map(p_value)
+    some = "Coefficients" if len(frame) == len(every) else "The main coefficients"
     yield Exhibit(f"{some} of the formulas, on the link scale.", shown, True)
 
 
 def _further_tables(fit: Fitted, roomy: bool) -> Iterator[Exhibit]:
-    yield from _coefficients(fit, roomy)
+    yield from coefficient_table(fit.coefficients, len(fit.statistics), roomy)
     if len(fit.tests):
         yield test_table(fit.tests, ["test"])
     for name, frame in fit.details.items():
@@ -74,11 +75,11 @@ def _further_tables(fit: Fitted, roomy: bool) -> Iterator[Exhibit]:
             yield Exhibit(f"The model's table {name}.", frame, True)
 
 
-def opening(fit: Fitted, what: str) -> str:
+def opening(fit: Fitted, what: str, verb: str = "fitted to") -> str:
     """For instance "Rates fitted to trout.csv: 7,770 tags released and 869 returned."."""
     by = [key for key in fit._keys if key not in (*fit._settings.vary, "replicate")]
-    apart = f", apart for each {listed(by)}" if by and len(fit.statistics) > 1 else ""
-    return f"{what} fitted to {fit._data}{apart}: {data_in_words(fit)}."
+    apart = f", apart for each {listed(by)}" if by and count_data_sets(fit) > 1 else ""
+    return f"{what} {verb} {fit._data}{apart}: {data_in_words(fit)}."
 
 
 def columns_read(fit: Fitted) -> list[str]:

@@ -8,7 +8,7 @@ from functools import cached_property
 import pandas as pd
 
 from jaxtag.inference.labels import keys_before
-from jaxtag.inference.summary.results import Fitted
+from jaxtag.inference.summary.results import Fitted, count_data_sets
 from jaxtag.models.base import Model
 from jaxtag.models.registry import KINDS
 from jaxtag.tables.table import Table
@@ -17,6 +17,9 @@ from jaxtag.tables.table import Table
 RESTATED = {"F": ("Z", "S", "u", "u_total"), "S": ("Z",), "r": ("f",)}
 #: With more data sets or experiments than this, they are summarised and not listed.
 MANY = 12
+#: The parameters of the overdispersed families, which any model may have.
+DISPERSIONS = dict.fromkeys(["alpha0", "size"], ("Dispersion", "smaller is more overdispersed"))
+DISPERSIONS["phi"] = ("Dispersion", "larger is more overdispersed")
 NAFO_AREA = re.compile(r"\d[A-Z][A-Za-z]{0,2}")
 
 Labels = Mapping[str, tuple[str, str]]
@@ -31,7 +34,7 @@ def labels_of(models: Sequence[Model | type[Model]]) -> dict[str, tuple[str, str
     for name, (_, unit) in labels.items():
         of_effects[f"mean_{name}"] = (f"Mean of {name}", unit)
         of_effects[f"sd_{name}"] = (f"Standard deviation of {name}", "link scale")
-    return of_effects | labels
+    return of_effects | DISPERSIONS | labels if labels else {}
 
 
 def are_built_in(models: Sequence[Model | type[Model]]) -> bool:
@@ -92,6 +95,12 @@ class Values:
     #: What `lower` and `upper` are, as in "95% Wald intervals".
     intervals: str
     what: str = "Estimates"
+    #: What the column `se` holds: "se", or a posterior's "sd".
+    error: str = "se"
+
+    @property
+    def errors(self) -> str:
+        return "standard errors" if self.error == "se" else "standard deviations"
 
     @cached_property
     def labels(self) -> Labels:
@@ -121,7 +130,7 @@ class Values:
     @cached_property
     def _pooled(self) -> list[str]:
         first = self.fits[0]
-        many = len(first.statistics) > MANY
+        many = count_data_sets(first) > MANY
         keys = [key for key in first._keys if many and key not in self.contrasts]
         if "experiment" in self.frame and self.frame["experiment"].nunique() > MANY:
             keys.append("experiment")

@@ -1,7 +1,5 @@
 """Figures of several models of one table."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -9,7 +7,7 @@ from matplotlib.axes import Axes
 from jaxtag.inference.comparison import Comparison
 from jaxtag.inference.labels import aligned, keys_before
 from jaxtag.inference.summary.of_comparison import criterion, mean_weights, short_names
-from jaxtag.report.figures.estimates import abundance_in, estimate_charts, marked
+from jaxtag.report.figures.estimates import estimate_charts, marked
 from jaxtag.report.figures.figure import FigureSpec, Panel
 from jaxtag.report.figures.pointrange import FAINT_SHAPES, OTHERS, PointRange, add_charts
 from jaxtag.report.figures.style import BLUE
@@ -70,20 +68,13 @@ def estimates(comparison: Comparison, view: View) -> FigureSpec:
     figure = _figure(comparison, "Model averages", about)
     frame, behind = marked(averages), {}
     for at, (name, weight) in enumerate(mean_weights(comparison.models).items()):
-        frame[f"_model_{at}"] = _candidate(fits[str(name)].estimates, averages)
+        frame[f"_model_{at}"] = _candidate(comparison._fits[str(name)].estimates, averages)
         named = f"{short[str(name)]} (weight {weight:.2f})"
         behind[f"_model_{at}"] = named if len(fits) <= len(FAINT_SHAPES) else OTHERS
     contrast = [*first._settings.vary, "period"]
     estimate_charts(
         figure, frame, keys_before(averages, "parameter"), first, view, contrast, behind
     )
-    return figure
-
-
-def abundance(comparison: Comparison, view: View) -> FigureSpec:
-    names = view.parameters or abundance_in(comparison.averages)
-    figure = estimates(comparison, replace(view, parameters=names))
-    figure.title = "Abundance"
     return figure
 
 

@@ -80,10 +80,10 @@ def estimate_charts(
     if len(known := known["min"][known["min"] == known["max"]]):
         figure.notes[-1] += f" The fit assumes {described(known.to_dict())}."
     parameters = by_parameter(figure, frame, view)
-    if figure.built_in and not view.parameters:
+    if figure.built_in and not view.parameters and "replicate" not in fit._keys:
         parameters = [each for each in parameters if each[0] not in ABUNDANCE] or parameters
     charted = [shortened(name) for name, rows in parameters if len(rows) > 1]
-    if 0 < len(charted) <= 2 and not set(charted) <= set(ABUNDANCE):
+    if 0 < len(charted) <= 2:
         figure.title += " of " + " and ".join(charted)
     charts: list[PointRange] = []
     for name, rows in parameters:
@@ -100,18 +100,6 @@ def estimates(fit: Fit, view: View) -> FigureSpec:
     settings, keys = fit._settings, keys_before(fit.estimates, "parameter")
     figure = fit_figure(fit, "Estimates", f"The estimates have {settings.about_intervals}.")
     estimate_charts(figure, marked(fit.estimates), keys, fit, view, [*settings.vary, "period"])
-    return figure
-
-
-def abundance_in(frame: pd.DataFrame) -> list[str]:
-    return [name for name in ABUNDANCE if (frame["parameter"] == name).sum() > 1]
-
-
-def abundance(fit: Fit, view: View) -> FigureSpec:
-    figure = estimates(
-        fit, replace(view, parameters=view.parameters or abundance_in(fit.estimates))
-    )
-    figure.title = "Abundance"
     return figure
 
 

@@ -26,7 +26,7 @@ Draw = Callable[[FigureSpec, Any, Axes], None]
 
 
 def _source(result: Posterior) -> str:
-    return f"{shortened(repr(result.model), 220)} on {result._fit._data}"
+    return f"{shortened(repr(result.model), 220)} sampled on {result._fit._data}."
 
 
 def _figure(
@@ -59,7 +59,7 @@ def _figure(
     frame = view.select(frame)
     if len(frame) > MAX_PANELS:
         figure.notes.append(
-            f"Shows {MAX_PANELS} of {len(frame):,}. Choose others with `parameters` or `where`."
+            f"It shows {MAX_PANELS} of {len(frame):,}. Choose others with `parameters` or `where`."
         )
         frame = frame.nsmallest(MAX_PANELS, "_turn").sort_index() if "_turn" in frame else frame
     records = frame.head(MAX_PANELS).to_dict("records")
@@ -74,7 +74,9 @@ def _figure(
 
 def estimates(result: Posterior, view: View) -> FigureSpec:
     fit, frame = result._fit, result.estimates
-    about = f"Medians, with {100 * fit._settings.level:g}% intervals. {result._count()}."
+    about = f"Points are medians, with {100 * fit._settings.level:g}% credible intervals."
+    if (result.statistics["status"] != "ok").any():
+        about += f" It shows {result._count()}."
     figure = FigureSpec("Posterior estimates", [_source(result), about], [result.model])
     rows = marked(frame.assign(flag=frame["flag"].replace("prior", "")))
     estimate_charts(figure, rows, keys_before(frame, "parameter"), fit, view, ["period"])

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtag.errors import InputError
 from jaxtag.inference.fit import Fit, run
 from jaxtag.inference.labels import aligned, keys_before
-from jaxtag.models.base import build, options_of
+from jaxtag.models.base import build, options_of, shared_option
 from jaxtag.report.figures.estimates import fit_figure, marked
 from jaxtag.report.figures.figure import FigureSpec
 from jaxtag.report.figures.pairs import pairs_panel
@@ -45,7 +45,7 @@ def _free_estimates(fit: Fit) -> pd.DataFrame:
     if fit not in _FREE:
         names = random_parameters(fit)
         changes: dict[str, object] = {name: _free_structure(fit, name) for name in names}
-        if priors := getattr(fit.model, "priors", None):
+        if priors := shared_option(fit.model, "priors"):
             lost = (*names, *(f"{own}_{name}" for own in ("sd", "mean") for name in names), "cor")
             kept = {n: prior for n, prior in priors.items() if not n.startswith(lost)}
             changes["priors"] = kept or None

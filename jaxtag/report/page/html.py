@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxtag.inference.comparison import Comparison
+from jaxtag.inference.posterior import Posterior
 from jaxtag.inference.summary.data import data_in_words, data_table, further_tables
 from jaxtag.inference.summary.of_fit import columns_read
 from jaxtag.report.page.methods import methods
@@ -23,7 +24,7 @@ BODY_ROWS, MAX_ROWS = 60, 500
 #: A table with more columns than this is set in smaller type, so that it fits a printed page.
 MANY_COLUMNS = 7
 #: The figures that go with the words on the fit's adequacy.
-OF_ADEQUACY = ("residuals", "expected", "outcomes")
+OF_ADEQUACY = ("residuals", "expected", "outcomes", "trace", "predictive")
 # Labels are escaped. This content security policy is a second defence: the page can run no script
 # and fetch nothing.
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -106,7 +107,10 @@ def _every_row(result: Result) -> Iterator[str]:
 def _data(result: Result, writer: Writer) -> Iterator[str]:
     if isinstance(result, Simulation | Design):
         return
-    fit = next(iter(result.fits.values())) if isinstance(result, Comparison) else result
+    if isinstance(result, Comparison):
+        fit = next(iter(result.fits.values()))
+    else:
+        fit = result._fit if isinstance(result, Posterior) else result
     yield _paragraph(f"The data are {fit._data}: {data_in_words(fit)}.", further_tables(fit))
     yield from map(writer.table, data_table(fit))
     yield _paragraph(*columns_read(fit), look="aside")

@@ -4,11 +4,15 @@ from collections.abc import Iterator, Sequence
 
 from jaxtag.inference.comparison import Comparison
 from jaxtag.inference.fit import Fit
-from jaxtag.inference.summary.assumptions import assumed, estimated, other_options
+from jaxtag.inference.posterior import Posterior
+from jaxtag.inference.summary.assumptions import assumed, estimated, other_options, priors
 from jaxtag.inference.summary.data import data_in_words
 from jaxtag.inference.summary.of_comparison import criterion, described, shared_assumptions
 from jaxtag.inference.summary.of_fit import values_of
-from jaxtag.models.base import Model
+from jaxtag.inference.summary.of_posterior import posterior_values
+from jaxtag.inference.summary.results import count_data_sets
+from jaxtag.inference.summary.values import Values
+from jaxtag.models.base import Model, shared_option
 from jaxtag.report.page.settings import Result
 from jaxtag.studies.design import Design
 from jaxtag.studies.result import Simulation
@@ -78,9 +82,10 @@ def _models(models: Sequence[Model]) -> str:
     return "; and ".join(dict.fromkeys(each))
 
 
-def _variants(fit: Fit) -> Iterator[str]:
+def _variants(values: Values) -> Iterator[str]:
     """Where the model departs from its paper's."""
-    names, kind = set(fit.estimates["parameter"]), fit.model.kind
+    fit = values.fits[0]
+    names, kind = values.by_name, fit.model.kind
     if kind == "rates" and "FA" in names:
         yield "Fish that were caught and let go were modelled as in Jiang et al. (2007)."
     if kind == "tag-loss" and "decline" in names:
@@ -89,34 +94,33 @@ def _variants(fit: Fit) -> Iterator[str]:
         yield "The first weeks had a rate of their own, as in Cadigan and Brattey (1999)."
     if kind == "single-release" and getattr(fit.model, "log_linear", False):
         yield "We used its log-linear Poisson form, which leaves out the year of tagging."
-    if family := getattr(fit.model, "family", None):
+    if family := shared_option(fit.model, "family"):
         yield f"The counts were given a {family.replace('dirichlet', 'Dirichlet')} distribution."
 
 
-def _has_random_effects(fit: Fit) -> bool:
-    names = set(fit.estimates["parameter"])
-    return any(f"sd_{name}" in names for name in names)
+def _has_random_effects(values: Values) -> bool:
+    return any(map(values.describes_effects, values.by_name))
 
 
-def _structure(fit: Fit) -> Iterator[str]:
-    values = values_of(fit)
+def _structure(values: Values) -> Iterator[str]:
+    fit = values.fits[0]
     by = [key for key in fit._keys if key not in fit._settings.vary]
-    apart = f", separately for each {listed(by)}" if by and len(fit.statistics) > 1 else ""
+    apart = f", separately for each {listed(by)}" if by and count_data_sets(fit) > 1 else ""
     if free := estimated(values):
         yield f"We estimated {listed(free)}{apart}."
     if known := assumed(values):
         yield f"We assumed {listed(known)}."
     if options := [text for text in other_options(values) if not text.startswith("family")]:
         yield f"Other settings were {listed(options)}."
-    yield from _variants(fit)
+    yield from _variants(values)
 
 
 def _estimation(fits: Sequence[Fit]) -> Iterator[str]:
-    if any(getattr(fit.model, "priors", None) for fit in fits):
+    if any(shared_option(fit.model, "priors") for fit in fits):
         yield "Estimates maximise the likelihood times the priors, and so are penalised."
     else:
         yield "Estimates are by maximum likelihood."
-    if any(map(_has_random_effects, fits)):
+    if any(_has_random_effects(values_of(fit)) for fit in fits):
         yield (
             "Random effects were normal on the link scale, and were integrated out by the Laplace "
             "approximation (Skaug and Fournier 2006)."
@@ -152,7 +156,9 @@ def _intervals(fit: Fit) -> str:
 def _of_fit(fit: Fit) -> Iterator[str]:
     yield f"We fitted {_models([fit.model])}."
     yield f"The data were {data_in_words(fit)}."
-    yield from _structure(fit)
+    yield from _structure(values_of(fit))
+    if given := priors(values_of(fit)):
+        yield f"The priors were {listed(given)}."
     yield from _estimation([fit])
     yield _intervals(fit)
     yield from _overdispersion(fit._settings.c_hat)
@@ -163,8 +169,27 @@ def _of_fit(fit: Fit) -> Iterator[str]:
         )
 
 
+def _of_posterior(posterior: Posterior) -> Iterator[str]:
+    fit, sampling = posterior._fit, posterior._sampling
+    yield f"We fitted {_models([fit.model])}."
+    yield f"The data were {data_in_words(fit)}."
+    yield from _structure(values := posterior_values(posterior))
+    if _has_random_effects(values):
+        yield "Random effects were normal on the link scale."
+    each = [f"{name} ~ {prior}" for name, prior, _ in posterior._shown_priors().to_numpy()]
+    yield f"The priors were {listed(each)}."
+    yield (
+        "We sampled the posterior with the No-U-Turn Sampler (Hoffman and Gelman 2014), in "
+        f"{counted(sampling.chains, 'chain')} of {counted(sampling.draws, 'draw')} after warm-up, "
+        f"and give medians with central {100 * fit._settings.level:g}% credible intervals. "
+        "Convergence was judged by divergences, and by the rank-normalised R-hat and effective "
+        "sample size (Vehtari et al. 2021). Fit was judged by a posterior predictive check of the "
+        "Freeman-Tukey distance."
+    )
+
+
 def _of_comparison(comparison: Comparison) -> Iterator[str]:
-    fits, by = list(comparison.fits.values()), criterion(comparison)
+    fits, by = list(comparison._fits.values()), criterion(comparison)
     yield f"We fitted {_models([fit.model for fit in fits])}."
     yield f"The data were {data_in_words(fits[0])}."
     each = [
@@ -177,7 +202,7 @@ def _of_comparison(comparison: Comparison) -> Iterator[str]:
     yield f"The {len(fits)} candidate models estimated: {'; '.join(each)}."
     if shared := shared_assumptions(comparison):
         yield f"All assumed {listed(shared)}."
-    yield from dict.fromkeys(text for fit in fits for text in _variants(fit))
+    yield from dict.fromkeys(text for fit in fits for text in _variants(values_of(fit)))
     yield from _estimation(fits)
     yield from _overdispersion(comparison._c_hat, " from the largest model")
     yield (
@@ -193,7 +218,11 @@ def _of_comparison(comparison: Comparison) -> Iterator[str]:
 
 def _own_assumptions(comparison: Comparison, fit: Fit) -> list[str]:
     values, shared = values_of(fit), shared_assumptions(comparison)
-    return [text for text in (*assumed(values), *other_options(values)) if text not in shared]
+    return [
+        text
+        for text in (*assumed(values), *priors(values), *other_options(values))
+        if text not in shared
+    ]
 
 
 def _search(design: Design) -> str:
@@ -240,6 +269,8 @@ def _of_study(result: Simulation | Design) -> Iterator[str]:
 def methods(result: Result) -> str:
     if isinstance(result, Fit):
         said = _of_fit(result)
+    elif isinstance(result, Posterior):
+        said = _of_posterior(result)
     elif isinstance(result, Comparison):
         said = _of_comparison(result)
     else:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxtag.inference.comparison import Comparison
 from jaxtag.inference.fit import Fit
+from jaxtag.inference.posterior import Posterior
 from jaxtag.inference.summary.of_comparison import short_names
 from jaxtag.models.base import Model, options_of
 from jaxtag.models.options import label_of
@@ -22,7 +23,7 @@ from jaxtag.tables.brief import Exhibit
 from jaxtag.tables.table import Table
 from jaxtag.version import __version__
 
-Result = Fit | Comparison | Simulation | Design
+Result = Fit | Posterior | Comparison | Simulation | Design
 LIBRARIES = ("jax", "jaxlib", "numpy", "pandas", "scipy", "matplotlib")
 
 
@@ -64,6 +65,15 @@ def _of_fit(fit: Fit) -> dict[str, Any]:
     )
 
 
+def sampling_of(posterior: Posterior) -> dict[str, Any]:
+    """The arguments that `sample` was given."""
+    own, sampling = posterior._fit._settings, posterior._sampling
+    names = ("seed", "by", "derive", "level")
+    return {"chains": sampling.chains, "draws": sampling.draws} | {
+        n: getattr(own, n) for n in names
+    }
+
+
 def _differences(comparison: Comparison) -> Exhibit:
     short, _ = short_names(comparison.fits)
     each = [
@@ -79,6 +89,9 @@ def _differences(comparison: Comparison) -> Exhibit:
 def settings(result: Result) -> Iterator[Exhibit]:
     if isinstance(result, Fit):
         yield Exhibit("The settings of the fit, defaults included.", _table(_of_fit(result)))
+    elif isinstance(result, Posterior):
+        given = _options(result.model, {}) | {"data": result._fit._table} | sampling_of(result)
+        yield Exhibit("The settings of the sampler, defaults included.", _table(given))
     elif isinstance(result, Comparison):
         yield _differences(result)
     else:
@@ -99,6 +112,8 @@ def settings(result: Result) -> Iterator[Exhibit]:
 
 
 def subject(result: Result) -> str:
+    if isinstance(result, Posterior):
+        return f"Posterior of {type(result.model).__name__} on {result._fit._table.source}"
     if isinstance(result, Fit):
         return f"{type(result.model).__name__} fitted to {result._table.source}"
     if isinstance(result, Comparison):
@@ -108,6 +123,8 @@ def subject(result: Result) -> str:
 
 
 def _seed(result: Result) -> str:
+    if isinstance(result, Posterior):
+        return str(result._fit._settings.seed)
     if isinstance(result, Fit | Comparison):
         fits = [result] if isinstance(result, Fit) else list(result.fits.values())
         resampled = isinstance(result, Comparison) and result._c_hat == "bootstrap"
