@@ -22,8 +22,16 @@ def frames(outcome):
     return {name: pd.DataFrame(records) for name, records in json.loads(outcome.out).items()}
 
 
-def test_the_table_is_rounded_and_ends_with_a_count_of_statuses(cli):
-    code, out, err = cli(*COD)
+def test_many_fits_are_summarised_on_one_screen(cli):
+    out, F = cli(*COD).out, reference("cod-scipy-estimates")["F"]
+    assert len(out.splitlines()) <= 40 and f"has a median of {F.median():.3f} per year" in out
+    # Experiment 6410 is alone in division 2G.
+    assert ["2G", f"{F['6410']:.2f}", "(1)"] in map(str.split, out.splitlines())
+    assert "experiment 8211, 8404, 8406: Year 0 is left out" in out
+
+
+def test_all_prints_every_row_and_ends_with_a_count_of_statuses(cli):
+    code, out, err = cli(*COD, "--all")
     lines = out.splitlines()
     assert (code, err, lines[-1]) == (0, "", "126 fits: 125 ok, 1 boundary")
     assert "5401 F 0.3122 0.0502 0.2277 0.4280 wald".split() in map(str.split, lines)

@@ -12,6 +12,16 @@ def trout():
 
 
 @pytest.fixture(scope="session")
+def constant():
+    return jt.fit(jt.Rates(F="constant", reporting=0.18), jt.example("lake-trout-3-years"))
+
+
+@pytest.fixture(scope="session")
+def cod():
+    return jt.fit(jt.SingleRelease(), jt.example("cod"), vary={"M": [0.2, 0.5]})
+
+
+@pytest.fixture(scope="session")
 def awkward_labels():
     return ["$\\frac{a$", "<script>alert(1)</script>", "../../empty"]
 

@@ -2,6 +2,7 @@ import io
 import shlex
 import subprocess
 import sys
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,27 +15,26 @@ from numpy.testing import assert_allclose
 
 import jaxtag as jt
 from jaxtag.models.registry import KINDS, model_class
+from jaxtag.report.figures.fonts import family_with
 from jaxtag.report.figures.scales import limits_of, placed
-from tests.report.drawn import bars, legend, points, texts, title
+from tests.report.drawn import band, bars, legend, points, texts, title
 
 
 def rows(fit, parameter):
     return fit.estimates[fit.estimates["parameter"] == parameter]
 
 
-@pytest.fixture(scope="module")
-def cod():
-    return jt.fit(jt.SingleRelease(), jt.example("cod"), vary={"M": [0.2, 0.5]})
-
-
 def test_estimates_and_intervals_stand_at_their_years_with_units(trout):
     figure = jt.plot(trout)
-    F, M = figure.axes
+    (F,) = figure.axes
     assert_allclose(points(F), rows(trout, "F")[["year", "estimate"]].astype(float))
     assert_allclose(bars(F), rows(trout, "F")[["lower", "upper"]])
     assert (F.get_xlabel(), F.get_ylabel()) == ("year", "Fishing mortality\nF (per year)")
-    assert points(M)[0, 1] == pytest.approx(0.1575, abs=0.002)
-    assert "95% Wald" in texts(figure) and "Fixed: reporting = 0.18" in texts(figure)
+    assert F.get_ylim()[0] == 0 and F.get_ylim()[1] > rows(trout, "F")["upper"].max()
+    # M is one point, so it is written and not drawn.
+    M = rows(trout, "M").iloc[0]
+    assert f"{M['estimate']:.3f} (0 to {M['upper']:.3f})" in texts(figure)
+    assert "95% Wald" in texts(figure) and "assumes reporting = 0.18" in texts(figure)
 
 
 def test_every_cod_experiment_is_drawn_by_date_and_division(cod):
@@ -48,7 +48,10 @@ def test_every_cod_experiment_is_drawn_by_date_and_division(cod):
     alone = rows(cod, "F").query("M == 0.2 and experiment == '6410'")["estimate"].item()
     ((date, height),) = points(panels["division: 2G"])
     assert (int(date), height) == (1964, alone)
-    assert legend(figure) == ["infinite (on a bound)"]
+    assert set(legend(figure)) == {"infinite (on a bound)", "the interval goes on"}
+    high = panels["division: 3L"].get_ylim()[1]
+    beyond = rows(cod, "F").query("M == 0.2 and estimate < @high < upper")
+    assert sum(len(points(ax, "goes_on")) for ax in figure.axes) == len(beyond) > 0
 
 
 def test_one_assumption_is_drawn_against_another(cod):
@@ -111,11 +114,16 @@ def test_a_profile_shows_its_interval_and_the_limit(trout):
     assert title(ax).startswith("year = 1961") and "F (per year)" in ax.get_xlabel()
 
 
-def test_a_comparison_sets_a_constant_beside_every_year(trout):
-    constant = jt.fit(replace(trout.model, F="constant"), jt.example("lake-trout-3-years"))
+def test_a_comparison_shows_its_average_with_the_candidates_behind(trout, constant):
     comparison = jt.compare({"yearly": trout, "constant": constant})
-    figure = jt.plot(comparison, parameters="F")
     averages = comparison.averages.query("parameter == 'F'")["estimate"]
+    (ax,) = jt.plot(comparison).axes
+    assert_allclose(points(ax)[:, 1], averages)
+    assert_allclose(points(ax, "_model_0")[:, 1], rows(trout, "F")["estimate"])
+    assert_allclose(points(ax, "_model_1")[:, 1], rows(constant, "F")["estimate"].item())
+
+    models = ["yearly", "constant", "weighted average"]
+    figure = jt.plot(comparison, parameters="F", where={"model": models})
     expected = [
         *rows(trout, "F")["estimate"],
         *[rows(constant, "F")["estimate"].item()] * 3,
@@ -138,8 +146,9 @@ def test_a_fit_of_draws_is_summarised(trout):
     assert_allclose(heights / heights.max(), counts / counts.max())
     share = (draws.statistics["status"] == "boundary").mean()
     assert ax.get_yticklabels()[0].get_text() == f"({share:.1%} on a bound)"
-    (ax,) = jt.plot(draws, "estimates", parameters="M").axes
-    assert_allclose(bars(ax)[0], np.quantile(M["estimate"], [0.025, 0.975], method="nearest"))
+    (ax,) = jt.plot(draws, "estimates", parameters="F").axes
+    first = rows(draws, "F").query("year == 1960")["estimate"]
+    assert_allclose(bars(ax)[0], np.quantile(first, [0.025, 0.975], method="nearest"))
 
 
 class Decline(jt.Equations):
@@ -164,7 +173,7 @@ class Own(jt.Model):
 
 def test_an_own_model_gets_no_units_of_ours_and_chooses_no_path(tmp_path):
     fit = jt.fit(Own(), pd.DataFrame({"time": range(4), "returns": [104, 48, 27, 11]}))
-    assert jt.plot(fit).axes[0].get_ylabel() == "Z"
+    assert "Z" in texts(jt.plot(fit)).split("\n") and "mortality" not in fit.summary()
     assert jt.plot(fit, "residuals").axes[0].get_xlabel() == "time"
     out = tmp_path / "a" / "b"
     jt.write_report(fit, out)
@@ -195,6 +204,48 @@ def test_only_a_result_can_be_plotted(trout):
         jt.plot(trout.estimates)
 
 
+def test_a_label_in_another_script_gets_an_installed_font(trout):
+    if family_with("鱈") is None:
+        pytest.skip("no installed font has Japanese letters")
+    table = pd.concat([trout._table.to_frame().assign(stock=name) for name in ("鱈", "cod")])
+    figure = jt.plot(jt.fit(trout.model, table, by="stock"))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "Glyph")
+        figure.savefig(io.BytesIO(), format="png", dpi=30)
+
+
+@pytest.mark.slow
+def test_the_tag_loss_curve_and_its_band_follow_the_rate():
+    fit = jt.fit(jt.TagLoss(retention=1), jt.example("placentia-double-tags"), intervals="wald")
+    (ax,) = jt.plot(fit).axes
+    shedding = rows(fit, "shedding").iloc[0]
+    time, share = points(ax, "curve").T
+    assert_allclose(share, np.exp(-shedding["estimate"] * time))
+    ends = np.exp(-shedding[["upper", "lower"]].to_numpy(float) * time[-1])
+    assert_allclose(band(ax, time[-1]), ends, rtol=1e-4)
+    # The first month's fish came back 27 with both tags and 1 with one.
+    (seen,) = (each for each in ax.collections if each.get_gid() == "observed")
+    assert seen.get_offsets()[0, 1] == pytest.approx(54 / 55)
+
+
+@pytest.mark.slow
+def test_abundance_has_a_figure_of_its_own(trout):
+    harvest = pd.DataFrame({"year": [1960, 1961, 1962], "harvest": [4000, 5000, 3000]})
+    fit = jt.fit(replace(trout.model, harvest=harvest), trout._table.to_frame(), intervals="wald")
+    (ax,) = jt.plot(fit, "abundance").axes
+    assert_allclose(points(ax)[:, 1], harvest["harvest"] / rows(fit, "u")["estimate"].to_numpy())
+    assert len(jt.plot(fit).axes) == 1
+
+
+@pytest.mark.slow
+def test_shrunken_years_are_drawn_over_the_free_ones(trout):
+    fit = jt.fit(replace(trout.model, F="~ (1 | year)"), trout._table.to_frame(), intervals="wald")
+    (ax,) = jt.plot(fit, "shrinkage").axes
+    assert_allclose(points(ax)[:, 1], rows(fit, "F")["estimate"])
+    assert_allclose(points(ax, "_free")[:, 1], rows(trout, "F")["estimate"], rtol=1e-5)
+    assert f"standard deviation of {rows(fit, 'sd_F')['estimate'].item():.3f}" in fit.summary()
+
+
 def test_plotting_leaves_matplotlib_as_it_was(trout):
     with matplotlib.rc_context({"font.size": 30, "axes.facecolor": "black"}):
         before = dict(dict.items(matplotlib.rcParams))
@@ -217,7 +268,7 @@ def test_matplotlib_is_imported_only_to_draw():
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_model_has_a_report(cli, tmp_path, kind):
     assert cli("fit", kind, *shlex.split(model_class(kind).example), "--out", tmp_path).code == 0
-    assert (tmp_path / "report.html").read_text("utf-8").count("<img") == 3
+    assert (tmp_path / "report.html").read_text("utf-8").count("<img") >= 3
 
 
 @pytest.mark.slow

@@ -1,22 +1,29 @@
 import base64
+import io
+import re
 import shlex
 from dataclasses import replace
 from html.parser import HTMLParser
 
 import pandas as pd
 import pytest
+from matplotlib.image import imread
 
 import jaxtag as jt
+from jaxtag.models.registry import KINDS
+from jaxtag.report.page.methods import MODELS
 from jaxtag.report.page.provenance import call
+from jaxtag.report.page.references import cited_in
 
 TROUT = ("rates", "example:lake-trout-3-years", "--reporting", "0.18")
 HEADINGS = [
+    "Finding",
     "Warnings",
-    "Fitted and assumed",
-    "Results",
-    "Figures",
-    "Versions and seed",
-    "To repeat it",
+    "Estimates",
+    "Data",
+    "Adequacy of the fit",
+    "Methods",
+    "Settings",
 ]
 
 
@@ -25,7 +32,7 @@ class Page(HTMLParser):
 
     def __init__(self, path):
         super().__init__()
-        self.tags, self.sections, self.inside = [], {"": []}, ""
+        self.tags, self.sections, self.inside, self.command = [], {"": []}, "", ""
         self.feed(path.read_text("utf-8"))
 
     def handle_starttag(self, tag, attrs):
@@ -35,8 +42,13 @@ class Page(HTMLParser):
     def handle_data(self, data):
         if data.strip() and self.inside == "h2":
             self.sections[data] = []
+        elif data.strip() and self.inside == "code":
+            self.command = data
         elif data.strip():
             self.sections[list(self.sections)[-1]].append(data)
+
+    def text(self, heading):
+        return " ".join(self.sections[heading])
 
     def after(self, heading, name):
         return self.sections[heading][self.sections[heading].index(name) + 1]
@@ -51,42 +63,55 @@ def test_a_report_needs_no_other_file_and_its_command_repeats_it(cli, tmp_path):
     assert cli("fit", *TROUT, "--profile", "F[1961]", "--out", out).code == 0
     page = Page(out / "report.html")
     assert list(page.sections)[1:] == HEADINGS
-    assert page.after("Fitted and assumed", "reporting") == "0.18"
-    assert "continuous" in page.after("Fitted and assumed", "timing")
-    assert page.after("Results", "M") == f"{pd.read_csv(out / 'estimates.csv')['estimate'][3]:.4f}"
-    assert page.after("Versions and seed", "jaxtag") == jt.__version__
+    M = pd.read_csv(out / "estimates.csv").query("parameter == 'M'").iloc[0]
+    assert f"(M) is {M['estimate']:.3f} per year" in page.sections["Finding"][0]
+    assert page.after("Estimates", "M") == f"{M['estimate']:.3f}"
+    assert page.sections["Warnings"] == ["None."]
+    # The table's own sums: 1048 + 844 + 989 released, and 138 + 96 + 48 returned.
+    assert "2,881 tags released and 282 returned" in page.text("Data")
+    assert page.after("Data", "1961") == "844"
+    methods, *references = page.sections["Methods"]
+    assert "Hoenig et al. (1998)" in methods and "fishing all year round" in methods
+    assert [work.split(",")[0][:10] for work in references] == ["Hoenig", "The jaxtag"]
+    assert page.after("Settings", "reporting") == "0.18" and jt.__version__ in page.text("Settings")
 
     assert names(out) == {"estimates", "profile", "residuals", "expected"}
     sources = [attrs["src"] for _, attrs in page.tags if "src" in attrs]
-    embedded = {base64.b64decode(each.removeprefix("data:image/png;base64,")) for each in sources}
-    assert embedded == {path.read_bytes() for path in (out / "figures").iterdir()}
+    assert len(sources) == 4
+    # The page sets the heading as a caption, and shows the rest of the same picture.
+    main = imread(io.BytesIO(base64.b64decode(sources[0].removeprefix("data:image/png;base64,"))))
+    whole = imread(out / "figures" / "estimates.png")
+    assert len(main) < len(whole) and (whole[-len(main) :, :, :3] == main).all()
     assert all(attrs["href"].startswith("#") for _, attrs in page.tags if "href" in attrs)
 
     before = (out / "report.html").read_bytes()
     (out / "report.html").unlink()
-    assert cli(*shlex.split(page.sections["To repeat it"][0])[1:]).code == 0
+    assert cli(*shlex.split(page.command)[1:]).code == 0
     assert (out / "report.html").read_bytes() == before
 
 
 def test_warnings_come_first_and_labels_stay_text(stocks, awkward_labels, tmp_path):
     page = Page(jt.write_report(stocks, tmp_path / "out"))
-    assert page.sections["Warnings"] == stocks.warnings() and "1 no_data" in stocks.warnings()[0]
-    assert set(awkward_labels) <= set(page.sections["Results"])
+    count, note = page.sections["Warnings"]
+    assert "1 no_data" in count and note == stocks.warnings()[1]
+    assert "2 warnings" in page.sections["Finding"]
+    assert set(awkward_labels) <= set(page.sections["Estimates"])
     assert "script" not in {tag for tag, _ in page.tags}
     assert [path.name for path in tmp_path.iterdir()] == ["out"]
     table = stocks._table.to_frame()
-    again = eval(page.sections["To repeat it"][0], {"jt": jt, "table": table})
+    again = eval(page.command, {"jt": jt, "table": table})
     pd.testing.assert_frame_equal(again.estimates, stocks.estimates)
 
 
-def test_compare_reports_each_model(cli, tmp_path):
+def test_a_comparison_opens_with_its_winner_and_ends_with_what_differs(cli, tmp_path):
     models = ("--model", "F=year", "--model", "F=constant")
     assert cli("compare", *TROUT, *models, "--out", tmp_path).code == 0
     page = Page(tmp_path / "report.html")
     assert names(tmp_path) == {"estimates", "weights"}
-    assert any(
-        text.startswith("F=constant: Rates.") for text in page.sections["Fitted and assumed"]
-    )
+    assert page.sections["Finding"][0].startswith("The data favour F=year")
+    settings = page.sections["Settings"]
+    assert settings[2:8] == ["model", "F", "F=year", "year", "F=constant", "constant"]
+    assert "Burnham and Anderson 2002" in page.text("Methods")
 
 
 STUDY = """
@@ -103,12 +128,23 @@ def test_a_study_folder_holds_its_report_beside_its_pieces(cli, tmp_path):
     (file := tmp_path / "study.toml").write_text(STUDY)
     assert cli("simulate", file, "--out", tmp_path / "run").code == 0
     page = Page(tmp_path / "run" / "report.html")
-    assert page.after("Versions and seed", "seed") == "11"
-    assert page.after("Fitted and assumed", "truth.M") == "0.16"
+    assert page.after("Settings", "seed") == "11" and page.after("Settings", "truth.M") == "0.16"
+    # One value in one scenario makes a histogram, and no other chart.
+    assert [tag for tag, _ in page.tags].count("img") == 1 + ("outcomes" in names(tmp_path / "run"))
     assert names(tmp_path / "run") >= {"histograms", "precision", "bias", "coverage"}
     assert (tmp_path / "run" / "manifest.json").exists() and any(tmp_path.glob("run/pieces/*/*"))
     assert cli("design", file, "--out", tmp_path / "design").code == 0
     assert names(tmp_path / "design") == {"precision"}
+    design = Page(tmp_path / "design" / "report.html")
+    assert design.sections["Finding"][0].startswith("The design releases 2,881 tags.")
+
+
+def test_every_work_that_a_model_cites_has_its_reference():
+    assert set(MODELS) == set(KINDS)
+    for text in MODELS.values():
+        (year,) = re.findall(r"\d{4}", text)
+        (work,) = cited_in(text)
+        assert f" {year}. " in work
 
 
 def test_nothing_is_written_over_an_input_or_into_a_file(trout, tmp_path):
@@ -131,10 +167,10 @@ def test_results_print_in_a_notebook_with_labels_as_text(stocks, simulation):
 
 
 def test_a_narrow_terminal_gets_wide_tables_in_parts(simulation, monkeypatch):
-    whole = simulation.summary()
+    whole = simulation.summary(all=True)
     monkeypatch.setenv("COLUMNS", "70")
     monkeypatch.setattr("sys.stdout.isatty", lambda: True)
-    narrow = simulation.summary()
+    narrow = simulation.summary(all=True)
     headers = [line for line in narrow.split("\n") if line.startswith("scenario  parameter  year")]
     assert len(headers) > 1 and max(map(len, headers)) <= 70
     assert set(narrow.split()) == set(whole.split())

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -72,7 +74,7 @@ def test_many_scenarios_are_thinned_aloud(settings):
     vary = {"design.released": [500, 600, 700, 800, 900], "truth.M": [0.1, 0.2, 0.3, 0.4, 0.5]}
     result = jt.simulate(jt.Study(**settings, vary=vary))
     figure = jt.plot(result, "histograms", parameters="M")
-    assert "Shows 24 of the 25 scenarios" in texts(figure) and len(figure.axes[0].patches) == 24
+    assert "It shows 24 of the 25 scenarios" in texts(figure) and len(figure.axes[0].patches) == 24
     assert len(every_point(jt.plot(result, "bias", parameters="M").axes[0])) == 25
 
 
@@ -86,15 +88,17 @@ def test_a_search_shows_its_frontier_choice_and_target(settings):
     assert_allclose(points(ax, "simulated"), [[best["cost"], best["simulated"]]])
     assert points(ax, "target")[0, 1] == 0.3
     assert title(ax) == f"released = {best['design.released']}"
+    assert re.search(r"goal +reached +target.*\nCV of M +yes +0.3 ", design.summary())
 
 
 def test_a_study_in_which_no_fit_has_an_answer_is_still_drawn(settings):
     hopeless = {"design": {"released": [1, 1, 1]}, "truth": {"F": 1e-5, "M": 0.16}}
     result = jt.simulate(jt.Study(**settings | hopeless))
     for name in ("histograms", "precision"):
-        figure = jt.plot(result, name, parameters="M")
+        figure = jt.plot(result, name, parameters="F")
         assert (
-            len(points(figure.axes[0], "failed")) + len(points(figure.axes[0], "some_failed")) == 1
+            sum(len(points(ax, gid)) for ax in figure.axes for gid in ("failed", "some_failed"))
+            == 3
         )
         assert "100 fits: 100 no_data" in texts(figure)
 

@@ -137,7 +137,7 @@ def page(result: Result, images: Mapping[str, Image], files: Iterable[str], comm
     charts = {name: image for name, image in list(images.items())[1:] if image.png}
     if isinstance(result, Design) and result._found:
         # The confirming simulation's measures are in a table, and their figures are in the folder.
-        charts = {name: image for name, image in charts.items() if name in ("power", "histograms")}
+        charts = {name: image for name, image in charts.items() if name == "power"}
     # A design opens with what to tag and what that gives. With no chart, so does any result.
     leading = 2 if isinstance(result, Design) else 0 if main else 1
     is_study = isinstance(result, Simulation | Design)

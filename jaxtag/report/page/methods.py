@@ -16,7 +16,7 @@ from jaxtag.models.base import Model, shared_option
 from jaxtag.report.page.settings import Result
 from jaxtag.studies.design import Design
 from jaxtag.studies.result import Simulation
-from jaxtag.studies.summary.scenarios import seeds, stated
+from jaxtag.studies.summary.scenarios import common, equations, seeds
 from jaxtag.tables.brief import counted, listed
 from jaxtag.version import __version__
 
@@ -240,13 +240,33 @@ def _search(design: Design) -> str:
     return text if len(design._found) == 1 else f"{text} That was the first scenario's search."
 
 
+def _setting_of_study(result: Simulation | Design) -> Iterator[str]:
+    model, design, truth = (common(result, name) for name in ("model", "design", "truth"))
+    model.pop("kind", None)
+    if model:
+        words = {"year": "{} by year", "constant": "a constant {}"}
+        own = [words[text].format(name) for name, text in model.items() if text in words]
+        own += equations({name: text for name, text in model.items() if text not in words})
+        yield f"The model had {listed(own)}."
+    if observed := design.pop("observed", None):
+        yield f"The design continued the programme in {observed}, whose returns were held fixed."
+    if design:
+        yield f"The design had {listed(equations(design))}."
+    is_uncertain = truth.pop("uncertainty", None) == "True"
+    if source := truth.pop("fit", None):
+        changes = f", with {listed(equations(truth))}" if truth else ""
+        yield f"The true values came from a fit to {source}{changes}."
+    elif truth:
+        yield f"The true values were {listed(equations(truth))}."
+    if is_uncertain and (isinstance(result, Simulation) or result._found):
+        yield "Each replicate drew its own true values from the uncertainty of that fit."
+
+
 def _of_study(result: Simulation | Design) -> Iterator[str]:
     plans, study = result._plans, result.study
     models = [model.analysis.model for plan in plans for model in plan.job.models]
     yield f"We studied {_models(models)}."
-    for section, opening in (("model", "model"), ("design", "design"), ("truth", "true values")):
-        if own := [text for text in stated(result, section) if not text.startswith("kind =")]:
-            yield f"The {opening} {'were' if section == 'truth' else 'had'} {listed(own)}."
+    yield from _setting_of_study(result)
     searched = isinstance(result, Design) and bool(result._found)
     if len(plans) > 1:
         varied = [name for name in plans[0].scenario.varied if result.scenarios[name].nunique() > 1]
@@ -255,7 +275,7 @@ def _of_study(result: Simulation | Design) -> Iterator[str]:
         yield "Standard errors and power were approximated from the expected information."
     if isinstance(result, Design) and searched:
         yield _search(result)
-        if prices := stated(result, "costs"):
+        if prices := equations(common(result, "costs")):
             yield f"The prices were {listed(prices)}."
     if searched or isinstance(result, Simulation):
         what = "the chosen design" if searched else "each scenario"

@@ -11,10 +11,9 @@ import pandas as pd
 from jaxtag.inference.comparison import Comparison
 from jaxtag.inference.fit import Fit
 from jaxtag.inference.posterior import Posterior
+from jaxtag.inference.summary.assumptions import setting
 from jaxtag.inference.summary.of_comparison import short_names
 from jaxtag.models.base import Model, options_of
-from jaxtag.models.options import label_of
-from jaxtag.report.wording import shortened
 from jaxtag.studies.design import Design
 from jaxtag.studies.result import Simulation
 from jaxtag.studies.study import Study
@@ -32,7 +31,7 @@ def _text(value: Any) -> str:
         return f"the fit of {value.model!r} to {value._table.source}"
     if isinstance(value, Table):
         return f"{value.source}, {len(value):,} rows"
-    return shortened(label_of(value), 1000)
+    return setting(value, 1000)
 
 
 def _table(settings: Mapping[str, Any]) -> pd.DataFrame:

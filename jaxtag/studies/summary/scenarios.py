@@ -39,19 +39,24 @@ def flattened(value: Any, name: str) -> Iterator[tuple[str, Any]]:
         yield name, value
 
 
-def stated(result: Studied, section: str) -> list[str]:
+def common(result: Studied, section: str) -> dict[str, str]:
     """The settings of one section, such as the truth, that hold in every scenario."""
-    varied, found = result._plans[0].scenario.varied, []
+    varied, found = result._plans[0].scenario.varied, {}
     for name, value in flattened(getattr(result.study, section), section):
         if value is not None and name not in varied:
-            is_fit = hasattr(value, "estimates")
-            text = f"the fit to {value._table.source}" if is_fit else setting(value)
-            found.append(f"{name.removeprefix(f'{section}.')} = {text}")
+            # A truth's `fit` may be a result in place of a file.
+            text = value._table.source if hasattr(value, "estimates") else setting(value)
+            found[name.removeprefix(f"{section}.")] = text
     return found
 
 
+def equations(settings: Mapping[str, str]) -> list[str]:
+    """For instance ["M = 0.2", "F ~ year"]."""
+    return [f"{name} {text if text[:1] == '~' else f'= {text}'}" for name, text in settings.items()]
+
+
 def assumed(result: Studied) -> str:
-    sections = {name.capitalize(): stated(result, name) for name in ("design", "truth")}
+    sections = {name.capitalize(): equations(common(result, name)) for name in ("design", "truth")}
     return " ".join(f"{heading}: {'; '.join(own)}." for heading, own in sections.items() if own)
 
 

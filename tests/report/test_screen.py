@@ -1,0 +1,141 @@
+"""The summary of one screen."""
+
+import re
+from dataclasses import replace
+
+import pandas as pd
+import pytest
+
+import jaxtag as jt
+from jaxtag.inference.summary.numerals import numeral, quoted
+from jaxtag.inference.summary.of_comparison import short_names
+from jaxtag.inference.summary.remarks import notes_of_fits
+from jaxtag.report.page.provenance import call
+from jaxtag.tables.brief import SCREEN_ROWS, Brief, Exhibit
+from jaxtag.tables.display import text_table
+
+
+def rows(text):
+    return [re.split(r" {2,}", line.strip()) for line in text.splitlines()]
+
+
+def test_years_stand_against_groups_and_a_failed_group_says_so(stocks, awkward_labels):
+    shown = rows(stocks.summary())
+    (header,) = (row for row in shown if row[0] == "year")
+    cells = dict(zip(header, next(row for row in shown if row[0] == "1961"), strict=True))
+    F = stocks.estimates.query("parameter == 'F' and year == 1961").dropna(subset="se").iloc[0]
+    assert cells[awkward_labels[0]] == f"{F['estimate']:.3f} ({F['lower']:.3f}, {F['upper']:.3f})"
+    assert cells[awkward_labels[2]] == "no answer"
+    assert "There are no returns to fit." in stocks.summary()
+
+
+def test_a_return_counts_once_however_many_fits_use_it(cod):
+    table = jt.example("cod")
+    returned = table.filter(regex=r"^y\d+$").sum().sum()
+    used = cod.cells.query("M == 0.2")["observed"].sum()
+    assert cod.summary().startswith(
+        f"SingleRelease fitted to example:cod, apart for each experiment: "
+        f"{table['released'].sum():,} tags released and {returned:,.0f} returned, of which the "
+        f"model leaves out {returned - used:,.0f}."
+    )
+
+
+def test_varied_fits_are_never_pooled_and_every_note_is_counted(cod):
+    text = cod.summary()
+    medians = cod.estimates.query("parameter == 'theta'").groupby("M")["estimate"].median()
+    shown = [row[1:4] for row in rows(text) if row[0] == "theta"]
+    assert shown == [[f"{M:g}", "126", f"{median:.3f}"] for M, median in medians.items()]
+    bound = cod.statistics["note"].str.startswith("On a bound: theta").sum()
+    assert bound > 20 and f"and {bound - 2} more: On a bound: theta" in text
+    assert len(text.splitlines()) <= 40 and cod.warnings()[-1] in text
+
+
+def test_a_failure_is_not_lost_behind_many_milder_notes():
+    notes = [f"On a bound: F[{1900 + n}]." for n in range(50)] + ["No maximum was found."]
+    status = ["boundary"] * 50 + ["not_converged"]
+    statistics = pd.DataFrame({"lake": range(51), "status": status, "note": notes})
+    assert notes_of_fits(statistics, ["lake"]) == [
+        "lake 50: No maximum was found.",
+        "lake 0, 1, 2, 3, 4 and 45 more: For the first of these: On a bound: F[1900].",
+    ]
+
+
+def test_the_fit_is_judged_as_its_warning_judges_it(trout, constant):
+    assert "no evidence of lack of fit" in trout.summary() and "Warnings" not in trout.summary()
+    assert "fits these data poorly" in constant.summary()
+    assert constant.warnings()[0] in constant.summary()
+
+
+def test_a_comparison_is_sorted_under_short_names_and_its_frame_is_not(trout, constant):
+    comparison = jt.compare(constant, trout)
+    weights = comparison.models["weight"]
+    assert comparison.models["model"].tolist() == [repr(constant.model), repr(trout.model)]
+    ranked = [row[:2] for row in rows(comparison.summary()) if row[0].startswith("F=")][:2]
+    assert ranked == [["F=year", f"{weights[1]:.3f}"], ["F=constant", f"{weights[0]:.3f}"]]
+
+
+def test_long_names_become_letters_with_a_key(trout, constant):
+    long = "a model whose name would push the weights off the screen"
+    short, key = short_names({long: trout, "mine": constant})
+    assert list(short.values()) == ["model A", "model B"]
+    assert key == [f"Model A is {long}.", "Model B is mine."]
+
+
+def test_a_simulation_leads_with_power_and_names_its_worst_coverage(simulation):
+    text, measures = simulation.summary(), simulation.measures
+    power = measures.query("measure == 'power'").set_index("design.released")["value"]
+    enough = power[power >= 0.8].index
+    verdict = f"are {3 * enough.min():,} in all" if len(enough) else "No scenario reaches"
+    assert f"ranges from {power.min():.2f} (released = 300)" in text and verdict in text
+    worst = measures.query("measure == 'coverage'")["value"].min()
+    assert f"the lowest coverage of an interval is {worst:.0%}" in text
+    assert len(text.splitlines()) <= 40
+
+
+def test_long_tables_are_cut_aloud_and_warnings_never():
+    years = Exhibit("By year.", pd.DataFrame({"year": range(1900, 2000)}))
+    warnings = [f"Warning {n}." for n in range(60)]
+    brief = Brief(about=[], finding=[], tables=[years], warnings=warnings, next_steps=[])
+    (table,) = (each for each in brief.sections() if isinstance(each, Exhibit))
+    assert table.frame["year"].tolist() == [*range(1900, 1910), "...", *range(1990, 2000)]
+    assert len(table.frame) == SCREEN_ROWS + 1 and table.caption.endswith("of 100 rows.")
+    assert "\n- ".join(warnings) in "".join(s for s in brief.sections() if isinstance(s, str))
+
+
+@pytest.mark.parametrize(
+    ("flag", "text"),
+    [
+        ("", "0.500 (0.250, infinity)"),
+        ("boundary", "0.500 (0.250, infinity)*"),
+        ("prior", "0.500 (0.250, infinity)~"),
+        ("not_identified", "not identified"),
+    ],
+)
+def test_a_flag_stays_with_its_estimate(flag, text):
+    assert quoted({"estimate": 0.5, "lower": 0.25, "upper": float("inf"), "flag": flag}, 3) == text
+
+
+def test_a_small_number_is_not_shown_as_zero():
+    assert [numeral(value, 3) for value in (0, 4e-5, 25_878_763)] == ["0", "<0.001", "25,900,000"]
+
+
+def test_wide_letters_keep_columns_in_line():
+    assert text_table(pd.DataFrame({"lake": ["琵琶湖", "Erie"], "n": [1, 2]})).splitlines() == [
+        "lake    n",
+        "琵琶湖  1",
+        "Erie    2",
+    ]
+
+
+@pytest.mark.slow
+def test_a_posterior_that_has_not_converged_says_so_first(trout, tmp_path):
+    model = replace(trout.model, priors={"M": "lognormal(0.2, 0.3)"})
+    posterior = jt.sample(model, table := trout._table.to_frame(), draws=20, seed=3)
+    text = posterior.summary()
+    assert text.split("\n\n")[1].startswith("The sampler has not converged")
+    assert "Priors: M ~ lognormal(0.2, 0.3)." in text and "Default priors: F ~" in text
+    page = jt.write_report(posterior, tmp_path).read_text("utf-8")
+    figures = {path.stem for path in (tmp_path / "figures").iterdir()}
+    assert figures == {"estimates", "trace", "priors", "predictive"} and "Hoffman, M. D." in page
+    again = eval(call(posterior), {"jt": jt, "table": table})
+    pd.testing.assert_frame_equal(again.draws, posterior.draws)
