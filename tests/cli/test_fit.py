@@ -23,7 +23,7 @@ def frames(outcome):
 
 
 def test_many_fits_are_summarised_on_one_screen(cli):
-    out, F = cli(*COD).out, reference("cod-scipy-estimates")["F"]
+    out, F = cli(*COD).out, reference("cod-scipy-estimates").set_index("experiment")["F"]
     assert len(out.splitlines()) <= 40 and f"has a median of {F.median():.3f} per year" in out
     # Experiment 6410 is alone in division 2G.
     assert ["2G", f"{F['6410']:.2f}", "(1)"] in map(str.split, out.splitlines())

@@ -50,7 +50,7 @@ def test_every_cod_experiment_is_drawn_by_date_and_division(cod):
     assert (int(date), height) == (1964, alone)
     assert set(legend(figure)) == {"infinite (on a bound)", "the interval goes on"}
     high = panels["division: 3L"].get_ylim()[1]
-    beyond = rows(cod, "F").query("M == 0.2 and estimate < @high < upper")
+    beyond = rows(cod, "F").query(f"M == 0.2 and estimate < {high} < upper")
     assert sum(len(points(ax, "goes_on")) for ax in figure.axes) == len(beyond) > 0
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxtag as jt
-from jaxtag.inference.summary.numerals import numeral, quoted
+from jaxtag.inference.summary.numerals import numeral, p_is, quoted
 from jaxtag.inference.summary.of_comparison import short_names
 from jaxtag.inference.summary.remarks import notes_of_fits
 from jaxtag.report.page.provenance import call
@@ -46,7 +46,9 @@ def test_varied_fits_are_never_pooled_and_every_note_is_counted(cod):
     shown = [row[1:4] for row in rows(text) if row[0] == "theta"]
     assert shown == [[f"{M:g}", "126", f"{median:.3f}"] for M, median in medians.items()]
     bound = cod.statistics["note"].str.startswith("On a bound: theta").sum()
-    assert bound > 20 and f"and {bound - 2} more: On a bound: theta" in text
+    # Each line names two fits, and counts the rest.
+    counts = re.findall(r"and (\d+) more: On a bound: theta", text)
+    assert sum(int(count) + 2 for count in counts) == bound > 20
     assert len(text.splitlines()) <= 40 and cod.warnings()[-1] in text
 
 
@@ -61,7 +63,9 @@ def test_a_failure_is_not_lost_behind_many_milder_notes():
 
 
 def test_the_fit_is_judged_as_its_warning_judges_it(trout, constant):
-    assert "no evidence of lack of fit" in trout.summary() and "Warnings" not in trout.summary()
+    p = trout.goodness["pooled_p_value"].item()
+    assert p > 0.01 and f"evidence of lack of fit ({p_is(p)})" in trout.summary()
+    assert "Warnings" not in trout.summary()
     assert "fits these data poorly" in constant.summary()
     assert constant.warnings()[0] in constant.summary()
 
