@@ -116,4 +116,6 @@ def test_power_goes_against_cost_for_a_scenario_by_its_plain_name(settings):
 def test_a_single_replicate_can_be_drawn(settings):
     result = jt.simulate(jt.Study(**settings), replicates=1)
     figures = [jt.plot(result, name) for name in figures_of(result)]
-    assert [figure.get_label() for figure in figures if not figure.axes] == ["Power of the test low_M"]
+    assert [figure.get_label() for figure in figures if not figure.axes] == [
+        "Power of the test low_M"
+    ]

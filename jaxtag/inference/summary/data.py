@@ -19,6 +19,11 @@ from jaxtag.tables.brief import Exhibit, counted, listed
 #: The columns that the table of the data may go by, from the best.
 BY = ("group", "release_region", "release_year", "gear", "period", "experiment", "division", "area")
 MAX_ROWS = 24
+#: The further frames that list what a model leaves out.
+LEFT_OUT = {
+    "left_out": "The returns that are left out",
+    "dropped": "The experiments that are left out",
+}
 
 
 def _counts_in_use(fit: Fitted) -> dict[tuple[int, str], float]:
@@ -113,7 +118,8 @@ def data_table(fit: Fitted) -> Iterator[Exhibit]:
     if not keys:
         return
     sums = _accounts(fit).groupby([facts[key] for key in keys], dropna=False).sum()
-    frame = sums.index.to_frame(index=False).map(label)
+    keys = [key.replace("_", " ") for key in keys]
+    frame = sums.index.to_frame(index=False).map(label).set_axis(keys, axis=1)
     frame.loc[len(frame)] = ["all", *[""] * (len(keys) - 1)]
     released, returned, fitted = np.vstack([sums, sums.sum()]).T
     frame["released"], frame["returned"] = ([f"{n:,.0f}" for n in c] for c in (released, returned))
@@ -121,5 +127,11 @@ def data_table(fit: Fitted) -> Iterator[Exhibit]:
     frame["share returned"] = [f"{back / out:.1%}" if out else "" for back, out in shares]
     if (unused := returned - fitted).max() >= 0.5:
         frame["returns left out"] = [f"{n:,.0f}" for n in unused]
-    by = listed([key.replace("_", " ") for key in keys])
-    yield Exhibit(f"Tags released and returned, by {by}.", frame)
+    yield Exhibit(f"Tags released and returned, by {listed(keys)}.", frame)
+
+
+def left_out_tables(fit: Fitted) -> Iterator[Exhibit]:
+    for name, what in LEFT_OUT.items():
+        if len(frame := fit.details.get(name, pd.DataFrame())):
+            headers = [str(column).replace("_", " ") for column in frame]
+            yield Exhibit(f"{what} (`{name}`).", frame.set_axis(headers, axis=1), True)

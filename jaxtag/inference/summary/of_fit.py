@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtag.inference.summary.adequacy import DOUBTFUL, adequacy, verdict
 from jaxtag.inference.summary.advice import next_steps, see_more
 from jaxtag.inference.summary.assumptions import model_in_words
-from jaxtag.inference.summary.data import data_in_words
+from jaxtag.inference.summary.data import LEFT_OUT, data_in_words
 from jaxtag.inference.summary.estimate_tables import estimate_tables
 from jaxtag.inference.summary.finding import finding
 from jaxtag.inference.summary.numerals import decimals, interval, label, p_value, quoted
@@ -19,7 +19,7 @@ from jaxtag.tables.brief import Brief, Exhibit, listed
 from jaxtag.tables.usage import columns_used
 
 #: Further frames that a warning or a figure already tells of.
-TOLD_ELSEWHERE = ("left_out", "dropped", "profile")
+TOLD_ELSEWHERE = (*LEFT_OUT, "profile")
 MAX_TERMS = 6
 
 
@@ -95,7 +95,8 @@ def brief_of_fit(fit: Fitted, roomy: bool) -> Brief:
         tables = [*estimate_tables(values, roomy), *_further_tables(fit, roomy)]
     unseen = [*values.further, *(name for name in TOLD_ELSEWHERE if len(fit.details.get(name, ())))]
     # The screen ends on the count of statuses. A report's reader may not get so far.
-    counts = [f"{fit._count()}."] if roomy and (fit.statistics["status"] != "ok").any() else []
+    is_mixed = len(fit.statistics) > 1 and (fit.statistics["status"] != "ok").any()
+    counts = [f"{fit._count()}."] if roomy and is_mixed else []
     return Brief(
         about=[opening(fit, type(fit.model).__name__), model_in_words(values)],
         finding=[*said, *filter(None, [verdict(fit)])],

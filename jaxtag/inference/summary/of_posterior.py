@@ -61,7 +61,10 @@ def brief_of_posterior(posterior: Sampled, roomy: bool) -> Brief:
         tables.append(
             Exhibit("The priors, on each parameter's own scale.", posterior._shown_priors())
         )
-    listed_singly = {*posterior._remarks(20), *([] if roomy else [count])}
+    listed_singly = {
+        *posterior._remarks(20),
+        *([] if roomy and len(posterior.statistics) > 1 else [count]),
+    }
     notes = [*fit._table.notes, *notes_of_fits(posterior.statistics, fit._keys)]
     has_defaults = posterior.priors["default"].any()
     step = "Set priors of your own where you know better: --prior 'NAME=...' (priors=)."

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from jaxtag.inference.comparison import Comparison
 from jaxtag.inference.posterior import Posterior
-from jaxtag.inference.summary.data import data_in_words, data_table, further_tables
+from jaxtag.inference.summary.data import data_in_words, data_table, further_tables, left_out_tables
 from jaxtag.inference.summary.of_fit import columns_read
 from jaxtag.report.page.methods import methods
 from jaxtag.report.page.references import cited_in
@@ -112,7 +112,7 @@ def _data(result: Result, writer: Writer) -> Iterator[str]:
     else:
         fit = result._fit if isinstance(result, Posterior) else result
     yield _paragraph(f"The data are {fit._data}: {data_in_words(fit)}.", further_tables(fit))
-    yield from map(writer.table, data_table(fit))
+    yield from map(writer.table, [*data_table(fit), *left_out_tables(fit)])
     yield _paragraph(*columns_read(fit), look="aside")
 
 
@@ -138,8 +138,9 @@ def page(result: Result, images: Mapping[str, Image], files: Iterable[str], comm
     if isinstance(result, Design) and result._found:
         # The confirming simulation's measures are in a table, and their figures are in the folder.
         charts = {name: image for name, image in charts.items() if name == "power"}
-    # A design opens with what to tag and what that gives. With no chart, so does any result.
-    leading = 2 if isinstance(result, Design) else 0 if main else 1
+    # A design opens with what to tag, and a search adds what that gives. With no chart to open
+    # with, the first table takes its place.
+    leading = 1 + bool(result._found) if isinstance(result, Design) else 0 if main else 1
     is_study = isinstance(result, Simulation | Design)
     sections = {
         "Finding": [*_opening(brief, brief.tables[:leading], main, writer)],

@@ -77,6 +77,13 @@ C_HATS = {
 SOFTWARE = f"All calculations used jaxtag {__version__} (jaxtag contributors)."
 
 
+def _series(parts: Sequence[str]) -> str:
+    """With semicolons, where the parts have lists of their own."""
+    if len(parts) > 1 and any(" and " in part for part in parts):
+        return f"{'; '.join(parts[:-1])}; and {parts[-1]}"
+    return listed(parts)
+
+
 def _models(models: Sequence[Model]) -> str:
     each = (MODELS.get(m.kind, f"the model {type(m).__name__}") for m in models)
     return "; and ".join(dict.fromkeys(each))
@@ -107,9 +114,9 @@ def _structure(values: Values) -> Iterator[str]:
     by = [key for key in fit._keys if key not in fit._settings.vary]
     apart = f", separately for each {listed(by)}" if by and count_data_sets(fit) > 1 else ""
     if free := estimated(values):
-        yield f"We estimated {listed(free)}{apart}."
+        yield f"We estimated {_series(free)}{apart}."
     if known := assumed(values):
-        yield f"We assumed {listed(known)}."
+        yield f"We assumed {_series(known)}."
     if options := [text for text in other_options(values) if not text.startswith("family")]:
         yield f"Other settings were {listed(options)}."
     yield from _variants(values)
