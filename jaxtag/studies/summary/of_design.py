@@ -170,7 +170,8 @@ def _verdict(design: Designed) -> list[str]:
         ]
     said = design.answer.split("\n")
     if best["reached"].all() and best["target"].notna().any():
-        said.append("That reaches the goal." if len(best) == 1 else "That reaches every goal.")
+        goals = "the goal" if len(best) == 1 else "every goal"
+        said.append(f"That reaches {goals}, to within the simulation's error.")
     return said
 
 

@@ -91,9 +91,9 @@ def outcome_table(result: Simulated) -> Iterator[Exhibit]:
 
 def monte_carlo(replicates: int) -> str:
     return (
-        f"With {counted(replicates, 'replicate')}, a simulated power has a Monte Carlo standard "
-        f"error of at most {0.5 / replicates**0.5:.3f}, and a coverage near 95% has one of "
-        f"{(0.0475 / replicates) ** 0.5:.3f}."
+        f"With {counted(replicates, 'replicate')}, the Monte Carlo standard error is at most "
+        f"{0.5 / replicates**0.5:.3f} for a power, {(0.0475 / replicates) ** 0.5:.3f} for a "
+        f"coverage near 95%, and {replicates**-0.5:.2f} of a standard error for a bias."
     )
 
 
