@@ -48,7 +48,9 @@ def _spread(values: Values, name: str) -> str:
     if len(spreads) != 1:
         return ""
     if spreads["estimate"].iloc[0] == 0:
-        return ", since the standard deviation of its random effects is estimated at 0"
+        upper = spreads["upper"].iloc[0]
+        doubt = "" if pd.isna(upper) else f", though it could be as high as {numeral(upper)}"
+        return f", since the standard deviation of its random effects is estimated at 0{doubt}"
     text = (
         f", with a standard deviation of {numeral(spreads['estimate'].iloc[0])} on the link scale"
     )

@@ -23,8 +23,19 @@ TOLD_ELSEWHERE = (*LEFT_OUT, "profile")
 MAX_TERMS = 6
 
 
+def interval_methods(frame: pd.DataFrame) -> set[str]:
+    """The column is `interval_` where a key of the user's has the name."""
+    return set(map(str, frame.filter(regex="^interval_?$").iloc[:, -1].unique()))
+
+
+def about_intervals(fit: Fitted) -> str:
+    if "integrated" in interval_methods(fit.estimates):
+        return f"{100 * fit._settings.level:g}% intervals that allow for the random effects"
+    return fit._settings.about_intervals
+
+
 def values_of(fit: Fitted) -> Values:
-    return Values(fit.estimates, [fit], fit._settings.about_intervals)
+    return Values(fit.estimates, [fit], about_intervals(fit))
 
 
 def test_table(tests: pd.DataFrame, names: Sequence[str]) -> Exhibit:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxtag.inference.fit import Fit
 from jaxtag.inference.labels import keys_before
+from jaxtag.inference.summary.of_fit import about_intervals
 from jaxtag.inference.summary.values import main_names, with_releases
 from jaxtag.models.single_release.model import SingleRelease
 from jaxtag.report.figures.figure import FigureSpec
@@ -98,7 +99,7 @@ def estimate_charts(
 
 def estimates(fit: Fit, view: View) -> FigureSpec:
     settings, keys = fit._settings, keys_before(fit.estimates, "parameter")
-    figure = fit_figure(fit, "Estimates", f"The estimates have {settings.about_intervals}.")
+    figure = fit_figure(fit, "Estimates", f"The estimates have {about_intervals(fit)}.")
     estimate_charts(figure, marked(fit.estimates), keys, fit, view, [*settings.vary, "period"])
     return figure
 

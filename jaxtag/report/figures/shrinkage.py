@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtag.errors import InputError
 from jaxtag.inference.fit import Fit, run
 from jaxtag.inference.labels import aligned, keys_before
+from jaxtag.inference.summary.of_fit import about_intervals
 from jaxtag.models.base import build, options_of, shared_option
 from jaxtag.report.figures.estimates import fit_figure, marked
 from jaxtag.report.figures.figure import FigureSpec
@@ -85,7 +86,7 @@ def shrinkage(fit: Fit, view: View) -> FigureSpec:
         chart.rule = (means.iloc[0], "mean") if len(means) == 1 else None
         charts.append(chart)
     if charts:
-        figure.notes.append(f"Filled points are shrunken, with {fit._settings.about_intervals}.")
+        figure.notes.append(f"Filled points are shrunken, with {about_intervals(fit)}.")
     add_charts(figure, charts)
     figure.add_singles(panels, 3.6)
     return figure

@@ -8,7 +8,7 @@ from jaxtag.inference.posterior import Posterior
 from jaxtag.inference.summary.assumptions import assumed, estimated, other_options, priors
 from jaxtag.inference.summary.data import data_in_words
 from jaxtag.inference.summary.of_comparison import criterion, described, shared_assumptions
-from jaxtag.inference.summary.of_fit import values_of
+from jaxtag.inference.summary.of_fit import interval_methods, values_of
 from jaxtag.inference.summary.of_posterior import posterior_values
 from jaxtag.inference.summary.results import count_data_sets
 from jaxtag.inference.summary.values import Values
@@ -148,13 +148,15 @@ def _intervals(fit: Fit) -> str:
         return (
             f"The {level} intervals are from {settings.replicates:,} parametric bootstrap samples."
         )
-    used = set(fit.estimates.filter(regex="^interval_?$").iloc[:, -1].astype(str))
+    used = interval_methods(fit.estimates)
     ways = {
         "wald": "Wald intervals on the link scale",
         "profile": "profile-likelihood intervals",
         "integrated": "intervals integrated over the standard deviations of the random effects",
     }
     said = [text for method, text in ways.items() if method in used]
+    if "integrated" in used:
+        return f"We give {level} {ways['integrated']}, and profile intervals for those themselves."
     if {"wald", "profile"} <= used:
         said[1] += " where those were unreliable"
     return f"We give {level} {', or '.join(said)}." if said else ""
@@ -216,7 +218,7 @@ def _of_comparison(comparison: Comparison) -> Iterator[str]:
         f"Models were ranked by {by}, and estimates were averaged by {by} weight, with "
         "unconditional standard errors (Burnham and Anderson 2002)."
     )
-    if comparison.averages.filter(regex="^interval_?$").eq("profile").any(axis=None):
+    if "profile" in interval_methods(comparison.averages):
         yield (
             "Where a model needed a profile-likelihood interval, the average has the "
             "model-averaged tail area interval (Fletcher and Turek 2012)."
