@@ -19,7 +19,7 @@ from jaxtag.tables.display import count_statuses
 def _figure(comparison: Comparison, title: str, about: str) -> FigureSpec:
     fits, statuses = list(comparison.fits.values()), comparison.models["status"]
     if (statuses != "ok").any():
-        about += f" It shows {count_statuses(statuses.value_counts().items())}."
+        about += f" The result has {count_statuses(statuses.value_counts().items())}."
     notes = [
         f"Models fitted to {fits[0]._table.source}.",
         " ".join([about, *short_names(comparison.fits)[1]]),

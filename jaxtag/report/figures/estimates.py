@@ -25,7 +25,7 @@ def source_line(fit: Fit) -> str:
 
 
 def fit_figure(fit: Fit, title: str, about: str = "") -> FigureSpec:
-    statuses = f"It shows {fit._count()}."
+    statuses = f"The result has {fit._count()}."
     if len(fit.statistics) == 1:
         status = fit.statistics["status"].iloc[0]
         statuses = "" if status == "ok" else f"The fit's status is {status}."

@@ -45,7 +45,7 @@ def study_figure(
     plans, lines = result._plans, [f"{result._headline}.", about]
     if isinstance(result, Simulation):
         is_plain = not result.outcomes["count"][result.outcomes["status"] != "ok"].any()
-        statuses = "" if is_plain else f"It shows {result._count()}."
+        statuses = "" if is_plain else f"The result has {result._count()}."
         lines[1] = " ".join(filter(None, [about, spread, statuses]))
     models = (fitting.analysis.model for plan in plans for fitting in plan.job.models)
     return FigureSpec(title, lines, list(models))

@@ -76,7 +76,7 @@ def estimates(result: Posterior, view: View) -> FigureSpec:
     fit, frame = result._fit, result.estimates
     about = f"Points are medians, with {100 * fit._settings.level:g}% credible intervals."
     if (result.statistics["status"] != "ok").any():
-        about += f" It shows {result._count()}."
+        about += f" The result has {result._count()}."
     figure = FigureSpec("Posterior estimates", [_source(result), about], [result.model])
     rows = marked(frame.assign(flag=frame["flag"].replace("prior", "")))
     estimate_charts(figure, rows, keys_before(frame, "parameter"), fit, view, ["period"])
