@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxtag.errors import InputError, suggest
 from jaxtag.tables.codes import Codes
-from jaxtag.tables.examples import SIMULATED, catalogue, locate
+from jaxtag.tables.examples import SIMULATED, every_example, is_workbook, locate
 from jaxtag.tables.formats.decoding import as_text
 from jaxtag.tables.formats.delimited import read_delimited
 from jaxtag.tables.formats.header_rows import joined
@@ -29,6 +29,7 @@ from jaxtag.tables.values.totals import totals_rows
 
 WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 MAX_GROUPS = 1000
+R_INTEGER_NA = -(2**31)
 APPLIES_TO = {
     "sheet": "a workbook",
     "groups": "an .inp file or stacked tables",
@@ -90,6 +91,17 @@ def _headers(columns: pd.Index) -> list[str]:
     return joined(*(["" if h.startswith("Unnamed: ") else h for h in own] for own in levels[-2:]))
 
 
+def _without_r_na(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with NaN for R's integer NA, which reticulate sends as a number."""
+    for place, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, np.dtype) and dtype.kind == "i" and dtype.itemsize >= 4:
+            values = frame.iloc[:, place].to_numpy()
+            if (is_na := values == R_INTEGER_NA).any():
+                frame = frame.copy(deep=False)
+                frame.isetitem(place, np.where(is_na, np.nan, values))
+    return frame
+
+
 def _from_frame(frame: pd.DataFrame, columns: Mapping[str, str], notes: list[str]) -> pd.DataFrame:
     """The frame with lines for its index, and without its empty rows and its totals."""
     source, index = frame.attrs.get("source", "the table"), frame.index
@@ -99,6 +111,7 @@ def _from_frame(frame: pd.DataFrame, columns: Mapping[str, str], notes: list[str
         frame = frame.reset_index(allow_duplicates=True)
     headers = told_apart(_headers(frame.columns))
     frame = frame.set_axis(_renamed(headers, {} if is_bare(headers) else columns, source), axis=1)
+    frame = _without_r_na(frame)
     if not was_read:
         frame.index = pd.RangeIndex(1, len(frame) + 1, name="line")
     if frame.empty or was_read:
@@ -321,12 +334,19 @@ def read_coded(
 def example(name: str | None = None) -> pd.DataFrame:
     """A bundled table, or without a name the list of them.
 
-    The table's ``attrs["credit"]`` names the people who gathered the data.
+    The table's ``attrs["credit"]`` names the people who gathered the data. Name a workbook's sheet
+    as in ``"walleye#Releases"``.
     """
     if name is None:
-        return pd.DataFrame([{"name": name, **entry} for name, entry in catalogue().items()])
-    frame = read(locate(name))
-    entry = catalogue()[name]
+        return pd.DataFrame([{"name": name, **entry} for name, entry in every_example().items()])
+    file, _, sheet = str(name).partition("#")
+    if is_workbook(file) and not sheet:
+        raise InputError(f"{file} is a workbook. Name its sheet, as in {file}#Releases.")
+    frame = read(locate(file), sheet=sheet or None)
+    entry = every_example()[file]
     label = f"example:{name}" + (SIMULATED if entry["simulated"] else "")
+    frame.attrs["notes"] = [
+        note.replace(frame.attrs["source"], label) for note in frame.attrs["notes"]
+    ]
     frame.attrs.update(source=label, credit=entry["credit"], simulated=entry["simulated"])
     return frame

@@ -15,6 +15,7 @@ from jaxtag.models.selectivity.schema import GROWTH
 from jaxtag.models.stock_size.schema import CATCH
 from jaxtag.tables.checking import check
 from jaxtag.tables.examples import catalogue, locate
+from scripts import walleye_example
 from tests.tables.saving import WAYS, checked, gaps, rows_of, same_table, text
 
 SECOND_TABLES = {"placentia-catch": CATCH, "selectivity-growth": GROWTH, "migration-moves": MOVES}
@@ -146,3 +147,30 @@ def test_standard_input_and_the_flags_of_the_command_line(cli, monkeypatch):
     flags = ["--columns", "release_year=merket i,released=Ute", "--decimal", "comma"]
     piped = cli("fit", "rates", "-", *flags, *options)
     assert (piped.code, piped.out) == (0, clean.out)
+
+
+def test_the_bundled_workbook_is_what_its_script_draws():
+    for sheet, drawn in walleye_example.sheets().items():
+        bundled = jt.example(f"walleye#{sheet}")
+        assert bundled.astype(str).to_dict("list") == drawn.astype(str).to_dict("list")
+        assert bundled.attrs["source"] == f"example:walleye#{sheet} (simulated data)"
+    with pytest.raises(jt.InputError, match="Name its sheet"):
+        jt.example("walleye")
+
+
+def test_the_example_command_saves_a_workbook_and_replaces_no_work(cli, tmp_path):
+    assert "walleye (workbook)" in cli("example").out
+    assert "Add --out walleye.xlsx" in cli("example", "walleye").err
+    file = tmp_path / "walleye.xlsx"
+    assert [cli("example", "walleye", "--out", file).code for _ in range(2)] == [0, 0]
+    assert len(jt.read(file, sheet="Releases")) == 4000
+    file.write_text("my own numbers")
+    assert cli("example", "walleye", "--out", file).code == 2
+    assert file.read_text() == "my own numbers"
+
+
+def test_the_integer_na_that_reticulate_sends_is_a_blank():
+    trout = jt.example("lake-trout-3-years")
+    sent = trout.fillna(-(2**31)).astype("int32")
+    pd.testing.assert_frame_equal(jt.read(sent), trout, check_dtype=False)
+    assert sent["1960"].min() == -(2**31)
