@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from jaxtag.models.single_release.model import SingleRelease as SingleRelease
     from jaxtag.models.stock_size.model import StockSize as StockSize
     from jaxtag.models.tag_loss.model import TagLoss as TagLoss
+    from jaxtag.r import r_file as r_file
     from jaxtag.report.folder import write_report as write_report
     from jaxtag.report.plotting import plot as plot
     from jaxtag.studies.design import Design as Design
@@ -61,6 +62,7 @@ _HOMES = {
     "tabulate": "tabulation.tabulating",
     "example": "tables.reader",
     "use_cache": "engine.backend.cache",
+    "r_file": "r",
     "InputError": "errors",
     # Models
     "SingleRelease": "models.single_release.model",
