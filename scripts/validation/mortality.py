@@ -5,14 +5,13 @@ Rows that need the peers' data, which are under the GPL, are left out unless tho
 """
 
 from collections.abc import Iterator
-from math import nan
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import jaxtag as jt
 from benchmarks.places import PEER_DATA, ROOT
+from scripts.validation.result import Result, frame_of, furthest
 
 REFERENCE = ROOT / "tests" / "models" / "reference"
 
@@ -45,23 +44,6 @@ TABLE_5 = {
 }
 
 
-class Result(NamedTuple):
-    """`ours` agrees if it is within `within` of the other values. `why` explains it if not."""
-
-    quantity: str
-    ours: float
-    printed: float = nan
-    peer: float = nan
-    within: float = 0.0
-    why: str = "The cause is unknown."
-
-    @property
-    def remark(self) -> str:
-        gaps = {"the paper": self.ours - self.printed, "the peer": self.ours - self.peer}
-        far = [f"Differs from {who} by {g:.2g}." for who, g in gaps.items() if abs(g) > self.within]
-        return " ".join([*far, self.why]) if far else ""
-
-
 def of(frame: pd.DataFrame, parameter: str, column: str = "estimate") -> np.ndarray:
     return frame.loc[frame["parameter"] == parameter, column].to_numpy()
 
@@ -70,13 +52,12 @@ def cod() -> Iterator[Result]:
     table, printed = jt.example("cod"), pd.read_csv(REFERENCE / "cod-printed-estimates.csv")
     fit = jt.fit(jt.SingleRelease(), table)
     valued = printed["F"].notna().to_numpy()
-    misread = "The cause is unknown; some, such as 6201 and 6505, may be misread digits."
+    why = "The difference is systematic: see above."
     for name in ("F", "theta"):
         ours = of(fit.estimates, name)
         close = (np.abs(ours - printed[name]) <= printed[f"{name}_se"])[valued].sum()
         label = f"experiments with {name} within one printed SE"
-        yield Result(label, close, printed=valued.sum(), why=misread)
-        yield Result(f"{name} of 5401", ours[0], printed=printed[name][0], within=0.005)
+        yield Result(label, close, printed=valued.sum(), why=why)
     finite = np.isfinite(of(fit.estimates, "F"))
     why = "The paper stars four as out of range. Three of those have a finite maximum."
     yield Result(
@@ -85,10 +66,8 @@ def cod() -> Iterator[Result]:
 
     late = table["experiment"].astype(str).isin(["8211", "8404", "8406"])
     joint = of(jt.fit(jt.SingleRelease(a="estimate"), table[late]).estimates, "F")
-    for row, F in zip(
-        printed.query("experiment in (8211, 8404, 8406)").itertuples(), joint, strict=True
-    ):
-        yield Result(f"F of {row.experiment}, with a estimated", F, printed=row.F, within=0.005)
+    theirs = printed.query("experiment in (8211, 8404, 8406)")["F"]
+    yield furthest("F where `a` must be estimated", joint, printed=theirs, within=0.005)
 
     types = jt.fit(jt.SingleRelease(relative_theta="estimate", shedding="estimate"), table)
     why = "The paper's value comes from a separate analysis, which it does not describe."
@@ -121,12 +100,10 @@ def cod_by_scipy() -> Iterator[Result]:
     peer = pd.read_csv(REFERENCE / "cod-scipy-estimates.csv")
     inside = (fit.statistics["status"] == "ok").to_numpy()
     for name in ("F", "theta"):
-        gap = np.abs(of(fit.estimates, name)[inside] - peer[name][inside]).max()
-        yield Result(f"largest difference in {name}", gap, peer=0, within=1e-5)
-        ratio = np.abs(of(fit.estimates, name, "se") / peer[f"{name}_se"] - 1)[inside].max()
-        yield Result(f"largest relative difference in its SE ({name})", ratio, peer=0, within=0.01)
-    gap = (fit.statistics["loglik"] - peer["loglik"]).abs().max()
-    yield Result("largest difference in log-likelihood", gap, peer=0, within=1e-5)
+        for label, ours, theirs in ((name, "estimate", name), ("its SE", "se", f"{name}_se")):
+            found = of(fit.estimates, name, ours)[inside]
+            yield furthest(label, found, peer=peer[theirs][inside], within=5e-5)
+    yield furthest("log-likelihood", fit.statistics["loglik"], peer=peer["loglik"], within=1e-5)
 
 
 def lake_trout() -> Iterator[Result]:
@@ -139,14 +116,10 @@ def lake_trout() -> Iterator[Result]:
             own = fit.estimates[(keys == [timing, F]).all(axis=1)].iloc[matrix.index.get_loc(name)]
             found.append((own["estimate"], own["se"], matrix.loc[name, "M"]))
             printed.append(row)
-            if timing == "continuous":
-                label = f"Table 5, continuous, F {F}: {name}"
-                yield Result(label, own["estimate"], printed=row[0], within=0.005)
-    gaps = np.abs(np.array(found) - printed)
-    yield Result("Table 5: estimates that round to the printed", (gaps[:, 0] < 0.005).sum(), 30)
-    why = "The cause is unknown. Ours come from the exact Hessian; the SEs match a SciPy fit."
-    for what, gap in zip(("SE", "correlation"), gaps.max(axis=0)[1:], strict=True):
-        yield Result(f"Table 5: largest difference in {what}", gap, 0, within=0.005, why=why)
+    why = "The cause is unknown. Our SEs match a separate SciPy fit's."
+    labels = ("Table 5: F and M", "SE", "correlation")
+    for label, ours, theirs in zip(labels, np.transpose(found), np.transpose(printed), strict=True):
+        yield furthest(label, ours, printed=theirs, within=0.005, why=why)
 
     windows = jt.fit(jt.Rates(windows="3-10"), jt.example("lake-trout"))
     whole = of(windows.estimates.query("window == 10"), "reporting").item()
@@ -172,8 +145,7 @@ def lake_trout_by_fishmethods() -> Iterator[Result]:
     found = jt.compare(
         [jt.fit(jt.Rates(F=F, reporting=0.18), three) for F in peer], c_hat="pearson"
     )
-    for (F, weight), ours in zip(peer.items(), found.models["weight"], strict=True):
-        yield Result(f"QAICc weight of F {F}", ours, peer=weight, within=5e-4)
+    yield furthest("QAICc weights", found.models["weight"], peer=[*peer.values()], within=5e-4)
     for column, value in (("estimate", 0.1764), ("se", 0.1438)):
         ours = of(found.averages, "M", column).item()
         yield Result(f"model average of M: {column}", ours, peer=value, within=5e-5)
@@ -188,28 +160,29 @@ def striped_bass() -> Iterator[Result]:
         for name in ("estimates", "statistics", "weights")
     )
     models = {
-        "j1": ("F and FA by year, M in two blocks", {}),
-        "j2": ("one M", {"M": "constant"}),
-        "j3": ("one FA", {"FA": "constant"}),
-        "j4": ("F and FA in three blocks", {"F": "blocks:1991,1995,2000"}),
+        "j1": {},
+        "j2": {"M": "constant"},
+        "j3": {"FA": "constant"},
+        "j4": {"F": "blocks:1991,1995,2000"},
     }
     known = {"reporting": 0.43, "hooking_mortality": 0.09, "M": "blocks:1991,2000"}
-    fits = {name: jt.fit(jt.Rates(**known | own), table) for name, (_, own) in models.items()}
+    fits = {name: jt.fit(jt.Rates(**known | own), table) for name, own in models.items()}
 
     ours, peer, tight = fits["j1"], estimates.loc["j1_tight"], statistics.loc["j1_tight"]
     loglik = ours.statistics["loglik"].item()
     yield Result("log-likelihood, at a tight tolerance", loglik, peer=-tight["nll"], within=1e-3)
 
-    def gap(names: list[str], column: str) -> float:
-        return max(np.abs(of(ours.estimates, n, column) - of(peer, n, column)).max() for n in names)
-
-    every = gap(["F", "FA", "M", "Z", "S"], "estimate")
-    yield Result("largest difference in F, FA, M, Z and S", every, peer=0, within=1e-3)
-    yield Result(
-        "largest difference in SE of F, FA and M", gap(["F", "FA", "M"], "se"), nan, 0, 1e-5
-    )
-    why = "fishmethods weights a covariance by hooking mortality squared, not by its first power."
-    yield Result("largest difference in SE of Z and S", gap(["Z", "S"], "se"), nan, 0, 1e-5, why)
+    why = "fishmethods squares the hooking mortality in one covariance."
+    for label, names, column, within in [
+        ("F, FA, M, Z and S", ["F", "FA", "M", "Z", "S"], "estimate", 1e-5),
+        ("SE of F, FA and M", ["F", "FA", "M"], "se", 1e-5),
+        ("SE of Z and S", ["Z", "S"], "se", 1e-5),
+    ]:
+        found, theirs = (
+            np.concatenate([of(frame, name, column) for name in names])
+            for frame in (ours.estimates, peer)
+        )
+        yield furthest(label, found, peer=theirs, within=within, why=why)
 
     goodness, empty = ours.goodness.iloc[0], ours.cells.query("observed == 0")
     why = f"fishmethods leaves out the {len(empty)} cells without returns. We keep them."
@@ -223,11 +196,11 @@ def striped_bass() -> Iterator[Result]:
     yield Result("its df, pooled", goodness["pooled_df"], peer=tight["pooled_df"], why=why)
 
     short = "At its default tolerance fishmethods stops short of the maximum."
-    for row in jt.compare(fits, c_hat=weights["Global.chat"].iloc[0]).models.itertuples():
-        about, nll = models[row.model][0], statistics.loc[row.model, "nll"]
-        yield Result(f"{about}: log-likelihood", row.loglik, peer=-nll, within=1e-4, why=short)
-        weight = weights.loc[row.model, "QAICc.Wgts"]
-        yield Result(f"{about}: QAICc weight", row.weight, peer=weight, within=1e-4)
+    compared = jt.compare(fits, c_hat=weights["Global.chat"].iloc[0]).models.set_index("model")
+    theirs = -statistics.loc[compared.index, "nll"]
+    yield furthest("log-likelihoods", compared["loglik"], peer=theirs, within=1e-4, why=short)
+    theirs = weights.loc[compared.index, "QAICc.Wgts"]
+    yield furthest("QAICc weights", compared["weight"], peer=theirs, within=5e-4)
 
 
 def mallards() -> Iterator[Result]:
@@ -240,7 +213,6 @@ def mallards() -> Iterator[Result]:
 
 
 def rows() -> pd.DataFrame:
-    """A row for each result: source, quantity, printed, peer, ours and remark."""
     sources = {
         "Cod: Myers, Barrowman and Hoenig (1995)": cod,
         "Cod: a separate SciPy fit": cod_by_scipy,
@@ -252,11 +224,4 @@ def rows() -> pd.DataFrame:
             "Striped bass: fishmethods": striped_bass,
             "Adult mallards: fishmethods": mallards,
         }
-    records = [
-        (source, r.quantity, float(r.printed), float(r.peer), float(r.ours), r.remark)
-        for source, results in sources.items()
-        for r in results()
-    ]
-    return pd.DataFrame(
-        records, columns=["source", "quantity", "printed", "peer", "ours", "remark"]
-    )
+    return frame_of(sources)

@@ -9,7 +9,7 @@ from scripts.validation import mortality
 def test_without_the_peers_data_only_known_disagreements_remain(monkeypatch, tmp_path):
     monkeypatch.setattr(mortality, "PEER_DATA", tmp_path / "absent")
     rows = mortality.rows()
-    assert list(rows) == ["source", "quantity", "printed", "peer", "ours", "remark"]
+    assert list(rows) == ["source", "quantity", "printed", "peer", "ours", "within", "remark"]
     assert rows["source"].str.startswith(("Cod", "Lake trout")).all()
     assert rows["ours"].notna().all()
     assert (rows.loc[rows["peer"].notna(), "remark"] == "").all()
