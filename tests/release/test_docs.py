@@ -34,7 +34,7 @@ def runs_something(page):
     [
         pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name != "README.md"))
         for page in PAGES
-        if runs_something(page)
+        if runs_something(page) and page.name != "tutorial.md"  # test_tutorial.py runs that
     ],
 )
 def test_the_examples_run(page, tmp_path, monkeypatch, cli):
@@ -71,3 +71,7 @@ def test_links_lead_somewhere(page):
 def test_the_readme_lists_every_page():
     listed = {ROOT / file for file, _ in LINK.findall(PAGES[0].read_text("utf-8"))}
     assert set(PAGES[1:]) <= listed
+
+
+def test_the_manual_stays_short():
+    assert sum(len(page.read_text("utf-8").split()) for page in PAGES[1:]) < 32_000
