@@ -47,6 +47,7 @@ same(jt$read(sent, recode = list(sex = c(m = "male", f = "female")))$sex, c("mal
 
 # Options
 same(deparse(jt$Rates(F = ~ year + `sea area`)$F), "~year + `sea area`")
+same(deparse(jt$Rates(F = ~ Year + (1 | year))$F), "~Year + (1 | year)")
 same(jt$Rates(M = c(NA, 0.2, 0.3))$M, c(NA, 0.2, 0.3))
 same(jt$Rates(M = list(NA, 0.2))$M, c(NA, 0.2))
 same(jt$Rates(fleets = "gear", reporting = c(net = 0.9, line = 0.6))$reporting$line, 0.6)
