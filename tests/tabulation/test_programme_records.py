@@ -38,7 +38,7 @@ def test_every_release_has_a_row_for_each_way_to_come_back(releases, recaptures)
     columns = "length mean_length tags release_time gear tags_returned release_year released"
     assert list(table) == [*columns.split(), "2001", "2002"]
     early, late = [40, 44, 1, round(5 / 365, 6)], [50, 54, 2, round(182 / 365, 6)]
-    assert table.astype(object).fillna(-1).to_numpy().tolist() == [
+    assert table.astype(object).where(table.notna(), -1).to_numpy().tolist() == [
         [*early, "line", 1, 2001, 2, 0, 0],
         [40, 44, 1, 0, "line", 1, 2002, 1, -1, 0],
         [*late, "line", 1, 2001, 3, 0, 1],
