@@ -46,7 +46,7 @@ def _trials(batch: Batch, x: Floats) -> Floats:
 
 
 def _words(frame: pd.DataFrame) -> list[list[str]]:
-    return list(frame.astype(object).fillna("").astype(str).to_numpy().tolist())
+    return list(frame.astype(str).where(frame.notna(), "").to_numpy().tolist())
 
 
 def _cell_keys(fits: Sequence[Fit]) -> list[str]:
