@@ -74,7 +74,7 @@ def test_fitting(steps):
         f"F in {highest}, the highest": row(found, "F", year=highest),
         "F in 2024": row(found, "F", year=2024),
     }.items():
-        says(f"| {label} | {own.estimate:.2f} | {own.lower:.2f} to {own.upper:.2f} |")
+        says(f"| {label} | {own.estimate:.3f} | {own.lower:.3f} to {own.upper:.3f} |")
     assert M.lower < truth.M < M.upper and reporting.lower < truth.REPORTING < reporting.upper
     says(f"gives P = {frames['goodness']['pooled_p_value'].item():.2f}.")
 
@@ -92,8 +92,6 @@ def test_comparing(steps):
     yearly, constant, trend = frames["models"].itertuples()
     assert yearly.weight > 0.999
     says(f"trend is {trend.delta:.0f} behind in AICc, and a constant F is {constant.delta:.0f}")
-    test = frames["tests"].query("null == @constant.model and alternative == @trend.model")
-    says(f"beats the constant, with P = {test['p_value'].item():.4f}.")
 
 
 def test_random_years(steps):
