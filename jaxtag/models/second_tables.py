@@ -13,7 +13,6 @@ from jaxtag.errors import abridged
 from jaxtag.models.base import Model, names_in_options, options_of, tables_of
 from jaxtag.models.options import TableParser, holds_table
 from jaxtag.tables.table import Table, factorise
-from jaxtag.tables.values.cells import has_letter, spell
 from jaxtag.tables.values.headers import find, key
 
 TAG_TYPES = ("tag_type", "first_tag_type", "second_tag_type")
@@ -27,6 +26,8 @@ def _parser(model: Model, option: str) -> TableParser:
 
 
 def _labels(table: Table, name: str) -> set[str]:
+    from jaxtag.tables.values.cells import spell
+
     return {spell(value) for value in factorise(table[name])[0]} - {""}
 
 
@@ -35,6 +36,8 @@ def fleet_column(other: Table, table: Table, fleets: str | None) -> str | None:
 
     It has the same header, or else names some of those fleets, or else has a header like Fleet.
     """
+    from jaxtag.tables.values.cells import has_letter
+
     if fleets is None or fleets not in table:
         return None
     given = [name for name in other.columns if name in other]
