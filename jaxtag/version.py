@@ -1,3 +1,3 @@
 """The release, apart from the package's exports so that any module can import it."""
 
-__version__ = "1.1.0.dev0"
+__version__ = "1.1.0"

@@ -22,11 +22,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
 from jaxtag.engine.backend import cache as disk
-from jaxtag.engine.backend.compiler import _is_self_contained, _options, precise
+from jaxtag.engine.backend.compiler import as_one_function, compile_options, precise
 from jaxtag.engine.backend.kernels import ModelKernel
 from jaxtag.engine.layout import Layout, width
 from jaxtag.engine.priors import log_jacobian, log_prior
@@ -187,16 +186,12 @@ def _build(run: Run) -> Any:
     )
     arguments = np.zeros(n), np.zeros((n, n)), np.zeros(n), _tuning(1.0), np.zeros(3)
     gradient = jax.make_jaxpr(lambda own, free: jax.grad(log_posterior(layout, own))(free))
-    is_one_function = _is_self_contained(gradient(target, np.zeros(n)).jaxpr)
+    jaxpr = gradient(target, np.zeros(n)).jaxpr
 
     def whole(*arguments: Any) -> Any:
-        leaves, tree = jax.tree.flatten(jax.jit(run)(*arguments))
-        if is_one_function:
-            # As for the solver's kernels. It makes a small model's transitions four times as fast.
-            leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
-        return jax.tree.unflatten(tree, leaves)
+        return as_one_function(jax.jit(run)(*arguments), jaxpr)
 
-    return jax.jit(whole).lower(target, *arguments).compile(_options())
+    return jax.jit(whole).lower(target, *arguments).compile(compile_options())
 
 
 @lru_cache(maxsize=64)

@@ -304,7 +304,7 @@ class Simulation(StudyResult):
     def _cautions(self) -> Iterator[str]:
         yield from self._unidentified
         yield from about_sizes(self._plans, [summary.sizes for _, summary in self._finished])
-        if self._study._always_wald and any(plan.job.intervals == "wald" for plan in self._plans):
+        if self._study._first_release and any(plan.job.intervals == "wald" for plan in self._plans):
             yield (
                 "This folder was begun by jaxtag 1.0.0, and goes on with the Wald intervals and "
                 'tests that it began with. For intervals = "auto", choose a new folder.'

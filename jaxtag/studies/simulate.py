@@ -15,7 +15,7 @@ from jaxtag.inference.settings import THREADS
 from jaxtag.models.options import number, optional, parse_all, switch
 from jaxtag.studies.analyse.plan import Plan, plans_of
 from jaxtag.studies.analyse.real_power import with_other_truths
-from jaxtag.studies.execute.checkpoint import Checkpoint, about_streams, predates_auto_intervals
+from jaxtag.studies.execute.checkpoint import Checkpoint, about_streams, is_from_first_release
 from jaxtag.studies.execute.measures import Collector, Summary
 from jaxtag.studies.execute.pieces import PartialSums, Piece, piece_size
 from jaxtag.studies.execute.workers import on_cluster, on_threads
@@ -187,10 +187,10 @@ def execute(study: Study, plans: Sequence[Plan], run: Run) -> Simulation | None:
 
 def _as_begun(study: Study, out: Path | None) -> Study:
     """Pieces add up only if they are made alike, so a folder keeps the default it began with."""
-    if out is None or not predates_auto_intervals(out):
+    if out is None or not is_from_first_release(out):
         return study
     intervals = "wald" if study.intervals == "auto" else study.intervals
-    return replace(study, intervals=intervals, _always_wald=True)
+    return replace(study, intervals=intervals, _first_release=True)
 
 
 @overload

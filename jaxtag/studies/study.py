@@ -84,8 +84,8 @@ class Study:
     search: Mapping[str, Any] | None = None
     bootstrap_replicates: int = 1000
     _file: Path | None = field(default=None, repr=False)
-    # Set for a folder begun by 1.0.0, whose Wald tests never gave way to the likelihood ratio.
-    _always_wald: bool = field(default=False, repr=False)
+    # Set for a folder begun by 1.0.0, which goes on with the tests and the design it had.
+    _first_release: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         given = {name: (parse, copied(getattr(self, name))) for name, parse in PARSERS.items()}
@@ -110,7 +110,7 @@ class Study:
 
     def _expand(self) -> list[Scenario]:
         base = {name: getattr(self, name) for name in PARSERS if name not in ("vary", "scenarios")}
-        base["_always_wald"] = self._always_wald
+        base["_first_release"] = self._first_release
         folder = None if self._file is None else self._file.parent
         return expand(base, self.vary or {}, self.scenarios or (), folder)
 

@@ -39,7 +39,9 @@ def in_python():
 
 def on_the_command_line(cli):
     commands = [[command] for command in ("simulate", "design", "tabulate", "example")]
-    for words in commands + [[command, kind] for command in ("fit", "compare") for kind in KINDS]:
+    for words in commands + [
+        [command, kind] for command in ("fit", "compare", "sample") for kind in KINDS
+    ]:
         for flag in re.findall(r"^│ [* ]*(--(?!help)\S+)", cli(*words, "--help").out, re.MULTILINE):
             yield f"flag {' '.join(words)} {flag}"
 
@@ -59,6 +61,16 @@ def in_frames():
     for result in results:
         for name, frame in result.frames().items():
             yield from (f"column {type(result).__name__}.{name} {column}" for column in frame)
+    years = "~ (1 | year) + (1 | cohort)"
+    penalised = jt.fit(
+        jt.Brownie(S="constant", f=years), trout, priors={"S": "beta(2, 2)"}, intervals="wald"
+    )
+    for name in ("estimates", "statistics"):
+        yield from (f"column Fit.{name} {column}" for column in getattr(penalised, name))
+    for name, frame in (
+        jt.sample(jt.Holding(), "example:placentia-holding", draws=100).frames().items()
+    ):
+        yield from (f"column Posterior.{name} {column}" for column in frame)
     yield from (f"column Fit.profile {column}" for column in fit.profile("M", points=3))
 
 

@@ -96,3 +96,13 @@ def test_a_folder_from_before_auto_intervals_goes_on_with_wald_and_says_so(tmp_p
         resumed.measures["value"], pd.read_csv(stored / "measures.csv")["value"]
     )
     assert any("goes on with the Wald intervals" in text for text in resumed.warnings())
+
+
+def test_a_folder_with_random_effects_a_prior_and_a_family_resumes(tmp_path, monkeypatch):
+    stored = Path(__file__).parent / "format-1-random-effects"
+    forbid_work(monkeypatch)
+    out = shutil.copytree(stored / "run", tmp_path / "run")
+    resumed = jt.simulate(stored / "study.toml", out=out, estimates=True)
+    wanted = pd.read_csv(stored / "measures.csv")["value"]
+    np.testing.assert_allclose(resumed.measures["value"], wanted)
+    assert resumed.estimates.query("parameter == 'f'")["truth"].nunique() == 10

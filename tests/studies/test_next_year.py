@@ -1,6 +1,6 @@
 """Designs for a running programme, against closed forms, single fish and a general optimiser."""
 
-import json
+import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -63,13 +63,15 @@ def test_a_refitted_truth_is_named():
     assert "refitted with truth.shedding" in " ".join(jt.design(study).warnings())
 
 
-def test_a_folder_of_an_uncorrected_design_is_explained_and_kept(tmp_path):
-    scenarios = [{"scenario": "1", "fingerprint": "0" * 64, "piece_size": 10}]
-    manifest = json.dumps({"format": 1, "jaxtag": "1.0.0", "scenarios": scenarios})
-    (tmp_path / "manifest.json").write_text(manifest)
-    with pytest.raises(jt.InputError, match="have been corrected"):
-        jt.simulate(next_year(), out=tmp_path)
-    assert [path.read_text() for path in tmp_path.iterdir()] == [manifest]
+def test_a_folder_of_an_uncorrected_design_opens_as_it_was_and_says_so(tmp_path):
+    stored = Path(__file__).parent / "format-1-continued"
+    folder = shutil.copytree(stored / "run", tmp_path / "run")
+    pieces = {path: path.read_bytes() for path in folder.glob("pieces/*/*.npz")}
+    result = jt.simulate(stored / "study.toml", out=folder)
+    wanted = pd.read_csv(stored / "measures.csv")
+    np.testing.assert_allclose(result.measures["value"], wanted["value"], rtol=1e-9)
+    assert "have been corrected" in " ".join(result.warnings())
+    assert pieces and pieces == {p: p.read_bytes() for p in folder.glob("pieces/*/*.npz")}
 
 
 def test_assurance_averages_power_over_the_fit(pens, pick):

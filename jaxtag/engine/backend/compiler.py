@@ -103,6 +103,18 @@ def _is_self_contained(jaxpr: Any) -> bool:
     )
 
 
+def as_one_function(results: Any, core_jaxpr: Any) -> Any:
+    """The results of a jitted call, marked so that XLA writes it as one machine function.
+
+    XLA's runtime would schedule each small loop apart, which costs more than the loop. The mark is
+    left off unless `core_jaxpr`, the model's part of the call, needs nothing of that runtime.
+    """
+    leaves, tree = jax.tree.flatten(results)
+    if _is_self_contained(core_jaxpr):
+        leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
+    return jax.tree.unflatten(tree, leaves)
+
+
 def _over_tile(kernel: Kernel) -> Any:
     lanes, tile = kernel.tiling
     chunk = jax.jit(lambda *arrays: kernel(*arrays))
@@ -126,17 +138,14 @@ def _over_tile(kernel: Kernel) -> Any:
         return lax.fori_loop(0, chunks, store, empty)
 
     def whole(chunks: Any, *arrays: Any) -> Any:
-        leaves, tree = jax.tree.flatten(loop(chunks, *arrays))
-        if lanes > 1 and _is_self_contained(traced.jaxpr.jaxpr):
-            # XLA's runtime would schedule each small loop apart, which costs more than the loop.
-            leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
-        return jax.tree.unflatten(tree, leaves)
+        results = loop(chunks, *arrays)
+        return as_one_function(results, traced.jaxpr.jaxpr) if lanes > 1 else results
 
     return jax.jit(whole)
 
 
 @cache
-def _options() -> dict[str, Any]:
+def compile_options() -> dict[str, Any]:
     probe = jax.jit(lambda x: x).lower(np.zeros(1, np.float32))
     known = {}
     for name, value in WANTED_OPTIONS.items():
@@ -148,7 +157,9 @@ def _options() -> dict[str, Any]:
 
 def _build(kernel: Kernel) -> Any:
     arrays = (jax.ShapeDtypeStruct((rows, kernel.tiling.tile), float) for rows in kernel.rows)
-    return _over_tile(kernel).lower(jax.ShapeDtypeStruct((), int), *arrays).compile(_options())
+    return (
+        _over_tile(kernel).lower(jax.ShapeDtypeStruct((), int), *arrays).compile(compile_options())
+    )
 
 
 class _Slot:

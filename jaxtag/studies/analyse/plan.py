@@ -190,7 +190,7 @@ def _free(analysis: Analysis) -> int:
 
 def _method(given: Hypothesis, scenario: Scenario) -> str:
     """A Wald test gives way to the likelihood ratio where an interval would, unless told not to."""
-    is_plain = scenario["intervals"] == "wald" or scenario["_always_wald"]
+    is_plain = scenario["intervals"] == "wald" or scenario["_first_release"]
     return "auto" if given.method == "wald" and not is_plain else given.method
 
 

@@ -97,7 +97,7 @@ def _is_foreign(path: Path, prints: Sequence[str]) -> bool:
     return not present <= {own[:SHORT] for own in prints}
 
 
-def predates_auto_intervals(path: Path) -> bool:
+def is_from_first_release(path: Path) -> bool:
     stored = _manifest(path / MANIFEST) if path.is_dir() else None
     return stored is not None and stored.release == "1.0.0"
 
@@ -164,17 +164,6 @@ class Checkpoint:
         # Another shard may be starting the folder just now, so look for strangers first.
         is_foreign, stored = _is_foreign(path, prints), _manifest(path / MANIFEST)
         if is_foreign if stored is None else set(stored.entries) != set(prints):
-            if (
-                stored
-                and stored.release == "1.0.0"
-                and any(p.truth.design.corrected for p in plans)
-            ):
-                raise InputError(
-                    f"{path} was begun by jaxtag 1.0.0, whose results for a design like this one "
-                    "have been corrected: observed releases now go on returning tags, and the "
-                    "design's numbers apply to new releases only. The folder was left as it is. "
-                    "Choose another folder."
-                )
             raise InputError(
                 f"{path} holds a different study, and was left as it is. Choose another folder. "
                 "To resume or extend that study, keep its seed, scenarios, tests and intervals."

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,11 +18,17 @@ from jaxtag.models.designs import whole_tags
 from jaxtag.models.facts import USUAL_RELEASES
 from jaxtag.models.options import number, parse_all
 from jaxtag.studies.generate import continuation
+from jaxtag.studies.spec.digest import digest
 from jaxtag.studies.spec.scenarios import Scenario
 from jaxtag.tables.table import Table
 
 OWN_KEYS = ("table", "scale", "observed")
 MAX_CELLS = 1_000_000
+UNCORRECTED = (
+    "This folder was begun by jaxtag 1.0.0, whose results for a design like this one have been "
+    "corrected: observed releases now go on returning tags, and the design's numbers apply to new "
+    "releases only. The folder keeps its old design. For corrected results, choose a new folder."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +38,6 @@ class DesignTable:
     table: Table
     observed: frozenset[tuple[int, str]] = frozenset()  # the row and column of each real count
     earlier: frozenset[int] = frozenset()  # the rows of releases that have been made already
-    #: Whether jaxtag 1.0.0 made another table of the same study, which its folders then hold.
-    corrected: bool = False
 
 
 def table_for(model: Model, data: Any, name: str, by: Sequence[str]) -> Table:
@@ -110,7 +115,12 @@ def _keys(table: Table, names: Sequence[str]) -> list[tuple[Any, ...]]:
 
 
 def _joined(
-    model: Model, planned: Table, unscaled: Table, observed: Table, by: Sequence[str]
+    model: Model,
+    planned: Table,
+    unscaled: Table,
+    observed: Table,
+    by: Sequence[str],
+    continues: bool,
 ) -> DesignTable:
     """Observed rows take the place of the planned rows that they match, and others are added."""
     # The design alone may release nothing, or lack the years that the model's options name.
@@ -118,7 +128,7 @@ def _joined(
     if not counts:
         whole = observed if "release_year" in observed else planned
         counts = count_columns(whole, problems_for(model, whole, by))
-    columns, is_dated = release_columns_of(model, planned), "release_year" in observed
+    columns, is_dated = release_columns_of(model, planned), continues and "release_year" in observed
     # A dated release is known by its labels, whatever size the design would give it.
     unnamed = {*counts, *columns.counts} if is_dated else counts
     keys = [name for name in planned.columns if name in observed.columns and name not in unnamed]
@@ -132,10 +142,8 @@ def _joined(
     )
     frame = old.combine_first(new)[list(dict.fromkeys([*new, *old]))].sort_index()
     notes = list(observed.notes)
-    joined = frame
     if is_dated:
         frame = continuation.continued(frame, old.index, planned, observed, notes)
-    corrected = not frame.equals(joined) or (planned is not unscaled and old.index.min() < len(new))
     held = old[[name for name in old if name in counts]].reindex(frame.index).notna()
     frame = frame.reset_index(drop=True)
     frame.attrs["source"] = f"the design joined to {observed.source}"
@@ -147,11 +155,10 @@ def _joined(
         releases = _keys(table, [name for name in keys if name not in columns.outcomes])
         made = {releases[row] for row in earlier}
         earlier = {row for row, release in enumerate(releases) if release in made}
-    return DesignTable(table, places, frozenset(earlier), corrected)
+    return DesignTable(table, places, frozenset(earlier))
 
 
-def design_table_of(model: Model, scenario: Scenario, default: Any = None) -> DesignTable:
-    """A scenario's table. `default` serves if its design has neither numbers nor a table."""
+def _design_table(model: Model, scenario: Scenario, default: Any, continues: bool) -> DesignTable:
     design, by = scenario["design"], scenario["by"]
     numbers = {name: value for name, value in design.items() if name not in OWN_KEYS}
     if "table" in design and numbers:
@@ -166,9 +173,25 @@ def design_table_of(model: Model, scenario: Scenario, default: Any = None) -> De
     if "table" in design or (default is not None and not numbers):
         table = table_for(model, scenario.path(design.get("table", default)), "design.table", by)
     else:
-        table = _from_numbers(model, numbers, observed)
+        table = _from_numbers(model, numbers, observed if continues else None)
     unscaled = table
     if "scale" in design:
         scale = parse_all({"scale": (number(0, 1e6), design["scale"])}, "design.")["scale"]
         table = _scaled(model, table, scale, by)
-    return DesignTable(table) if observed is None else _joined(model, table, unscaled, observed, by)
+    if observed is None:
+        return DesignTable(table)
+    return _joined(model, table, unscaled if continues else table, observed, by, continues)
+
+
+def design_table_of(model: Model, scenario: Scenario, default: Any = None) -> DesignTable:
+    """A scenario's table. `default` serves if its design has neither numbers nor a table."""
+    if not scenario["_first_release"] or "observed" not in scenario["design"]:
+        return _design_table(model, scenario, default, continues=True)
+    # A folder's pieces add up only under the design that it began with, and 1.0.0 only set the
+    # observed rows beside the planned ones.
+    begun = _design_table(model, scenario, default, continues=False)
+    with suppress(InputError):
+        now = _design_table(model, scenario, default, continues=True)
+        if digest(now.table) == digest(begun.table):
+            return now
+    return replace(begun, table=replace(begun.table, notes=(*begun.table.notes, UNCORRECTED)))
