@@ -143,24 +143,25 @@ def pad(arrays: Sequence[Any], fill: Any) -> NDArray[Any]:
 def _signature(problem: Problem) -> Hashable:
     """What problems must have in common to be stacked."""
     effects = effects_of(problem)
+    form: Any = len if problem.equations.pads and effects is None else tuple
 
-    def form(shape: tuple[int, ...]) -> Hashable:
-        return len(shape) if problem.equations.pads and effects is None else shape
+    def forms(p: Parameter) -> Hashable:
+        own = form(p.shape)
+        return own, form(p.index.shape) if p.index is not None else own if p.keys else form(())
 
     return (
         problem.equations,
         problem.formulas,
         problem.needs_counts,
         effects,
-        tuple(
-            (p.name, p.scale, p.is_fixed, p.basis is None, form(_index(p).shape), form(p.shape))
-            for p in problem.parameters
-        ),
         # Padding one kind of level to another's shape would give it the wrong meaning.
-        tuple(tuple(p.keys) for p in problem.parameters),
-        tuple((d.name, d.scale, d.via, form(d.shape)) for d in problem.derived),
-        tuple((name, form(np.shape(value))) for name, value in problem.data.items()),
-        tuple((name, form(block.values.shape)) for name, block in problem.counts.items()),
+        *[
+            (p.name, p.scale, p.is_fixed, p.basis is None, forms(p), *p.keys)
+            for p in problem.parameters
+        ],
+        *[(d.name, d.scale, d.via, form(d.shape)) for d in problem.derived],
+        *[(name, form(np.asarray(value).shape)) for name, value in problem.data.items()],
+        *[(name, form(block.values.shape)) for name, block in problem.counts.items()],
     )
 
 

@@ -76,10 +76,13 @@ def elements(
     return positions, labels
 
 
+def _where(quantity: Parameter | Derived) -> Any:
+    return quantity.report if isinstance(quantity, Parameter) else quantity.where
+
+
 def shown(quantity: Parameter | Derived) -> Mask:
     """The elements of a quantity that get a row in `estimates`."""
-    where = quantity.report if isinstance(quantity, Parameter) else quantity.where
-    return np.full(quantity.shape, where, dtype=bool)
+    return np.full(quantity.shape, _where(quantity), dtype=bool)
 
 
 def is_coefficients(quantity: Parameter | Derived) -> bool:
@@ -174,12 +177,41 @@ def _label(fields: Sequence[Field], entries: Iterable[Entry]) -> Labels:
     )
 
 
+def _single_labels(batch: Batch, quantities: Sequence[Sequence[Any]]) -> Labels:
+    """The same, where every problem shows one value of each, as thousands of experiments do."""
+    where, n = spans(batch.layout.quantities), len(batch.problems)
+    names = [own[0].name for own in quantities]
+    frame = {}
+    for key in merged_order(own[0].keys for own in quantities):
+        labels = np.full((n, len(names)), None)
+        for at, own in enumerate(quantities):
+            if key in own[0].keys:
+                labels[:, at] = as_labels(np.concatenate([q.keys[key] for q in own], axis=None))
+        frame[key] = key_column(labels.ravel())
+    return Labels(
+        np.repeat(np.arange(n), len(names)),
+        np.tile([where[name].start for name in names], n),
+        words(names, np.tile(np.arange(len(names)), n)),
+        pd.DataFrame(frame, index=range(n * len(names))),
+    )
+
+
 def quantity_labels(batch: Batch, coefficients: bool = False) -> Labels:
     """Estimated parameters, derived values and fixed ones, in turn. Or else the coefficients."""
 
     def rank(quantity: Parameter | Derived) -> int:
         return 1 if isinstance(quantity, Derived) else 2 * quantity.is_fixed
 
+    first = batch.problems[0].quantities
+    if coefficients and not any(map(is_coefficients, first)):
+        return _label(batch.layout.quantities, ())
+    if len(batch.problems) > 1 and len(batch.ranges[0]) == len(first):
+        across = zip(*(problem.quantities for problem in batch.problems), strict=True)
+        own = [same for same in across if is_coefficients(same[0]) == coefficients]
+        if all(
+            _where(q) is True and q.keys.keys() == same[0].keys.keys() for same in own for q in same
+        ):
+            return _single_labels(batch, sorted(own, key=lambda same: rank(same[0])))
     entries = (
         Entry(position, quantity.name, quantity.keys, shown(quantity), not coefficients)
         for position, problem in enumerate(batch.problems)

@@ -168,15 +168,19 @@ def notes(model: Model, fitted: FittedBatch, preface: str) -> Any:
     texts = [" ".join(filter(None, [preface, problem.note])) for problem in fitted.batch.problems]
     codes = problem_of.copy()
     qualified = fitted.settings.c_hat is not None or fitted.settings.intervals == "bootstrap"
-    remarkable = (solution.status != Status.ok) | missing.any(axis=1) | qualified
-    remarkable |= (solution.flags == Flag.boundary).any(axis=1)
+    is_plain = (solution.status == Status.ok) & ~(missing | (solution.flags == Flag.boundary)).any(
+        1
+    )
+    remarkable = ~is_plain | qualified
     about_cohorts = cohort_notes(fitted)
     remarkable[list(about_cohorts)] = True
     worded: dict[Any, str] = {}
     for row in np.flatnonzero(remarkable).tolist():
         marks = solution.flags[row].tobytes(), missing[row].tobytes()
         case = (problem_of[row], solution.status[row], *marks)
-        if case not in worded:
+        if is_plain[row]:
+            worded[case] = ""
+        elif case not in worded:
             worded[case] = " ".join(_about_estimates(model, fitted, row, missing[row]))
         errors = _about_errors(fitted, row) if solution.status[row] not in FAILURES else ()
         codes[row] = len(texts)

@@ -275,8 +275,10 @@ def model_for(model: Model, group: Mapping[str, Any]) -> Model:
 
 def _completed(problem: Problem, keys: Mapping[str, Any]) -> Problem:
     """With the data set's keys, and with all that its parameters' formulas ask for."""
-    parameters = [with_formula(parameter) for parameter in problem.parameters]
-    problem = replace(problem, keys={**keys, **problem.keys}, parameters=parameters)
+    if any(parameter.formula is not None for parameter in problem.parameters):
+        problem = replace(problem, parameters=[*map(with_formula, problem.parameters)])
+    if keys:
+        problem = replace(problem, keys={**keys, **problem.keys})
     return with_effects(problem) if problem.has_effects else problem
 
 

@@ -305,11 +305,11 @@ def _rows_by_tag_type(rows: Table) -> tuple[NDArray[Any], Ints]:
     experiments, codes = factorise(rows["experiment"])
     if "tag" in rows and len(rows) > len(experiments):
         rows.refuse(rows.repeats(["tag", "experiment"], "experiment and tag"))
-    order = np.argsort(factorise(rows["tag"])[1]) if "tag" in rows else np.arange(len(rows))
+    tags = factorise(rows["tag"])[1] if "tag" in rows else np.arange(len(rows))
+    order, sizes = np.lexsort((tags, codes)), np.bincount(codes)
     # An even width lets tables with one and with two tag types share their compiled code.
-    slots = np.full((len(experiments), -(-np.bincount(codes).max() // 2) * 2), -1)
-    for row in order:
-        slots[codes[row], np.argmin(slots[codes[row]])] = row
+    slots = np.full((len(experiments), -(-sizes.max() // 2) * 2), -1)
+    slots[codes[order], np.arange(len(rows)) - (np.cumsum(sizes) - sizes)[codes[order]]] = order
     return experiments, slots
 
 
