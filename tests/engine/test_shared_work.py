@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 import jaxtag as jt
 from benchmarks.studies import study
 from jaxtag.engine.batch import stack
-from jaxtag.inference.labels import cells_of
+from jaxtag.inference.labels import cells_of, quantity_labels
 from jaxtag.models.base import build_problems
 from jaxtag.studies.analyse.plan import plan_of, plans_of
 from jaxtag.studies.execute.pieces import piece_size
@@ -33,6 +33,17 @@ def test_experiments_cut_from_one_table_equal_those_built_alone(options):
         for name, values in alone.data.items():
             used = tagged if np.ndim(values) == 2 else ...
             assert_array_equal(cut.data[name][used], values[used])
+
+
+def test_many_problems_of_single_values_get_the_labels_that_each_has_alone():
+    model = jt.SingleRelease(a="estimate")
+    problems = build_problems(model, model.table(jt.example("cod")))[:5]
+    together = quantity_labels(stack(problems))
+    for position, problem in enumerate(problems):
+        alone, own = quantity_labels(stack([problem])), together.of(position)
+        assert together.names(own) == alone.names(alone.of(0))
+        assert_array_equal(together.column[own], alone.column)
+        assert list(together.keys.dtypes) == list(alone.keys.dtypes)
 
 
 def test_a_grid_builds_each_design_once(monkeypatch):
