@@ -88,16 +88,17 @@ class Effects:
     def root(self, levels: Arrays, xp: Any = np) -> tuple[Any, Any]:
         """K's Cholesky factor, as the weights of each effect's own and its partner's deviate."""
         own = sum(levels[t.sd][..., t.level, None] * self._marks(t.places) for t in self.terms)
-        lean = 0 * own
+        off_diagonal = 0 * own
         for pair in self.pairs:
             correlation = levels[pair.name] * self._marks(pair.second)
-            own, lean = own * xp.sqrt(1 - correlation**2), lean + own * correlation
-        return own, lean
+            off_diagonal = off_diagonal + own * correlation
+            own = own * xp.sqrt(1 - correlation**2)
+        return own, off_diagonal
 
     def scaled(self, z: Any, levels: Arrays, xp: Any = np) -> Any:
         """The effects u of standard normal deviates z, on the last axis."""
-        own, lean = self.root(levels, xp)
-        return own * z + lean * z[..., self.partner] if self.pairs else own * z
+        own, off_diagonal = self.root(levels, xp)
+        return own * z + off_diagonal * z[..., self.partner] if self.pairs else own * z
 
 
 def _terms(problem: Problem) -> Iterator[tuple[Parameter, int, RandomTerm]]:

@@ -121,12 +121,11 @@ def _root(square: Array) -> Array:
     return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1.0)), square)
 
 
-def _linear(levels: Array, scale: Scale) -> Array:
-    return (
-        levels
-        if scale == "plain"
-        else jnp.log(levels / (1 - levels) if scale == "logit" else levels)
-    )
+def _link(levels: Array, scale: Scale) -> Array:
+    """The link function in JAX, which `INVERSE_LINKS` undoes."""
+    if scale == "plain":
+        return levels
+    return jnp.log(levels / (1 - levels) if scale == "logit" else levels)
 
 
 def _offsets(term: PlacedTerm, u: Array) -> Array:
@@ -148,7 +147,7 @@ def _coefficients(entry: ParameterMap, x: Array, levels: Array, data: Arrays) ->
     inside = (levels > low) & (levels < high)
     # The link sees a harmless value at the ends, which keeps the other derivatives finite.
     safe = jnp.where(inside, levels, 0.5)
-    linear = _linear(safe, entry.scale)
+    linear = _link(safe, entry.scale)
     linear += jnp.where(inside, 0.0, jnp.where(levels > low, jnp.inf, -jnp.inf))
     return jnp.sum(projection * jnp.where(projection != 0, linear[None], 0.0), axis=1)
 
@@ -230,7 +229,7 @@ class Layout:
         for entry in self.maps if self.effects and len(x) > self.size else ():
             if terms := [t for t in self.effects.terms if t.parameter == entry.name]:  # type: ignore[union-attr]
                 name, scale = entry.name, entry.scale
-                mean = _predictor(entry, x, data) if entry.linked else _linear(levels[name], scale)
+                mean = _predictor(entry, x, data) if entry.linked else _link(levels[name], scale)
                 offsets = sum(_offsets(term, x[self.size :]) for term in terms)
                 levels[name] = INVERSE_LINKS[scale](mean + offsets)
         return levels
@@ -308,13 +307,13 @@ class Layout:
                 slots = shared[index] if isinstance(index, np.ndarray) else take(shared, index)
                 pieces.append(_average(given[entry.name], slots, entry.size))
             elif entry.name in given and self.effects and not as_masks:
-                # Each step of a marginal likelihood is dear, so a good start is worth a regression.
+                # Each step of a marginal likelihood is costly, so start from a regression.
                 levels = _average(
                     given[entry.name],
                     self._maps(entry, data)[1],
                     len(basis := data[f".basis.{entry.name}"]),
                 )
-                linear = _linear(levels, entry.scale)
+                linear = _link(levels, entry.scale)
                 known = jnp.isfinite(linear)
                 mean = jnp.where(known, linear, 0.0).sum() / jnp.where(known, 1.0, 0.0).sum()
                 pieces.append(

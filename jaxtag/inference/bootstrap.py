@@ -17,7 +17,7 @@ import pandas as pd
 from jaxtag.engine.batch import Batch
 from jaxtag.engine.problem import Floats, Ints, Mask
 from jaxtag.engine.sampling import samplers
-from jaxtag.engine.solver.modes import values_at
+from jaxtag.engine.solver.modes import values_given_effects
 from jaxtag.engine.solver.status import Solution
 from jaxtag.inference.intervals import from_link, to_link
 from jaxtag.inference.settings import Settings
@@ -64,7 +64,8 @@ def resample(
 def by_prediction_error(draws: Batch, points: Floats, refitted: Floats, values: Floats) -> Floats:
     """The estimates `values`, less each refit's error on the link scale."""
     own, found, true = (
-        to_link(each, *draws.ranges)[0] for each in (values, refitted, values_at(draws, points))
+        to_link(each, *draws.ranges)[0]
+        for each in (values, refitted, values_given_effects(draws, points))
     )
     with np.errstate(invalid="ignore"):
         return from_link(own - (found - true), *draws.ranges)

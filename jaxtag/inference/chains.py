@@ -23,7 +23,7 @@ from jaxtag.engine.goodness import blocks
 from jaxtag.engine.layout import unpack, width
 from jaxtag.engine.priors import targets
 from jaxtag.engine.problem import Floats, Ints, Mask
-from jaxtag.engine.solver.modes import values_at
+from jaxtag.engine.solver.modes import values_given_effects
 from jaxtag.inference.priors import Assigned
 
 # The acceptance rate that sets the step size, and those to try after divergences. The last is
@@ -122,7 +122,7 @@ def _values(batch: Batch, points: Floats, stream: np.random.Generator) -> Floats
         ]
         own = copies.counts[:, width(layout.counted) :]
         own[:] = np.where(np.isnan(own), np.nan, np.concatenate(drawn, axis=1))
-    return values_at(copies, points)
+    return values_given_effects(copies, points)
 
 
 def _check(batch: Batch, points: Floats, level: float, stream: np.random.Generator) -> Predictive:

@@ -113,14 +113,13 @@ class Integrated:
             start = np.where(maximum.converged, maximum.x, x.T).T
             values, se = values_and_errors(batch, maximum)
             centre, slope = to_link(values, *batch.ranges)
-            support = np.broadcast_to(
-                (held.support(batch, maximum, scale) / scale)[:, None], se.shape
-            )
-            found.append((centre, se * slope * np.sqrt(scale)[:, None], support))
-        centres, spreads, support = (np.stack(same, axis=-1) for same in zip(*found, strict=True))
-        usable = np.isfinite(centres + spreads + support) & (spreads > 0)
-        support = np.where(usable, support, -np.inf)
-        weights = np.exp(support - support.max(axis=-1, keepdims=True))
+            loglik = held.restricted_loglik(batch, maximum, scale) / scale
+            loglik = np.broadcast_to(loglik[:, None], se.shape)
+            found.append((centre, se * slope * np.sqrt(scale)[:, None], loglik))
+        centres, spreads, loglik = (np.stack(same, axis=-1) for same in zip(*found, strict=True))
+        usable = np.isfinite(centres + spreads + loglik) & (spreads > 0)
+        loglik = np.where(usable, loglik, -np.inf)
+        weights = np.exp(loglik - loglik.max(axis=-1, keepdims=True))
         weights /= weights.sum(axis=-1, keepdims=True)
         return Mixture(np.where(usable, centres, 0.0), np.where(usable, spreads, 1.0), weights)
 

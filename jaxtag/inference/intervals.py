@@ -71,6 +71,7 @@ def to_link(values: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
 
 
 def from_link(linear: Floats, low: Floats, high: Floats) -> Floats:
+    """The inverse of `to_link`."""
     with np.errstate(all="ignore"):
         linked = np.where(np.isfinite(high), 1 / (1 + np.exp(-linear)), np.exp(linear))
     return np.where(np.isfinite(low), linked, linear)

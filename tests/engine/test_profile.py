@@ -57,7 +57,7 @@ def decay_limits(rows=slice(None), threads=1):
 def test_direct_limits_equal_those_from_following_the_profile(monkeypatch):
     direct = decay_limits()
     monkeypatch.setattr(venzon_moolgavkar, "TOLERANCE", -1.0)
-    monkeypatch.setattr(profile, "SWAY", 0.0)
+    monkeypatch.setattr(profile, "NEGLIGIBLE_SHIFT", 0.0)
     followed = decay_limits()
     assert np.isfinite(followed).mean() > 0.7 and (followed == 0).any() and (followed == 1).any()
     known = ~np.isnan(followed)

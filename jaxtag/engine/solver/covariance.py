@@ -47,10 +47,10 @@ class Covariance:
     def root(self) -> Floats:
         """L, with K = LL', as data set by block by place by place."""
         effects = self.effects
-        own, lean = effects.root(self.layout.deviations(self.x))
+        own, off_diagonal = effects.root(self.layout.deviations(self.x))
         place, block = np.divmod(np.arange(effects.size), effects.blocks)
         L = np.zeros((len(self.x), effects.blocks, effects.width, effects.width))
-        L[:, block, place, effects.partner // effects.blocks] = lean
+        L[:, block, place, effects.partner // effects.blocks] = off_diagonal
         L[:, block, place, place] = own
         return L
 
@@ -67,10 +67,12 @@ class Covariance:
                 slopes[:, component, slot] += self._without(factors, at)
         return slopes
 
-    def bend(self, weights: Floats) -> Floats:
+    def weighted_hessian(self, weights: Floats) -> Floats:
         """The Hessian of the components' sum, with these weights."""
-        bend = np.zeros((*self.x.shape, self.x.shape[1]))
+        hessian = np.zeros((*self.x.shape, self.x.shape[1]))
         for weight, factors in zip(weights.T, self._factors, strict=True):
             for one, other in permutations(range(len(factors)), 2):
-                bend[:, factors[one], factors[other]] += weight * self._without(factors, one, other)
-        return bend
+                hessian[:, factors[one], factors[other]] += weight * self._without(
+                    factors, one, other
+                )
+        return hessian

@@ -61,7 +61,7 @@ def is_entry(batch: Batch) -> Mask:
     return np.isin(range(len(batch.ranges[0])), [c for own in entries(batch) for c in own.columns])
 
 
-def support(batch: Batch, found: Maximum, restriction: Floats) -> Floats:
+def restricted_loglik(batch: Batch, found: Maximum, restriction: Floats) -> Floats:
     """A held fit's log-likelihood, plus `restriction` times the log volume of its means' errors."""
     random = {term.parameter for term in effects_in(batch.layout).terms}
     means = (e.offset + at for e in batch.layout.maps if e.name in random for at in range(e.size))
@@ -79,13 +79,13 @@ class Profile:
         self.best, self.start = solution.loglik, solution.x.copy()
         if self.restriction.any():
             estimate = entry.fit(batch, solution.values[:, entry.columns[0]], solution.x)
-            self.best = support(batch, estimate, self.restriction)
+            self.best = restricted_loglik(batch, estimate, self.restriction)
 
     def at(self, rows: Ints, values: Floats) -> Floats:
         """NaN where a fit fails. Each fit starts the next."""
         found = self.entry.fit(self.batch.take(rows), values, self.start[rows])
         self.start[rows[found.converged]] = found.x.T[found.converged]
-        fall = self.best[rows] - support(self.batch, found, self.restriction[rows])
+        fall = self.best[rows] - restricted_loglik(self.batch, found, self.restriction[rows])
         return np.maximum(2 * fall, 0.0)
 
 

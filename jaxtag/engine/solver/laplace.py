@@ -262,14 +262,14 @@ class Mode:
         return np.asarray(self.at.W - self.at.W @ self.V @ self.at.W)
 
     @cached_property
-    def pulls(self) -> Floats:
-        """dK a, with a column for each component of K."""
+    def dK_a(self) -> Floats:
+        """K's derivative in each of its components, times a. Each is a column."""
         return np.concatenate([pattern @ self.at.a for pattern in self.K.patterns], axis=3)
 
     @cached_property
     def _shifts(self) -> tuple[Floats, Floats]:
         """The mode's derivatives in the fixed slots, and in the components of K."""
-        return self.V @ self.at.cross, self.pulls - self.V @ (self.at.W @ self.pulls)
+        return self.V @ self.at.cross, self.dK_a - self.V @ (self.at.W @ self.dK_a)
 
     @cached_property
     def tangent(self) -> Floats:
@@ -286,7 +286,7 @@ class Mode:
         through = by_block(third[:, laplace.layout.size :], laplace.effects)
         of_fixed, of_K = ((through.mT @ shift).sum(axis=1)[:, 0] for shift in self._shifts)
         traces = np.transpose([_dot(self.R, pattern) for pattern in self.K.patterns])
-        direct = ((at.a.mT @ self.pulls).sum(axis=1)[:, 0] - traces) / 2
+        direct = ((at.a.mT @ self.dK_a).sum(axis=1)[:, 0] - traces) / 2
         return at.slope + third[:, laplace.fixed] + of_fixed, direct + of_K
 
     @cached_property
@@ -304,8 +304,8 @@ class Mode:
         fixed, slopes = self.laplace.fixed, self.K.slopes
         RK = [self.R @ pattern for pattern in self.K.patterns]
         traces = np.array([[_dot(one, other.mT) for one in RK] for other in RK]).T
-        of_K = traces / 2 - (self.pulls.mT @ (self.R @ self.pulls)).sum(axis=1)
-        hessian = slopes.mT @ of_K @ slopes + self.K.bend(self._slopes[1])
+        of_K = traces / 2 - (self.dK_a.mT @ (self.R @ self.dK_a)).sum(axis=1)
+        hessian = slopes.mT @ of_K @ slopes + self.K.weighted_hessian(self._slopes[1])
         mixed = (self.at.cross.mT @ self._shifts[1]).sum(axis=1) @ slopes
         hessian[:, fixed] += mixed
         hessian[:, :, fixed] += mixed.mT

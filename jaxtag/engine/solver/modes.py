@@ -92,7 +92,7 @@ def conditional(batch: Batch, x: Floats, *, jointly: bool = False) -> Conditiona
     return join(parts)
 
 
-def values_at(batch: Batch, points: Floats) -> Floats:
+def values_given_effects(batch: Batch, points: Floats) -> Floats:
     """The quantities at given effects, with a row for each data set."""
     return run(Along(batch.layout), batch, points.T, np.zeros_like(points.T))[0]  # type: ignore[no-any-return]
 

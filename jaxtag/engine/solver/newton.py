@@ -124,8 +124,8 @@ def _solve(
     slope = total(projected**2 / scale)
     fading = 1e-4 * xp.minimum(xp.sqrt(slope), 1.0)
     # The chain rule's term in the Hessian, since steps are taken on a log-like scale.
-    bend = xp.maximum(xp.where(box.lower > -np.inf, -projected / reach, 0.0), -0.5 * scale)
-    extra = xp.where(free, (damping + fading)[None] * scale + bend, scale)
+    chain_term = xp.maximum(xp.where(box.lower > -np.inf, -projected / reach, 0.0), -0.5 * scale)
+    extra = xp.where(free, (damping + fading)[None] * scale + chain_term, scale)
     system = xp.where(np.eye(len(x), dtype=bool)[..., None], extra[None], 0.0)
     system -= xp.where(free[None] & free[:, None], hessian, 0.0)
     factor, definite = inverse_cholesky(system, SMALLEST_PIVOT * scale)

@@ -201,15 +201,15 @@ def follow_to_limit(
     edge = np.where(side < 0, low[quantity], high[quantity])
     room = np.abs(edge - estimate)
     # Nearer to 1 than this, rounding leaves a share no room to move.
-    blur = np.where((side > 0) & (edge == 1), SATURATED, 0.0)
-    result = np.where((room <= blur)[:, None], solution.values, np.nan)
-    result[room <= blur, quantity[room <= blur]] = edge[room <= blur]
+    resolution = np.where((side > 0) & (edge == 1), SATURATED, 0.0)
+    result = np.where((room <= resolution)[:, None], solution.values, np.nan)
+    result[room <= resolution, quantity[room <= resolution]] = edge[room <= resolution]
     # The limit lies between the distances `inner` and `outer` from the estimate.
     inner, outer = np.zeros(len(batch)), np.full(len(batch), np.inf)
     aim, multiplier = np.minimum(np.sqrt(rise) * step, 0.8 * room), np.zeros(len(batch))
     aim, start = np.where(guess > 0, guess, aim), np.where(guess[:, None] > 0, near[1], solution.x)
     last, boost = np.zeros(len(batch)), np.ones(len(batch))
-    rows, reopened = np.flatnonzero(room > blur), np.zeros(len(batch), dtype=bool)
+    rows, reopened = np.flatnonzero(room > resolution), np.zeros(len(batch), dtype=bool)
     failures = np.zeros(len(batch))
     for _ in range(ROUNDS):
         if not rows.size:
@@ -237,7 +237,7 @@ def follow_to_limit(
         # A bound is in the way if a more distant target gets no further.
         stuck = short & (reached <= inner[rows] + 1e-9 * span) & (aim[rows] > reached + 1e-4 * span)
         endless = short & (reached > ENDLESS * step[rows])
-        at_edge = endless | (short & (reached >= room[rows] * (1 - 1e-8) - blur[rows]))
+        at_edge = endless | (short & (reached >= room[rows] * (1 - 1e-8) - resolution[rows]))
         point.values[at_edge, quantity[rows[at_edge]]] = edge[rows[at_edge]]
         found = (np.abs(root - wanted) < CLOSE * wanted) | stuck | at_edge
         result[rows[found]] = point.values[found]

@@ -38,7 +38,7 @@ NEAR_1 = 1e-4
 VAGUE = 0.25
 # A quantity hardly moves if it goes less than this share of the way to its limit. In the sparse
 # data sets of benchmarks/, those with a limit on another branch all went at least 0.47 of the way.
-SWAY = 0.1
+NEGLIGIBLE_SHIFT = 0.1
 
 
 def _is_linear(batch: Batch) -> Mask:
@@ -109,7 +109,7 @@ def _ends(
     job_of = (is_sought.cumsum().reshape(shape) - 1)[sets, constrained_for[quantities], sides]
     side, rise = 2.0 * upper - 1, rise[row, constrained]
     # The limit of each job, and how far each quantity moves at the vague parameters' limits.
-    limit, sway = np.full(len(row), np.nan), np.zeros(vague.shape)
+    limit, shift = np.full(len(row), np.nan), np.zeros(vague.shape)
     points = np.empty((len(row), batch.layout.size))
 
     def keep(jobs: Ints, found: Floats) -> None:
@@ -146,9 +146,9 @@ def _ends(
         # A marginal likelihood has no exact Hessian but at great cost.
         if not batch.layout.effects:
             for own, moved in in_threads(directly, shared_out(np.arange(len(row))), threads):
-                np.maximum.at(sway, own, moved)
+                np.maximum.at(shift, own, moved)
         distance = np.abs(limit - solution.values[row, constrained])
-        is_steady = vague[row].any(axis=1) & (sway[row, constrained] < SWAY * distance)
+        is_steady = vague[row].any(axis=1) & (shift[row, constrained] < NEGLIGIBLE_SHIFT * distance)
     is_sure = ~solution.restarted[row] | is_steady | (limit == edges(batch)[upper, constrained])
     is_needed = np.bincount(job_of, minlength=len(row)) > 0
     in_threads(

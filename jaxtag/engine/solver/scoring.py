@@ -45,20 +45,20 @@ class Score(ModelKernel):
             return jnp.where(is_ratio, origin + unit * jnp.exp(z), z)
 
         def step(carry: Any, mixes: Any) -> tuple[Any, None]:
-            z, last_end, last_pull, last_move, _ = carry
+            z, last_end, last_slope, last_move, _ = carry
             x = point(z)
-            pull = jnp.where(box.lower < box.upper, score(x), 0.0)
-            pull *= jnp.where(is_ratio, (x - origin) / unit, 1.0)
-            move = jnp.sum(covariance * pull[:, None], axis=0)
-            change = pull - last_pull
+            slope = jnp.where(box.lower < box.upper, score(x), 0.0)
+            slope *= jnp.where(is_ratio, (x - origin) / unit, 1.0)
+            move = jnp.sum(covariance * slope[:, None], axis=0)
+            change = slope - last_slope
             weight = jnp.sum(change * move) / (jnp.sum(change * (move - last_move)) + 1e-300)
             end = z + move / unit
             return (
                 end - mixes * weight * (end - last_end),
                 end,
-                pull,
+                slope,
                 move,
-                jnp.sum(pull * move),
+                jnp.sum(slope * move),
             ), None
 
         z, none = jnp.where(is_ratio, jnp.log((start - origin) / unit), start), jnp.zeros(size)

@@ -84,23 +84,29 @@ def iterate(xp: ModuleType, x: Any, packed: Any, bounds: Any, derivatives: Any, 
     alone = moves_g & (_count(xp, moves_g) == 1)[None]
 
     def is_free(multiplier: Any) -> Any:
-        pull = gradient + multiplier[None] * c
-        held = ((x <= box.lower) & (pull <= 0)) | ((x >= box.upper) & (pull >= 0))
+        lagrangian_slope = gradient + multiplier[None] * c
+        held = ((x <= box.lower) & (lagrangian_slope <= 0)) | (
+            (x >= box.upper) & (lagrangian_slope >= 0)
+        )
         return movable & (alone | ~held)
 
     free = is_free(state.multiplier)
     gradient_of_free, c_of_free = xp.where(free, gradient, 0.0), xp.where(free, c, 0.0)
-    pull = gradient_of_free + xp.where(alone, 0.0, state.multiplier[None] * c_of_free)
-    bend = xp.where(box.lower > -np.inf, -pull / reach, 0.0)
-    # Stiffness along c makes the system definite wherever the maximum for a given g is one.
-    stiffness = 1 / total(c_of_free**2 / scale)
-    system = xp.where(np.eye(size, dtype=bool)[..., None], xp.where(free, bend, scale)[None], 0.0)
-    system += (stiffness[None] * c_of_free)[:, None] * c_of_free[None]
+    lagrangian_slope = gradient_of_free + xp.where(alone, 0.0, state.multiplier[None] * c_of_free)
+    # The chain rule's term in the Hessian, since steps are taken on a log-like scale.
+    chain_term = xp.where(box.lower > -np.inf, -lagrangian_slope / reach, 0.0)
+    # As in an augmented Lagrangian, a penalty along c makes the system definite wherever the
+    # maximum for a given g is one.
+    penalty_weight = 1 / total(c_of_free**2 / scale)
+    system = xp.where(
+        np.eye(size, dtype=bool)[..., None], xp.where(free, chain_term, scale)[None], 0.0
+    )
+    system += (penalty_weight[None] * c_of_free)[:, None] * c_of_free[None]
     system -= xp.where(free[None] & free[:, None], hessian, 0.0)
     factor, definite = inverse_cholesky(system, newton.SMALLEST_PIVOT * scale)
     a, b = (total(factor * vector[None], 1) for vector in (gradient_of_free, c_of_free))
     variance = total(b**2)
-    slope, curvature = -total(a * b) / variance, 1 / variance - stiffness
+    slope, curvature = -total(a * b) / variance, 1 / variance - penalty_weight
     across = a + slope[None] * b
     gain = total(across**2) / 2
 
@@ -188,13 +194,13 @@ class _Search(Run):
         box, g, *rest = fixed
         if self.term:
             of_g = compiled(self.term)(chunks(used, self.tiling), *rest[:2], g, x)
-            value, g, bend = Derivatives.unpack(np.asarray(of_g)[:, :used], len(x))
+            value, g, g_hessian = Derivatives.unpack(np.asarray(of_g)[:, :used], len(x))
             g = to_tile(g, self.tiling)
             derivatives = to_tile(np.asarray(derivatives)[:, :used], self.tiling)
             # A point at which g is not finite is as unsound as one at which l is not.
             derivatives[0, :used] += 0 * value
             multiplier = State.unpack(np.asarray(state)[:, :used]).multiplier
-            derivatives[len(x) + 1 :, :used] += multiplier * bend.reshape(-1, used)
+            derivatives[len(x) + 1 :, :used] += multiplier * g_hessian.reshape(-1, used)
         return self.take_step(used, x, state, box, derivatives, g)
 
 

@@ -6,8 +6,8 @@ from jaxtag.inference.summary.values import Values, is_fixed
 from jaxtag.models.base import options_of
 from jaxtag.tables.brief import listed
 
-#: The known values that estimates lean on most, from the most, and the highest that each can take.
-LEANED_ON = {"reporting": 1.0, "M": float("inf"), "shedding": float("inf")}
+#: The known values that most affect the estimates, in that order, with the upper bound of each.
+INFLUENTIAL = {"reporting": 1.0, "M": float("inf"), "shedding": float("inf")}
 #: With fewer years, the standard deviation of random years is too poorly known to help.
 ENOUGH_YEARS = 8
 
@@ -22,7 +22,7 @@ def see_more(unseen: Sequence[str] = ()) -> str:
 
 def _sensitivity(values: Values) -> Iterator[str]:
     fit = values.fits[0]
-    for name, highest in LEANED_ON.items():
+    for name, highest in INFLUENTIAL.items():
         known = getattr(fit.model, name, None)
         if isinstance(known, float) and 0 < known < highest and name in values.by_name:
             tried = [f"{min(known * factor, highest):.3g}" for factor in (0.75, 1, 1.25)]

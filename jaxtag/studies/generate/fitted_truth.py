@@ -28,6 +28,7 @@ RULE = re.compile(r"(?:(\d*\.?\d+)\*)?(last|mean)(?:\*(\d*\.?\d+))?")
 
 
 def to_link(values: Any, scale: Any) -> Floats:
+    """`scale` names the link: one for all the values, or an array with one for each."""
     with np.errstate(all="ignore"):
         return np.select(
             [scale == "log", scale == "logit"], [np.log(values), logit(values)], values

@@ -12,7 +12,7 @@ from jaxtag.engine.families import Block
 from jaxtag.engine.goodness import expected_counts
 from jaxtag.engine.problem import Floats, Problem
 from jaxtag.engine.sampling import Sampler, samplers
-from jaxtag.engine.solver.modes import moves_with_effects, values_at
+from jaxtag.engine.solver.modes import moves_with_effects, values_given_effects
 from jaxtag.errors import InputError
 from jaxtag.inference.coefficients import with_coefficients
 from jaxtag.inference.expressions import with_derived
@@ -111,7 +111,7 @@ class DataGenerator:
         for position, sampler in enumerate(self.samplers):
             runs = [sampler.points(length, self._stream(position, number)) for number in numbers]
             each = sampler.batch.take(np.zeros(stop - start, dtype=np.int64))
-            parts.append(values_at(each, np.concatenate(runs)[wanted]))
+            parts.append(values_given_effects(each, np.concatenate(runs)[wanted]))
         return np.concatenate(parts, axis=1)
 
     def draw(self, start: int, stop: int) -> Floats:
