@@ -226,9 +226,8 @@ class Comparison(Readable):
             larger = full.statistics["k"].sum() > simple.statistics["k"].sum()
             answered = simple.statistics["loglik"].notna().any()
             keys = _cell_keys([simple, full])
-            larger &= _dispersions(simple) <= _dispersions(full) and _random(simple) <= _random(
-                full
-            )
+            larger &= _dispersions(simple) <= _dispersions(full)
+            larger &= _random(simple) <= _random(full)
             if larger and answered and is_nested(_cells_at_means(simple), full._fitted, keys):
                 frame = test_frame(self._totals[null], self._totals[alternative], self._dispersion)
                 frames.append(self._groups.assign(null=null, alternative=alternative).join(frame))

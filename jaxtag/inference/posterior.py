@@ -19,12 +19,12 @@ from jaxtag.inference.frames import STATUSES, free_name
 from jaxtag.inference.labels import Labels
 from jaxtag.inference.notes import CLEAR, FAILURES, NAMED
 from jaxtag.inference.priors import Assigned
+from jaxtag.inference.summary.of_fit import columns_read
 from jaxtag.inference.summary.of_posterior import brief_of_posterior
 from jaxtag.models.base import Model
-from jaxtag.tables.brief import Brief
+from jaxtag.tables.brief import Brief, counted
 from jaxtag.tables.display import Readable, count_statuses
 from jaxtag.tables.examples import SIMULATED
-from jaxtag.tables.usage import columns_used
 
 NO_START = (
     "No values within the priors can explain these counts. Check the priors and fixed values."
@@ -309,7 +309,7 @@ class Posterior(Readable):
         level, chains = self._fit._settings.level, self._sampling.chains
         return (
             f"Posterior of {self.model!r} on {self._fit._data}: medians with {100 * level:g}% "
-            f"intervals, from {chains} chain{'s' * (chains > 1)} of {self._sampling.draws:,} draws"
+            f"intervals, from {counted(chains, 'chain')} of {self._sampling.draws:,} draws"
         )
 
     def _brief(self, *, roomy: bool = False) -> Brief:
@@ -324,7 +324,7 @@ class Posterior(Readable):
             self.coefficients,
             self._shown_priors(),
             self.statistics.drop(columns="note"),
-            "\n".join([columns_used(fit._table.source, fit._uses), *fit._unused_elsewhere]),
+            "\n".join(columns_read(fit)),
             "\n".join(self._remarks(limit)),
             self._count(),
         ]

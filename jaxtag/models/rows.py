@@ -11,7 +11,7 @@ from jaxtag.engine.problem import Floats, Parameter
 from jaxtag.errors import InputError
 from jaxtag.models.grid import Grid, Variable
 from jaxtag.models.options import is_gap, parse_all
-from jaxtag.models.structure import structure
+from jaxtag.models.structure import is_formula, structure
 from jaxtag.tables.table import Fault, Table, as_labels, combine, factorise
 
 DAYS_PER_YEAR = 365.25
@@ -93,7 +93,7 @@ def with_formula(parameter: Parameter) -> Parameter:
     name, spec = parameter.name, parameter.formula
     if spec is None:
         return parameter
-    if not isinstance(spec, str) or not spec.strip().startswith("~"):
+    if not is_formula(spec):
         raise InputError(f"The formula of {name} must be text that starts with ~.")
     if any(own is not None for own in (parameter.fixed, parameter.shared, parameter.basis)):
         raise InputError(f"{name} has a formula, and so takes no `fixed`, `shared` or `basis`.")

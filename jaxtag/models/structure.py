@@ -6,7 +6,7 @@ A number, or one for each year, fixes it. ``constant``, a variable's name such a
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeGuard
 
 from jaxtag.models import formulas
 from jaxtag.models.options import (
@@ -75,7 +75,7 @@ def structure_or_named(low: float, high: float) -> Parser:
     return lambda value: by_name(value) if is_named(value) else by_structure(value)
 
 
-def is_formula(value: Any) -> bool:
+def is_formula(value: Any) -> TypeGuard[str]:
     return isinstance(value, str) and value.lstrip().startswith("~")
 
 

@@ -18,6 +18,7 @@ import pandas as pd
 
 from jaxtag.errors import InputError, suggest
 from jaxtag.models.base import Model
+from jaxtag.models.structure import is_formula
 
 Message = dict[str, Any]
 LARGEST_R_INTEGER = 2**31 - 1
@@ -163,7 +164,7 @@ def attribute(held: Held, name: str) -> Message:
         value = getattr(held.value, name)
     except InputError as error:  # frames are built on first use
         return {"kind": "error", "text": str(error)}
-    if isinstance(held.value, Model) and isinstance(value, str) and value.startswith("~"):
+    if isinstance(held.value, Model) and is_formula(value):
         return {"kind": "formula", "text": value}
     return to_r(value)
 

@@ -7,6 +7,7 @@ from typing import Any
 from jaxtag.inference.summary.values import Values, is_fixed
 from jaxtag.models.base import Model, options_of, shared_option
 from jaxtag.models.options import label_of
+from jaxtag.models.structure import is_formula
 from jaxtag.tables.brief import listed
 
 #: The values at which a correction does nothing, and what they then assume.
@@ -32,8 +33,8 @@ def _structure(values: Values, name: str) -> str:
     spec = getattr(fit.model, name) if name in options_of(fit.model) else None
     if name in fit._settings.vary:
         return name
-    if isinstance(spec, str) and spec.startswith("~"):
-        return f"{name} ~ {spec[1:].strip()}"
+    if is_formula(spec):
+        return f"{name} ~ {spec.lstrip()[1:].strip()}"
     if isinstance(spec, str) and spec.startswith("blocks:"):
         return f"{name} in blocks from {listed(spec.removeprefix('blocks:').split(','))}"
     if spec == "effort":

@@ -13,7 +13,7 @@ from jaxtag.models import formulas
 from jaxtag.models.grid import Grid
 from jaxtag.models.options import Parser, is_gap, is_named
 from jaxtag.models.recoveries.cohorts import Cohorts
-from jaxtag.models.structure import Structure, variables_in
+from jaxtag.models.structure import Structure, is_formula, variables_in
 
 ByFleet = Structure | Mapping[str, Structure | None]
 
@@ -25,7 +25,7 @@ def or_by_fleet(parse: Parser, gap: str | None = "constant") -> Parser:
     """
 
     def parse_each(value: Any) -> Any:
-        if not is_named(value) or (isinstance(value, str) and value.lstrip().startswith("~")):
+        if not is_named(value) or is_formula(value):
             return parse(value)
         if isinstance(value, str):
             pairs = [pair.partition("=")[::2] for pair in re.split(r",(?=[^,=]*=)", value)]
@@ -70,7 +70,7 @@ def parameter_by_fleet(
         names = variables_in(spec)
         if not own or column in names:
             return grid.parameter(name, spec, used, **form)
-        if isinstance(spec, str) and spec.startswith("~") and names:
+        if is_formula(spec) and names:
             return grid.parameter(name, formulas.within(spec, column), used, **form)
     is_fleet = [grid.variables[column].values == label for label in cohorts.fleets]
     needed = np.array([(used & mask).any() for mask in is_fleet])

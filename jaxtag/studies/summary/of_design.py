@@ -19,6 +19,7 @@ from jaxtag.studies.summary.performance import (
     power_table,
     span,
     value_table,
+    values_and_tests,
 )
 from jaxtag.studies.summary.results import Designed
 from jaxtag.studies.summary.scenarios import (
@@ -38,6 +39,8 @@ AMOUNTS = {
     "_returns": "expected returns",
     "cost": "cost",
 }
+#: What precedes the name of a goal, by its measure.
+GOALS = {"cv": "CV of ", "power": "power of "}
 APPROXIMATE = (
     "These figures come from the expected information. They assume large samples, and can be too "
     "hopeful where returns are few or an estimate is near a bound."
@@ -47,8 +50,8 @@ APPROXIMATE = (
 def _wide(design: Designed) -> tuple[pd.DataFrame, pd.DataFrame]:
     rows = design.approximation
     rows = rows.assign(_name=value_names(design, rows, "truth"), _place=places(design, rows))
-    is_test = rows["test"].notna() if "test" in rows else pd.Series(False, rows.index)
-    return rows[~is_test & (rows["flag"] != "fixed")], rows[is_test]
+    values, tests = values_and_tests(rows)
+    return values[values["flag"] != "fixed"], tests
 
 
 def _value_table(design: Designed, values: pd.DataFrame, roomy: bool) -> Iterator[Exhibit]:
@@ -127,7 +130,7 @@ def _goal_table(design: Designed) -> Exhibit:
     def texts(name: str, places: int = 3) -> list[str]:
         return ["" if pd.isna(value) else numeral(value, places) for value in best[name]]
 
-    measures = best["measure"].map({"cv": "CV of ", "power": "power of "})
+    measures = best["measure"].map(GOALS)
     frame = scenario_columns(design, best).assign(
         goal=measures + best["goal"],
         reached=best["reached"].map({True: "yes", False: "NO"}),
@@ -152,7 +155,7 @@ def _marginal_table(design: Designed) -> Iterator[Exhibit]:
         return
     frame = scenario_columns(design, rows).assign(
         more=rows["setting"].str.removeprefix("design."),
-        goal=rows["measure"].map({"cv": "CV of ", "power": "power of "}) + rows["goal"],
+        goal=rows["measure"].map(GOALS) + rows["goal"],
         change=[numeral(1000 * value, 4) for value in rows["change_per_cost"]],
     )
     yield Exhibit("What a further 1,000 would change, if spent on each kind of release.", frame)

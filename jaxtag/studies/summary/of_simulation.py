@@ -13,6 +13,7 @@ from jaxtag.studies.summary.performance import (
     power_table,
     span,
     value_table,
+    values_and_tests,
 )
 from jaxtag.studies.summary.results import Simulated
 from jaxtag.studies.summary.scenarios import (
@@ -40,8 +41,7 @@ def wide_measures(result: Simulated) -> tuple[pd.DataFrame, pd.DataFrame]:
         index="_record", columns="measure", values="value"
     )
     rows = rows.drop(columns=list(wide), errors="ignore").join(wide)
-    is_test = rows["test"].notna() if "test" in rows else pd.Series(False, rows.index)
-    return rows[~is_test], rows[is_test]
+    return values_and_tests(rows)
 
 
 def _about_values(result: Simulated, values: pd.DataFrame) -> Iterator[str]:

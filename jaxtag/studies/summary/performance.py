@@ -24,6 +24,11 @@ SHARES = ("coverage", "power", "size", "assurance", "cv")
 HEADERS = {"empirical_se": "actual se", "model_se": "reported se", "cv": "CV"}
 
 
+def values_and_tests(rows: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    is_test = rows["test"].notna() if "test" in rows else pd.Series(False, rows.index)
+    return rows[~is_test], rows[is_test]
+
+
 def _texts(rows: pd.DataFrame, measure: str) -> list[str]:
     """A measure with its value's unit is given to the places that the value's error has."""
     if measure in SHARES:
