@@ -17,6 +17,7 @@ import jaxtag as jt
 from jaxtag.models.registry import KINDS, model_class
 from jaxtag.report.figures.fonts import family_with
 from jaxtag.report.figures.scales import limits_of, placed
+from jaxtag.report.figures.shrinkage import priors_of_others
 from tests.report.drawn import band, bars, legend, points, texts, title
 
 
@@ -244,6 +245,11 @@ def test_shrunken_years_are_drawn_over_the_free_ones(trout):
     assert_allclose(points(ax)[:, 1], rows(fit, "F")["estimate"])
     assert_allclose(points(ax, "_free")[:, 1], rows(trout, "F")["estimate"], rtol=1e-5)
     assert f"standard deviation of {rows(fit, 'sd_F')['estimate'].item():.3f}" in fit.summary()
+
+
+def test_the_free_fit_keeps_the_priors_of_other_parameters():
+    keys = ["F", "F[1960]", "beta_F[Year]", "mean_F", "sd_F", "cor_F_M", "FA", "M"]
+    assert list(priors_of_others(dict.fromkeys(keys, "normal(0, 1)"), ["F"])) == ["FA", "M"]
 
 
 def test_plotting_leaves_matplotlib_as_it_was(trout):

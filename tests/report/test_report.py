@@ -12,6 +12,7 @@ from matplotlib.image import imread
 import jaxtag as jt
 from jaxtag.models.registry import KINDS
 from jaxtag.report.page.methods import MODELS
+from jaxtag.report.page.methods import methods as methods_of
 from jaxtag.report.page.provenance import call
 from jaxtag.report.page.references import cited_in
 
@@ -181,3 +182,9 @@ def test_a_changed_study_is_not_said_to_be_its_file():
     assert "high-reward.toml" in call(jt.design(study, seed=5))
     changed = jt.design(replace(study, vary=None))
     assert call(changed) == "jt.design(study, replicates=10000, seed=1)"
+
+
+def test_a_value_named_like_a_standard_deviation_is_no_random_effect(trout):
+    derive = {"sd_F": "F[1960] - F[1961]"}
+    fit = jt.fit(trout.model, jt.example("lake-trout-3-years"), derive=derive, intervals="wald")
+    assert "Random effects" not in methods_of(fit)

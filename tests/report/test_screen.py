@@ -143,3 +143,10 @@ def test_a_posterior_that_has_not_converged_says_so_first(trout, tmp_path):
     assert figures == {"estimates", "trace", "priors", "predictive"} and "Hoffman, M. D." in page
     again = eval(call(posterior), {"jt": jt, "table": table})
     pd.testing.assert_frame_equal(again.draws, posterior.draws)
+
+
+def test_a_budget_is_named_only_if_every_scenario_has_it(settings):
+    search = {"design.released": [100, 5000], "cv": {"M": 0.5}}
+    scenarios = [{"name": "free"}, {"name": "tight", "search.budget": 9000}]
+    study = jt.Study(**settings | {"tests": {}}, search=search, scenarios=scenarios)
+    assert "within a budget of" not in jt.design(study).summary().splitlines()[0]

@@ -1,5 +1,6 @@
 """Random effects' shrunken estimates, against those of a fit that leaves every level free."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from weakref import WeakKeyDictionary
 
@@ -42,14 +43,22 @@ def _free_structure(fit: Fit, name: str) -> str:
     return "~ " + " * ".join(terms)
 
 
+def priors_of_others(priors: Mapping[str, str], names: Sequence[str]) -> dict[str, str]:
+    """Without those on the named parameters, their formulas and their random effects."""
+    lost = {f"{prefix}{name}" for prefix in ("", "beta_", "mean_", "sd_") for name in names}
+    return {
+        key: prior
+        for key, prior in priors.items()
+        if key.partition("[")[0].strip() not in lost and not key.startswith("cor_")
+    }
+
+
 def _free_estimates(fit: Fit) -> pd.DataFrame:
     if fit not in _FREE:
         names = random_parameters(fit)
         changes: dict[str, object] = {name: _free_structure(fit, name) for name in names}
         if priors := shared_option(fit.model, "priors"):
-            lost = (*names, *(f"{own}_{name}" for own in ("sd", "mean") for name in names), "cor")
-            kept = {n: prior for n, prior in priors.items() if not n.startswith(lost)}
-            changes["priors"] = kept or None
+            changes["priors"] = priors_of_others(priors, names) or None
         model = build(fit.model, changes)
         settings = replace(fit._settings, derive={}, intervals="wald", c_hat=None)
         _FREE[fit] = run(model, model.table(fit._table), settings).estimates

@@ -105,8 +105,8 @@ def _variants(values: Values) -> Iterator[str]:
         yield f"The counts were given a {family.replace('dirichlet', 'Dirichlet')} distribution."
 
 
-def _has_random_effects(values: Values) -> bool:
-    return any(map(values.describes_effects, values.by_name))
+def _has_random_effects(fit: Fit) -> bool:
+    return any(fitted.batch.layout.effects for fitted in fit._fitted)
 
 
 def _structure(values: Values) -> Iterator[str]:
@@ -127,7 +127,7 @@ def _estimation(fits: Sequence[Fit]) -> Iterator[str]:
         yield "Estimates maximise the likelihood times the priors, and so are penalised."
     else:
         yield "Estimates are by maximum likelihood."
-    if any(_has_random_effects(values_of(fit)) for fit in fits):
+    if any(map(_has_random_effects, fits)):
         yield (
             "Random effects were normal on the link scale, and were integrated out by the Laplace "
             "approximation (Skaug and Fournier 2006)."
@@ -182,8 +182,8 @@ def _of_posterior(posterior: Posterior) -> Iterator[str]:
     fit, sampling = posterior._fit, posterior._sampling
     yield f"We fitted {_models([fit.model])}."
     yield f"The data were {data_in_words(fit)}."
-    yield from _structure(values := posterior_values(posterior))
-    if _has_random_effects(values):
+    yield from _structure(posterior_values(posterior))
+    if _has_random_effects(fit):
         yield "Random effects were normal on the link scale."
     each = [f"{name} ~ {prior}" for name, prior, _ in posterior._shown_priors().to_numpy()]
     yield f"The priors were {listed(each)}."

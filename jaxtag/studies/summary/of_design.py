@@ -180,8 +180,8 @@ def _verdict(design: Designed) -> list[str]:
 
 def brief_of_search(design: Designed, roomy: bool) -> Brief:
     replicates, count = design.study.replicates, design.simulation._count()
-    budget = design._found[0].search.request.budget
-    within = f" within a budget of {budget:,.0f}" if design.best["budget"].nunique() == 1 else ""
+    budget, *others = {found.search.request.budget for found in design._found}
+    within = "" if budget is None or others else f" within a budget of {budget:,.0f}"
     tables = [_tag_table(design), _goal_table(design)]
     simulated, _ = wide_measures(design.simulation)
     if roomy:
