@@ -1,3 +1,4 @@
+import gc
 import io
 from contextlib import redirect_stderr, redirect_stdout
 from typing import NamedTuple
@@ -10,6 +11,8 @@ from jaxtag.cli.app import execute
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+# Traced programs fill the heap, and collecting it often would slow every later compilation.
+gc.set_threshold(200_000)
 
 
 class Outcome(NamedTuple):

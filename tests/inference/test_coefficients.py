@@ -49,6 +49,7 @@ def test_a_trend_equals_a_numpy_fit(trend):
     assert "beta_F" not in set(trend.estimates["parameter"]) and "(Intercept)" in trend.summary()
 
 
+@pytest.mark.slow
 def test_a_slope_has_a_profile_and_a_bootstrap(trend):
     slope = jt.fit(TREND, TROUT, intervals="profile").coefficients.iloc[1]
 

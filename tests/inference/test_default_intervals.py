@@ -63,6 +63,7 @@ def test_a_key_named_interval_is_kept(trout, fit_trout):
     assert set(found["interval"]) == {"early", "late"} and "profile" in set(found["interval_"])
 
 
+@pytest.mark.slow
 def test_an_average_gets_the_tail_area_interval(trout, fit, fit_trout):
     comparison = jt.compare(fit, fit_trout(model={"F": "constant"}))
 
@@ -94,6 +95,7 @@ def test_an_average_of_wald_fits_stays_wald(fit_trout):
     )
 
 
+@pytest.mark.slow
 def test_a_cohort_that_all_came_back_gives_the_constrained_maximum():
     table = jt.example("lake-trout").iloc[:4, :6]
     table = table.assign(released=[np.nansum(table.iloc[0, 2:]), *table["released"][1:]])
@@ -134,6 +136,7 @@ def test_a_profile_is_followed_round_a_sharp_bend():
     assert 30 < values(study.replay(3), "L50", "lower").item() < 30.2
 
 
+@pytest.mark.slow
 def test_a_profile_takes_the_higher_end_of_a_ridge():
     """With S held at its upper limit, M = 0 is a local maximum, and reporting = 1 the highest."""
     table = jt.example("lake-trout").iloc[3:9, [0, 1, *range(5, 11)]]

@@ -52,6 +52,7 @@ def test_cells_that_expect_0_are_no_degrees_of_freedom():
     assert_allclose(found[["p_value", "pooled_p_value"]].astype(float), p_value)
 
 
+@pytest.mark.slow
 def test_a_sparse_table_warns_against_pearson_and_auto_finds_its_overdispersion():
     def fit(**settings):
         table = CASES / "long-overdispersed.csv"  # drawn with a dispersion of 2.5

@@ -41,7 +41,7 @@ def test_no_point_of_a_grid_betters_a_fit_and_no_vast_error_is_ok(curve):
     rng = np.random.default_rng(6)
     truths = [CURVES[curve](place, 12) for place in (57, 20)]
     returns = np.concatenate([rng.binomial(40, 0.1 * truth + 1e-3, (100, 11)) for truth in truths])
-    fit = jt.fit(jt.Selectivity(curve=curve), table(returns), by="set")
+    fit = jt.fit(jt.Selectivity(curve=curve), table(returns), by="set", intervals="wald")
     places, widths = np.meshgrid(np.arange(38, 92, 0.7), np.geomspace(0.3, 80, 25))
     shapes = CURVES[curve](places.reshape(-1, 1), widths.reshape(-1, 1))
     for counts, loglik in zip(returns, fit.statistics["loglik"], strict=True):

@@ -26,6 +26,7 @@ def of_tags(fit):
     return fit.estimates[fit.estimates["parameter"].isin(BOTH)]
 
 
+@pytest.mark.slow
 def test_two_experiments_agree_with_numpy(cod):
     table = only(cod, "5401", "5404")
 

@@ -201,6 +201,7 @@ def test_the_papers_simulation_gives_the_recomputed_quantiles(fraction, M, repor
             assert abs(found["value"] - target) < 3 * np.sqrt(2) * found["mcse"] + 0.0005
 
 
+@pytest.mark.slow
 def test_a_test_over_several_data_sets_pools_c_hat_by_degrees_of_freedom():
     """The stocks' degrees of freedom differ, so a plain mean would differ."""
     design = pd.concat(

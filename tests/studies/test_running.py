@@ -203,6 +203,7 @@ def test_a_killed_command_resumes(long_run, tmp_path, cli):
     assert done.out == to_csv(plain.measures)
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_though_a_worker_dies(long_run, tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     file, plain = long_run

@@ -23,6 +23,8 @@ from jaxtag.errors import InputError
 
 # Names change between releases of XLA, so each is tried before use. None alters arithmetic.
 WANTED_OPTIONS: dict[str, Any] = {
+    # The higher levels take a third longer to compile, and the code is no faster.
+    "xla_backend_optimization_level": 1,
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_experimental_ynn_fusion_type": "",

@@ -288,9 +288,12 @@ def _of_study(result: Simulation | Design) -> Iterator[str]:
             yield f"The prices were {listed(prices)}."
     if searched or isinstance(result, Simulation):
         what = "the chosen design" if searched else "each scenario"
+        method = "maximum likelihood"
+        if any(shared_option(model, "priors") for model in models):
+            method += ", penalised where a model had priors"
         yield (
             f"We simulated {counted(study.replicates, 'data set')} of {what} ({seeds(plans)}) and "
-            "fitted each by maximum likelihood. Performance measures and their Monte Carlo "
+            f"fitted each by {method}. Performance measures and their Monte Carlo "
             "standard errors follow Morris et al. (2019)."
         )
 

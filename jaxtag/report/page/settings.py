@@ -23,7 +23,7 @@ from jaxtag.tables.table import Table
 from jaxtag.version import __version__
 
 Result = Fit | Posterior | Comparison | Simulation | Design
-LIBRARIES = ("jax", "jaxlib", "numpy", "pandas", "scipy", "matplotlib")
+LIBRARIES = ("jax", "jaxlib", "numpy", "pandas", "scipy", "matplotlib", "blackjax")
 
 
 def _text(value: Any) -> str:
