@@ -275,6 +275,13 @@ def calibrate(study: jt.Study, replicates: int, seed: int = 1) -> dict[str, floa
     }
 
 
+def _merged(new: str) -> str:
+    """The new table, with the page's own rows for the cells that were not run."""
+    lines = [*PAGE.read_text("utf-8").splitlines(), *new.splitlines()]
+    by_name = {line.split(" | ")[0].removeprefix("| "): line for line in lines}
+    return "\n".join([*new.splitlines()[:2], *(by_name[name] for name in CELLS if name in by_name)])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.calibration", description=__doc__)
     parser.add_argument("words", nargs="*", help="run only the cells whose names have one of these")
@@ -300,8 +307,8 @@ def main() -> None:
             }
         )
         print(*rows[-1].values(), sep=" | ", flush=True)
-    if options.write and not options.words:
-        replace_block(PAGE, "calibration", table(rows))
+    if options.write:
+        replace_block(PAGE, "calibration", _merged(table(rows)))
     if missed:
         sys.exit(f"Below their level: {'; '.join(missed)}")
 
