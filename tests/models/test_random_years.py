@@ -58,15 +58,16 @@ def test_experiments_in_blocks_give_what_one_dense_block_does(monkeypatch):
     some = cod[cod["experiment"].isin(cod["experiment"].unique()[::9])]
     model = jt.SingleRelease(theta=POOLED, F=POOLED)
     first = some["experiment"].iloc[0]
-    options = {"intervals": "wald", "derive": {"ratio": f"F[1954, {first}] / max(F)"}}
+    options = {"intervals": "wald", "derive": {"ratio": f"F[1954, {first}] / mean(F)"}}
     fits = [jt.fit(model, some, **options), jt.fit(model, some, intervals="wald")]
     monkeypatch.setattr(SingleReleaseEquations, "separable", False)
     dense = jt.fit(model, some, **options)
     assert [f._fitted[0].batch.layout.effects.width for f in (*fits, dense)] == [2, 2, 28]
     for fit in fits:
         assert fit.statistics["loglik"].item() == pytest.approx(dense.statistics["loglik"].item())
-        own = fit.estimates[["estimate", "se"]]
-        np.testing.assert_allclose(own, dense.estimates[["estimate", "se"]][: len(own)], rtol=1e-5)
+        wanted = dense.estimates[dense.estimates["parameter"].isin(fit.estimates["parameter"])]
+        numbers = ["estimate", "se"]
+        np.testing.assert_allclose(fit.estimates[numbers], wanted[numbers], rtol=1e-5)
 
 
 def test_experiments_that_share_an_effect_are_in_one_block():
