@@ -62,6 +62,7 @@ class TabulateOptions:
 
 
 def _write(result: "Tabulation", folder: Path, inputs: list[str]) -> None:
+    from jaxtag.tables.sources import warnings_file
     from jaxtag.tables.writing import protect_inputs, to_csv, writing_together
 
     files = {folder / f"{name}.csv": frame for name, frame in result.frames().items()}
@@ -70,6 +71,12 @@ def _write(result: "Tabulation", folder: Path, inputs: list[str]) -> None:
     with writing_together(list(files)) as write:
         for path, frame in files.items():
             write(path, to_csv(frame))
+        # A CSV file has no place for what a fit of it should repeat.
+        beside = warnings_file(folder / "table.csv")
+        if serious := result.table.attrs.get("notes"):
+            write(beside, "".join(f"{line}\n" for line in serious))
+        else:
+            beside.unlink(missing_ok=True)
 
 
 def _remarks(result: "Tabulation", written: bool) -> list[str]:

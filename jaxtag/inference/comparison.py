@@ -94,6 +94,23 @@ def _cells_at_means(fit: Fit) -> pd.DataFrame:
     return fit._gather(partial(cells, at_means=True), "observed") if _random(fit) else fit.cells
 
 
+def _about_focus(fits: Mapping[str, Fit]) -> Iterator[str]:
+    """Where one model has a fixed value for each level that another takes as random."""
+
+    def fixed(fit: Fit) -> set[tuple[str, str]]:
+        parameters = fit._fitted[0].batch.problems[0].parameters
+        free = (p for p in parameters if p.basis is None and p.shape[0] > 2 and not p.is_fixed)
+        each = (p for p in free if p.shared is None or p.shared.max() + 1 == p.shape[0])
+        return {(p.name, term) for p in each for key in p.keys for term in (key, f"walk({key})")}
+
+    random, fixed_somewhere = (set().union(*map(of, fits.values())) for of in (_random, fixed))
+    if both := sorted({name for name, _ in random & fixed_somewhere}):
+        yield (
+            f"AIC cannot choose between random and fixed effects in {' and '.join(both)}: it "
+            "judges the first on new levels, and the second on these. Choose by your question."
+        )
+
+
 def _penalties(fit: Fit) -> list[tuple[str, str]]:
     """Each prior in the fit's objective, as often as it stands there."""
     priors = shared_option(fit.model, "priors") or {}
@@ -260,6 +277,7 @@ class Comparison(Readable):
         own = [
             f"{name}: {text}" for name, fit in self._fits.items() for text in fit._about_statuses()
         ]
+        own += _about_focus(self._fits)
         # A simple model may fit badly for being too simple, which says nothing of overdispersion.
         own += (f"{self._general}: {t}" for t in about_c_hat(self._scaled[self._general]._fitted))
         own += (

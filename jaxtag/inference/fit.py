@@ -25,7 +25,7 @@ from jaxtag.inference.expressions import with_derived
 from jaxtag.inference.fitted_batch import FittedBatch, gather
 from jaxtag.inference.likelihood_ratio import TEST_COLUMNS, Totals, distinct_keys, test_frame
 from jaxtag.inference.notes import cautions, notes
-from jaxtag.inference.priors import has_priors, with_priors
+from jaxtag.inference.priors import about_conflicts, has_priors, with_priors
 from jaxtag.inference.profile_curves import curves
 from jaxtag.inference.settings import C_HAT, SEED, THREADS, Settings, c_hat_for, parse_level
 from jaxtag.inference.summary.of_fit import brief_of_fit
@@ -235,7 +235,15 @@ class Fit(Readable):
 
     def warnings(self) -> list[str]:
         """A count of the statuses unless all are `ok`, the notes, and what to distrust."""
-        return [*self._about_statuses(), *cautions(self._fitted)]
+        return [*self._about_statuses(), *self._cautions()]
+
+    def _cautions(self) -> list[str]:
+        priors = shared_option(self._model, "priors")
+        fits = ((f.batch, f.solution.x, f.solution.answered) for f in self._fitted if priors)
+        # Priors under `vary` differ from fit to fit, and are meant to try the data.
+        fits = (own for own in fits if "priors" not in self._settings.vary)
+        conflicts = dict.fromkeys(text for own in fits for text in about_conflicts(*own, priors))
+        return [*conflicts, *cautions(self._fitted)]
 
     def _about_statuses(self) -> list[str]:
         all_ok = (self.statistics["status"] == "ok").all()
@@ -274,7 +282,7 @@ class Fit(Readable):
             self.tests,
             *(item for name, frame in self.details.items() if len(frame) for item in (name, frame)),
             "\n".join([columns_used(self._table.source, self._uses), *self._unused_elsewhere]),
-            "\n".join([*self._remarks(limit), *cautions(self._fitted)]),
+            "\n".join([*self._remarks(limit), *self._cautions()]),
             self._count(),
         ]
 

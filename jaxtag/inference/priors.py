@@ -17,8 +17,8 @@ from jaxtag.engine.batch import LINKS, Batch, reach
 from jaxtag.engine.distributions import LogDensity, Prior, parse_prior
 from jaxtag.engine.effects import TYPICAL_SD
 from jaxtag.engine.layout import spans, unpack
-from jaxtag.engine.priors import RECIPROCAL, log_prior
-from jaxtag.engine.problem import RANGES, Floats, Parameter, Problem
+from jaxtag.engine.priors import RECIPROCAL, log_prior, targets
+from jaxtag.engine.problem import RANGES, Floats, Mask, Parameter, Problem
 from jaxtag.errors import InputError, suggest
 from jaxtag.inference.labels import name_of, rows_of, shown
 
@@ -26,6 +26,8 @@ from jaxtag.inference.labels import name_of, rows_of, shown
 SLOPE_SD = 2.5
 # The sd of the log in the default prior of a positive value: a factor of 50 each way, at 95%.
 LOG_SD = 2.0
+# An estimate with less of its prior beyond it than this shows that the data disagree with it.
+CONFLICT = 0.001
 
 
 class Target(NamedTuple):
@@ -279,3 +281,25 @@ def log_priors(batch: Batch, x: Floats) -> Floats:
         with np.errstate(all="ignore"):
             total[own] = log_prior(batch.layout.maps, x[own], data, np)
     return total
+
+
+def about_conflicts(
+    batch: Batch, x: Floats, answered: Mask, priors: Mapping[str, str]
+) -> Iterator[str]:
+    """A warning for each prior that the data have pulled an estimate far into the tail of."""
+    for position, problem in enumerate(batch.problems):
+        data = unpack(batch.layout.inputs, batch.inputs[position])
+        own = x[answered & (batch.problem_of == position)]
+        with np.errstate(all="ignore"):
+            values = {name: v for name, v, _ in targets(batch.layout.maps, own, data, np)}
+            for target, prior, key in assigned(problem, priors, False):
+                value, density = values[target.parameter][:, target.place], prior.log_density
+                below = prior.cdf(value)
+                # A half-normal's lower tail is its peak.
+                is_low = density.at(np, value) < density.at(np, np.array(prior.typical)) - 1
+                if (is_low & (np.minimum(below, 1 - below) < CONFLICT)).any():
+                    yield (
+                        f"The data disagree with the prior {key} = {prior}: an estimate lies far "
+                        "in its tail. The result is a compromise that neither supports. Fit "
+                        "without the prior, and check where it came from."
+                    )

@@ -19,7 +19,7 @@ from jaxtag.tables.formats.layout import Body, Grid, find_tables, stacked
 from jaxtag.tables.formats.matrices import as_histories, as_m_array, holds_animals, is_bare
 from jaxtag.tables.formats.parquet import read_parquet
 from jaxtag.tables.schema import Schema
-from jaxtag.tables.sources import fetch, refuse_size
+from jaxtag.tables.sources import fetch, refuse_size, warnings_beside
 from jaxtag.tables.values.cells import Cells, spell
 from jaxtag.tables.values.column_types import typed_columns
 from jaxtag.tables.values.dates import ORDERS
@@ -290,7 +290,7 @@ def read_coded(
     if file and file.content.startswith(b"PAR1"):
         source, file = read_parquet(file), None
     attrs = {"source": file.name} if file else {"source": "the table", **source.attrs}
-    notes = list(attrs.get("notes", ()))
+    notes = [*attrs.get("notes", ()), *warnings_beside(source)]
     marks = Marks(*attrs.get("marks", ()))
     marks = marks._replace(stated=decimal or marks.stated)
     unused = {"sheet": sheet, "groups": groups, "first_year": first_year}

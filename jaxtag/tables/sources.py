@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxtag.errors import InputError
@@ -72,3 +73,15 @@ def fetch(source: Any) -> Source:
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"{name[:300]} cannot be read: {reason}.") from None
+
+
+def warnings_file(table: "str | os.PathLike[str]") -> Path:
+    """Where `jaxtag tabulate` keeps the warnings that go with a table."""
+    return Path(f"{os.path.splitext(os.path.expanduser(table))[0]}.warnings.txt")
+
+
+def warnings_beside(source: object) -> list[str]:
+    if not isinstance(source, str | os.PathLike) or not os.path.isfile(warnings_file(source)):
+        return []
+    lines = warnings_file(source).read_text("utf-8", errors="replace").splitlines()
+    return [line for line in lines if line.strip()]

@@ -134,7 +134,7 @@ def unread_columns(records: Records, ledger: Ledger, given: Input) -> None:
         if header in used:
             continue
         if warnings := list(unread_codes(source, header, values, topics, readable, flag)):
-            records.notes += warnings
+            records.caution(warnings)
         elif "returns" in lacking:
             # A batch's returns are often counted, under any header at all.
             if (counts := counts_in(header, values)) is not None and (counts != 1).any():

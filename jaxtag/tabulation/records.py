@@ -72,6 +72,7 @@ class Records:
         self.notes = [*releases.table.notes, *recaptures.table.notes]
         #: Warnings of a bias so large that they come first, and go with the table to its fit.
         self.serious: list[str] = []
+        self.cautions: list[str] = []  # the notes that a fit repeats too
         #: The number of fish in each row of the releases.
         self.sizes = np.ones(len(releases.table), dtype=np.int64)
         if batches is None:
@@ -98,6 +99,10 @@ class Records:
             recaptured = days(recaptures.dates)
             self.keep_first(self.animal, recaptured)
             self._join_separate_tags(brought_back, recaptured)
+
+    def caution(self, warnings: list[str]) -> None:
+        self.notes += warnings
+        self.cautions += warnings
 
     def warn(self, warning: str, *, serious: bool, first: bool = False) -> None:
         warnings = self.serious if serious else self.notes

@@ -276,8 +276,8 @@ def tabulate(
     _warn_of_bias(kind, records, inputs, settings)
     if "experiment" in frames["table"]:
         frames["table"] = frames["table"].astype({"experiment": "str"})
-    if records.serious:
-        frames["table"].attrs["notes"] = list(records.serious)
+    if carried := [*records.serious, *records.cautions]:
+        frames["table"].attrs["notes"] = carried
     return Tabulation(
         **frames,
         accounts=pd.concat([each.accounts() for each in records.ledgers], ignore_index=True),

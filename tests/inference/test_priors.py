@@ -33,6 +33,14 @@ def test_each_distribution_is_scipys(text, theirs):
     assert prior.support == theirs.support() or text.startswith("uniform")
 
 
+def test_a_prior_that_the_data_contradict_is_named():
+    def warned(centre):
+        fit = jt.fit(Share(), PONDS, priors={"p": f"normal({centre}, {0.2 * R / N})"})
+        return "disagree with the prior p" in fit.summary().replace("\n", " ")
+
+    assert warned(min(4 * R / N, 1)) and not warned(1.2 * R / N)
+
+
 def test_a_beta_prior_acts_as_further_tags():
     fit = jt.fit(Share(), PONDS, priors={"p": "beta(31, 21)"})
     p = (R + 30) / (N + 50)

@@ -191,6 +191,8 @@ def test_the_test_of_a_variance_halves_its_p_value_and_fixed_years_contain_no_ra
     }
     tests = jt.compare(fits).tests.set_index(["null", "alternative"])
     assert set(tests.index) == {("~ 1", "~ (1 | year)"), ("~ 1", "~ year")}
+    assert "AIC cannot choose" in " ".join(jt.compare(fits).warnings())
+    assert "AIC" not in " ".join(jt.compare([*fits.values()][:2]).warnings())
     test = tests.loc["~ 1", "~ (1 | year)"]
     assert test.statistic > 1
     assert test.p_value == pytest.approx(special.ndtr(-np.sqrt(test.statistic)))

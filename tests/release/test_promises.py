@@ -12,7 +12,16 @@ from jaxtag.models.registry import KINDS
 HERE = Path(__file__).parent
 PROMISED = (HERE / "promised.txt").read_text("utf-8").splitlines()
 API = (HERE.parents[1] / "docs/api.md").read_text("utf-8")
-MADE_BY_US = {"Fit", "Posterior", "Draws", "Comparison", "Simulation", "Design", "Tabulation", "InputError"}
+MADE_BY_US = {
+    "Fit",
+    "Posterior",
+    "Draws",
+    "Comparison",
+    "Simulation",
+    "Design",
+    "Tabulation",
+    "InputError",
+}
 
 
 def arguments(name, function):

@@ -43,3 +43,16 @@ def test_one_table_may_hold_both_dates():
     both = RELEASES.assign(recapture_date=caught).rename(columns={"date": "release_date"})
     apart = jt.tabulate("rates", RELEASES, RECAPTURES[::3])
     pd.testing.assert_frame_equal(jt.tabulate("rates", both, both).table, apart.table)
+
+
+def test_a_warning_of_bias_goes_with_the_table_into_its_folder_and_out_again(cli, tmp_path):
+    book, out = tmp_path / "walleye.xlsx", tmp_path / "out"
+    cli("example", "walleye", "--out", book)
+    command = "tabulate", "rates", f"{book}#Releases", f"{book}#Recaptures", "--out", out
+    command += "--recode", "reward=10:standard,100:high"
+    said = cli(*command).err
+    carried = jt.read(out / "table.csv").attrs["notes"]
+    assert any("released late" in note for note in carried)
+    assert all(note in said for note in carried)
+    cli(*command, "--year-start", "April")
+    assert jt.read(out / "table.csv").attrs["notes"] == []

@@ -174,7 +174,10 @@ def brief_of_comparison(comparison: Compared, roomy: bool) -> Brief:
         **{name: comparison.tests[name].map(short) for name in ("null", "alternative")}
     )
     if not roomy:
-        tests = tests[(tests["null"] == best) | (tests["alternative"] == best)]
+        # A test that has a note is kept, since the note is among the warnings.
+        tests = tests[
+            (tests["null"] == best) | (tests["alternative"] == best) | (tests["note"] != "")
+        ]
     if len(tests):
         tables.append(test_table(tests, ["null", "alternative"]))
 

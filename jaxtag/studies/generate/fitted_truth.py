@@ -225,6 +225,11 @@ def _chosen(
         return rows
     if name and name not in names:
         raise InputError(f"truth.{key} names no parameter. {suggest(name, names)}")
+    if f"sd_{name}" in names:
+        raise InputError(
+            f"truth.{key} has nothing to set: {name} has random effects, which are drawn anew in "
+            f'every year. To continue a programme, use {name} = "year" and truth.future_sd.'
+        )
     if own := [row for _, row in later if row.name == name]:
         raise InputError(f"truth.{key} matches none of the later years' {listed(own)}.")
     raise InputError(

@@ -18,7 +18,10 @@ def _tags(found: Found) -> str:
         )
     numbers = zip(found.search.request.ranges, found.chosen.point, strict=True)
     settings = (f"{span.name.removeprefix('design.')} = {value:.10g}" for span, value in numbers)
-    return f"{total} ({', '.join(settings)})"
+    # A design's numbers apply to every cohort and class, and a crew must not take them for totals.
+    pairs = zip(found.search.request.ranges, found.chosen.point, strict=True)
+    is_each = any(s.name == "design.released" and 0 < n < amounts["tags"] / 1.5 for s, n in pairs)
+    return f"{total} ({', '.join(settings)}{', in each release' if is_each else ''})"
 
 
 def _gives(outcome: Outcome) -> str:

@@ -41,7 +41,7 @@ def _years(records: Records, settings: Settings) -> tuple[NDArray[Any], NDArray[
             f"The table runs to {last}, with no release or return after {previous} until then. "
             "Check the latest dates, or give last_year."
         )
-    records.notes += unfinished_year(records, settings, last)
+    records.caution(unfinished_year(records, settings, last))
     return released, recaptured, last
 
 
@@ -100,7 +100,7 @@ def recoveries(records: Records, settings: Settings, *, pooled: bool = False) ->
         outcome_of.insert(0, settings.fleets, programme.fleet_of(records, settings.fleets))
     outcomes, tags_back = list(outcome_of), None if pooled else programme.tags_back(records)
     if not settings.seasons:
-        records.notes += late_releases(records, settings, has_seasons=not pooled)
+        records.caution(late_releases(records, settings, has_seasons=not pooled))
     batches = Batches(records, labels | further | {"release_year": released})
     cohorts = programme.with_means(batches.labels, batches, settings)
     labelled = list(cohorts.columns[:-1])
