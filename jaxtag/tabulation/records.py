@@ -5,7 +5,7 @@ counted fish, it is not before that release nor after a later release of the sam
 the first such recapture. Each table has a `Ledger`, which records why any other row was left out.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -100,9 +100,10 @@ class Records:
             self.keep_first(self.animal, recaptured)
             self._join_separate_tags(brought_back, recaptured)
 
-    def caution(self, warnings: list[str]) -> None:
-        self.notes += warnings
-        self.cautions += warnings
+    def caution(self, warnings: Iterable[str]) -> None:
+        for warning in warnings:
+            self.notes.append(warning)
+            self.cautions.append(warning)
 
     def warn(self, warning: str, *, serious: bool, first: bool = False) -> None:
         warnings = self.serious if serious else self.notes
