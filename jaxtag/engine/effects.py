@@ -82,15 +82,15 @@ class Effects:
             partner[list(pair.second)] = pair.first
         return partner
 
-    def _marks(self, places: Sequence[int]) -> Floats:
+    def marks(self, places: Sequence[int]) -> Floats:
         return np.isin(np.arange(self.size), places).astype(float)
 
     def root(self, levels: Arrays, xp: Any = np) -> tuple[Any, Any]:
         """K's Cholesky factor, as the weights of each effect's own and its partner's deviate."""
-        own = sum(levels[t.sd][..., t.level, None] * self._marks(t.places) for t in self.terms)
+        own = sum(levels[t.sd][..., t.level, None] * self.marks(t.places) for t in self.terms)
         off_diagonal = 0 * own
         for pair in self.pairs:
-            correlation = levels[pair.name] * self._marks(pair.second)
+            correlation = levels[pair.name] * self.marks(pair.second)
             off_diagonal = off_diagonal + own * correlation
             own = own * xp.sqrt(1 - correlation**2)
         return own, off_diagonal

@@ -17,7 +17,6 @@ from jaxtag.engine.problem import RANGES, Arrays, DerivedExpression, Equations, 
 TILE_BYTES = 2**22
 # The most work (about parameters squared) for each number of lanes.
 LANES = (320, 120), (1500, 40), (12_000, 32), (150_000, 16)
-LANES_WITH_EFFECTS = (320, 120), (1500, 40), (6000, 8)
 # From this many parameters, data sets are taken one at a time, and LAPACK solves Newton's system.
 MANY_PARAMETERS = 64
 # From this many choices, a gather costs less than comparing each index with them all.
@@ -188,9 +187,10 @@ class Layout:
     def tiling(self) -> Tiling:
         directions = self.hessian_size / self.point_size
         work = directions * max(self.point_size, width(self.counts) / 8)
-        table = LANES_WITH_EFFECTS if self.effects else LANES
-        lanes = next((n for most, n in table if work <= most and self.size < MANY_PARAMETERS), 1)
-        floats = max(width(self.inputs) + width(self.counts), 4 * self.hessian_size)
+        lanes = next((n for most, n in LANES if work <= most and self.size < MANY_PARAMETERS), 1)
+        # With random effects the solver's own matrices are small, and each call costs more.
+        matrices = self.hessian_size * (1 if self.effects else 4)
+        floats = max(width(self.inputs) + width(self.counts), matrices)
         # Few distinct tiles let models share the solver's kernel. Odd ones spread over the cache.
         chunks = next((n for n in (65, 33, 17, 7, 3) if 8 * floats * lanes * n <= TILE_BYTES), 1)
         return Tiling(lanes, lanes * chunks)

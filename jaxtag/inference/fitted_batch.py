@@ -19,7 +19,7 @@ from jaxtag.engine.layout import spans
 from jaxtag.engine.problem import Floats, Ints, Mask, Rows
 from jaxtag.engine.solver import profile
 from jaxtag.engine.solver.delta import measurement_slopes
-from jaxtag.engine.solver.modes import at_modes, moves_with_effects
+from jaxtag.engine.solver.modes import effective_effects, moves_with_effects
 from jaxtag.engine.solver.solve import solve
 from jaxtag.engine.solver.status import Flag, Solution, put_rows
 from jaxtag.engine.threads import in_threads, join, pieces
@@ -81,13 +81,13 @@ class FittedBatch:
     # Random effects
 
     @cached_property
-    def _modes(self) -> tuple[Floats, Floats]:
-        return at_modes(self.batch, self.solution.x)
+    def _effective_effects(self) -> Floats:
+        return self.measure(effective_effects)
 
     @property
     def points(self) -> Floats:
         """The solver's vectors, each followed by the conditional modes of any random effects."""
-        return self._modes[0] if self.batch.layout.effects else self.solution.x
+        return self.solution.points
 
     @cached_property
     def is_predicted(self) -> Mask:
@@ -180,7 +180,7 @@ class FittedBatch:
         solution, found = self.solution, self.discrepancy
         k: Any = solution.k - np.minimum(solution.bounded, found.certain)
         if effects := self.batch.layout.effects:
-            k = k - len(effects.terms) - len(effects.pairs) + np.round(self._modes[1])
+            k = k - len(effects.terms) - len(effects.pairs) + np.round(self._effective_effects)
         return np.where(solution.answered, np.maximum(np.subtract(cells, k), 0), np.nan)
 
     @property

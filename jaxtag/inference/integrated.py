@@ -106,11 +106,11 @@ class Integrated:
     @np.errstate(all="ignore")
     def _mixture(self, entry: held.Entry, nodes: Floats, rows: Ints) -> Mixture:
         """By data set, quantity and node."""
-        batch, x, scale = self.batch.take(rows), self.solution.x[rows], self.scale[rows]
+        batch, x, scale = self.batch.take(rows), self.solution.points[rows], self.scale[rows]
         found, start = [], x
         for node in nodes[rows].T:
             maximum = entry.fit(batch, node, start)
-            start = np.where(maximum.converged, maximum.x, x.T).T
+            start = np.where(maximum.converged, maximum.point, x.T).T
             values, se = values_and_errors(batch, maximum)
             centre, slope = to_link(values, *batch.ranges)
             loglik = held.restricted_loglik(batch, maximum, scale) / scale

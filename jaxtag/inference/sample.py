@@ -11,6 +11,7 @@ from jaxtag.engine.backend.compiler import compiled
 from jaxtag.engine.batch import Batch
 from jaxtag.engine.layout import spans
 from jaxtag.engine.problem import Floats
+from jaxtag.engine.solver.laplace import Care
 from jaxtag.engine.solver.modes import Along
 from jaxtag.engine.solver.objective import Objective
 from jaxtag.engine.solver.solve import solve
@@ -67,7 +68,7 @@ def _sample_batch(
     batch, settings = whole.batch, whole.settings
     priors = [assigned(problem, sampling.priors, True) for problem in batch.problems]
     start = solve(_keeping(batch, priors, lambda p: p.prior.has_mode), threads=settings.threads).x
-    box = Objective(batch, exact=False).at(start)[1]
+    box = Objective(batch, care=Care.value).at(start)[1]
     own_streams, threads = streams(settings.seed, whole.keys()), settings.threads or cores()
     # The threads go to the data sets, or else to the chains. Neither changes a draw.
     outer, inner = (threads, 1) if len(batch) >= threads else (1, threads)

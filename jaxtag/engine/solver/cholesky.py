@@ -18,7 +18,7 @@ from jaxtyping import Array
 from jaxtag.engine.problem import Floats, Mask
 
 # From this size, one LAPACK call for each data set beats arithmetic across the lanes.
-LAPACK_FROM = 40
+LAPACK_FROM = 20
 
 
 def _at(array: Array, position: Any) -> Array:
@@ -49,8 +49,7 @@ def _traced(matrix: Array, floor: Array) -> tuple[Array, Array]:
 
 
 def _eliminated(matrix: Floats, floor: Floats) -> tuple[Floats, Mask]:
-    """Overwrites `matrix`."""
-    definite = np.ones(floor.shape[1], bool)
+    matrix, definite = matrix.copy(), np.ones(floor.shape[1], bool)
     for k, (row, least) in enumerate(zip(matrix, floor, strict=True)):
         definite &= row[k] > least
         scale = 1 / np.sqrt(np.maximum(np.abs(row[k]), least))
@@ -64,15 +63,16 @@ def _eliminated(matrix: Floats, floor: Floats) -> tuple[Floats, Mask]:
 def _factorised(matrix: Floats, floor: Floats) -> tuple[Floats, Mask]:
     from scipy.linalg.lapack import dpotrf, dtrtri
 
-    definite = np.ones(floor.shape[1], bool)
-    for lane in range(len(definite)):
-        factor, failed = dpotrf(matrix[..., lane], lower=True)
-        if not failed and (np.diagonal(factor) ** 2 > floor[:, lane]).all():
-            matrix[..., lane] = dtrtri(factor, lower=True)[0]
-        else:
-            own = matrix[..., [lane]].copy()
-            matrix[..., [lane]], definite[[lane]] = _eliminated(own, floor[:, [lane]])
-    return matrix, definite
+    factors, failed = np.moveaxis(matrix, -1, 0).copy(), np.zeros(floor.shape[1], bool)
+    # To LAPACK, which goes by columns, the transpose is an array that it can work on in place.
+    for lane, own in enumerate(factors.mT):
+        failed[lane] = dpotrf(own, overwrite_a=True)[1] or dtrtri(own, overwrite_c=True)[1]
+    with np.errstate(all="ignore"):
+        failed |= ~(np.diagonal(factors, axis1=1, axis2=2) ** -2.0 > floor.T).all(axis=1)
+    factor, definite = np.moveaxis(factors, 0, -1), ~failed
+    if failed.any():
+        factor[..., failed], definite[failed] = _eliminated(matrix[..., failed], floor[:, failed])
+    return factor, definite
 
 
 def inverse_cholesky(matrix: Any, floor: Any) -> tuple[Any, Any]:

@@ -4,27 +4,67 @@ K is a sum of components times fixed patterns: a variance for each term, and a c
 pair of correlated terms. Each component is a product of entries of the vector.
 """
 
-from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import permutations
+from typing import Any
 
 import numpy as np
 
 from jaxtag.engine.effects import Effects
 from jaxtag.engine.layout import Layout
-from jaxtag.engine.problem import Floats
+from jaxtag.engine.problem import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Paired:
+    """Matrices in which each effect meets only itself, and the one that it is correlated with.
+
+    They multiply arrays by data set, block, place and column. Their entries are such columns.
+    """
+
+    diagonal: Floats
+    off_diagonal: Floats
+    partner: Ints | None  # the place of each one's partner, or its own. None without any pair.
+
+    def _of_partner(self, columns: Floats) -> Floats:
+        assert self.partner is not None
+        return np.take_along_axis(columns, self.partner, axis=2)
+
+    def __matmul__(self, columns: Floats) -> Floats:
+        product = self.diagonal * columns
+        if self.partner is not None:
+            product += self.off_diagonal * self._of_partner(columns)
+        return product
+
+    @property
+    def mT(self) -> "Paired":
+        if self.partner is None:
+            return self
+        return replace(self, off_diagonal=self._of_partner(self.off_diagonal))
+
+    def take(self, rows: Ints) -> "Paired":
+        return Paired(self.diagonal[rows], self.off_diagonal[rows], self.partner)
+
+
+def _paired(effects: Effects, diagonal: Floats, off_diagonal: Floats) -> Paired:
+    """From rows of effects."""
+
+    def columns(rows: Any) -> Any:
+        return rows.reshape(-1, effects.width, effects.blocks, 1).swapaxes(1, 2).copy()
+
+    partner = effects.partner.copy()
+    for pair in effects.pairs:
+        partner[list(pair.first)] = pair.second
+    places = columns(partner // effects.blocks) if effects.pairs else None
+    return Paired(columns(diagonal), columns(off_diagonal), places)
 
 
 @lru_cache(maxsize=64)
-def _patterns(effects: Effects) -> list[Floats]:
-    def pattern(rows: Sequence[int], columns: Sequence[int]) -> Floats:
-        marks = np.zeros((effects.blocks, effects.width, effects.width))
-        (row, block), column = np.divmod(rows, effects.blocks), np.array(columns) // effects.blocks
-        marks[block, row, column] = marks[block, column, row] = 1.0
-        return marks
-
-    own = [pattern(term.places, term.places) for term in effects.terms]
-    return own + [pattern(pair.first, pair.second) for pair in effects.pairs]
+def _patterns(effects: Effects) -> list[Paired]:
+    none = effects.marks(())
+    own = [_paired(effects, effects.marks(term.places), none) for term in effects.terms]
+    return own + [_paired(effects, none, effects.marks(p.first + p.second)) for p in effects.pairs]
 
 
 class Covariance:
@@ -44,15 +84,9 @@ class Covariance:
         pairs = self.effects.pairs
         return own + [[maps[pair.name].offset, *(slots[t] for t in pair.terms)] for pair in pairs]
 
-    def root(self) -> Floats:
-        """L, with K = LL', as data set by block by place by place."""
-        effects = self.effects
-        own, off_diagonal = effects.root(self.layout.deviations(self.x))
-        place, block = np.divmod(np.arange(effects.size), effects.blocks)
-        L = np.zeros((len(self.x), effects.blocks, effects.width, effects.width))
-        L[:, block, place, effects.partner // effects.blocks] = off_diagonal
-        L[:, block, place, place] = own
-        return L
+    def root(self) -> Paired:
+        """L, with K = LL'."""
+        return _paired(self.effects, *self.effects.root(self.layout.deviations(self.x)))
 
     def _without(self, factors: list[int], *omitted: int) -> Floats:
         others = [slot for at, slot in enumerate(factors) if at not in omitted]

@@ -27,7 +27,7 @@ def values_and_errors(batch: Batch, maximum: Maximum) -> tuple[Floats, Floats]:
     # A last direction leaves every bound at once, by amounts too unlike to cancel.
     directions[size] = maximum.on_bound * np.exp(np.arange(size) / size)[:, None]
     if batch.layout.effects:
-        values, slopes, spread = conditional(batch, maximum.x.T)
+        values, slopes, spread = conditional(batch, maximum.point.T)
         along = np.ascontiguousarray(directions.transpose(2, 0, 1)) @ np.ascontiguousarray(slopes)
         variance = sum(own**2 for part in (along[:, :size], spread) for own in part.swapaxes(0, 1))
         return values, np.sqrt(np.where((variance == 0) & (along[:, size] != 0), np.nan, variance))

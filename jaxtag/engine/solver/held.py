@@ -16,7 +16,7 @@ import numpy as np
 from jaxtag.engine.batch import Batch
 from jaxtag.engine.layout import spans
 from jaxtag.engine.problem import Floats, Ints, Mask
-from jaxtag.engine.solver.laplace import effects_in
+from jaxtag.engine.solver.laplace import Care, effects_in
 from jaxtag.engine.solver.maximise import Maximum, maximise
 from jaxtag.engine.solver.objective import Objective
 from jaxtag.engine.solver.status import Solution
@@ -40,7 +40,7 @@ class Entry(NamedTuple):
     is_deviation: bool
 
     def fit(self, batch: Batch, values: Floats, start: Floats) -> Maximum:
-        held = Objective(batch.holding(self.slot, values**self.power), exact=False)
+        held = Objective(batch.holding(self.slot, values**self.power), care=Care.value)
         return maximise(held, start.T, tolerance=TOLERANCE)
 
 
@@ -76,15 +76,15 @@ class Profile:
 
     def __init__(self, batch: Batch, solution: Solution, entry: Entry, restriction: Floats) -> None:
         self.batch, self.entry, self.restriction = batch, entry, restriction * entry.is_deviation
-        self.best, self.start = solution.loglik, solution.x.copy()
+        self.best, self.start = solution.loglik, solution.points.copy()
         if self.restriction.any():
-            estimate = entry.fit(batch, solution.values[:, entry.columns[0]], solution.x)
+            estimate = entry.fit(batch, solution.values[:, entry.columns[0]], self.start)
             self.best = restricted_loglik(batch, estimate, self.restriction)
 
     def at(self, rows: Ints, values: Floats) -> Floats:
         """NaN where a fit fails. Each fit starts the next."""
         found = self.entry.fit(self.batch.take(rows), values, self.start[rows])
-        self.start[rows[found.converged]] = found.x.T[found.converged]
+        self.start[rows[found.converged]] = found.point.T[found.converged]
         fall = self.best[rows] - restricted_loglik(self.batch, found, self.restriction[rows])
         return np.maximum(2 * fall, 0.0)
 

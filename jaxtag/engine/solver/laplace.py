@@ -16,12 +16,14 @@ differences of the gradient along the path of the mode.
 Here data sets are on the first axis, and the blocks of effects on the second.
 """
 
+from enum import IntEnum
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from jaxtag.engine.backend.compiler import Kernel, compiled
@@ -31,18 +33,30 @@ from jaxtag.engine.effects import Effects
 from jaxtag.engine.layout import Layout
 from jaxtag.engine.problem import Floats, Ints, Mask, Rows
 from jaxtag.engine.solver.cholesky import inverse_cholesky
-from jaxtag.engine.solver.covariance import Covariance
+from jaxtag.engine.solver.covariance import Covariance, Paired
 
 # The squared distance to the mode, in conditional standard errors. The determinant is of first
 # order in that distance, so this is far tighter than a fit's own tolerance.
 TOLERANCE = 1e-18
+# Enough for a search that only finds a start for another.
+ROUGHLY = 0.1
 # From this distance one more step reaches the limit of rounding.
 NEARLY = 1e-10
 MAX_ITERATIONS = 60
+# A curvature that outweighs any prior precision of an effect.
+SHARP = 1e14
 # The step of the gradient's differences, in standard errors.
 DIFFERENCE = 1e-6
 # A fit that has taken this many steps with the approximate Hessian goes on with the exact one.
 PATIENCE = 20
+
+
+class Care(IntEnum):
+    """What `marginal` gives exactly."""
+
+    rough = 0  # nothing, until the steps grow short
+    value = 1  # and the gradient
+    exact = 2  # the Hessian too
 
 
 def effects_in(layout: Layout) -> Effects:
@@ -72,34 +86,37 @@ class Curvature(ModelKernel):
 
     def one(self, known: Array, point: Array) -> Array:
         both = jax.value_and_grad(loglik_from(self.layout, known))
+        (value, gradient), along = jax.linearize(both, point)
         own = np.arange(len(point)) == fixed_slots(self.layout)[:, None]
-        (value, gradient), (_, products) = jax.vmap(
-            lambda direction: jax.jvp(both, (point,), (direction,)), out_axes=(None, 0)
-        )(np.concatenate([own, _across_blocks(self.layout)]))
+        directions = np.concatenate([own, _across_blocks(self.layout)])
+        products = lax.map(lambda direction: along(direction)[1], directions)
         return flat(value, gradient, products)
 
 
 class TraceGradient(ModelKernel):
-    """The gradient of -tr(VW) / 2, for a given V."""
+    """The gradient of -tr(VW) / 2, for a given root of V.
+
+    That trace is the sum of l's second derivatives along the root's columns.
+    """
 
     @property
     def rows(self) -> tuple[int, ...]:
         effects = effects_in(self.layout)
         return known_rows(self.layout), self.layout.point_size, effects.width * effects.size
 
-    def one(self, known: Array, point: Array, V: Array) -> Array:
-        layout, loglik = self.layout, loglik_from(self.layout, known)
-        columns = V.reshape(effects_in(layout).width, -1)
-        columns = jnp.concatenate([np.zeros((len(columns), layout.size)), columns], axis=1)
+    def one(self, known: Array, point: Array, root: Array) -> Array:
+        layout, gradient = self.layout, jax.grad(loglik_from(self.layout, known))
 
-        def second(point: Array, one: Array, other: Array) -> Array:
+        def add(total: Array, column: Array) -> tuple[Array, None]:
+            direction = jnp.concatenate([np.zeros(layout.size), column])
+
             def first(point: Array) -> Array:
-                return jax.jvp(loglik, (point,), (one,))[1]
+                return jax.jvp(gradient, (point,), (direction,))[1]
 
-            return jax.jvp(first, (point,), (other,))[1]
+            return total + jax.jvp(first, (point,), (direction,))[1], None
 
-        each: Any = jax.vmap(second, in_axes=(None, 0, 0))
-        return jax.grad(lambda at: each(at, _across_blocks(layout), columns).sum() / 2)(point)
+        columns = root.reshape(effects_in(layout).width, -1)
+        return lax.scan(add, jnp.zeros(len(point)), columns)[0] / 2
 
 
 def laplace_kernels(layout: Layout) -> list[Kernel]:
@@ -109,15 +126,13 @@ def laplace_kernels(layout: Layout) -> list[Kernel]:
 def _call(kernel: Kernel, *arrays: Floats) -> Floats:
     used, tiling = len(arrays[0]), kernel.tiling
     tiles = (to_tile(array.reshape(used, -1).T, tiling) for array in arrays)
-    return np.ascontiguousarray(
-        np.asarray(compiled(kernel)(chunks(used, tiling), *tiles))[:, :used].T
-    )
+    return np.asarray(compiled(kernel)(chunks(used, tiling), *tiles))[:, :used].T
 
 
 def by_block(flat_effects: Floats, effects: Effects) -> Floats:
     """From data set by column by effect, to data set by block by place by column."""
     shape = (len(flat_effects), -1, effects.width, effects.blocks)
-    return np.ascontiguousarray(flat_effects.reshape(shape).transpose(0, 3, 2, 1))
+    return flat_effects.reshape(shape).transpose(0, 3, 2, 1).copy()
 
 
 def by_effect(blocked: Floats) -> Floats:
@@ -126,7 +141,13 @@ def by_effect(blocked: Floats) -> Floats:
 
 
 def _dot(one: Any, other: Any) -> Floats:
-    return np.asarray((one * other).reshape(len(one), -1).sum(axis=1))
+    return np.asarray(np.vecdot(one.reshape(len(one), -1), other.reshape(len(one), -1)))
+
+
+def _trace(blocked: Floats) -> Floats:
+    return np.asarray(
+        np.diagonal(blocked, axis1=2, axis2=3).reshape(len(blocked), -1).copy().sum(1)
+    )
 
 
 class Quadratic(NamedTuple):
@@ -148,6 +169,13 @@ class Quadratic(NamedTuple):
         for own, new in zip(self, other, strict=True):
             own[rows] = new
 
+    def moved(self, step: Floats) -> "Quadratic":
+        """The same quadratic, about u + step."""
+        a = self.a - self.W @ step
+        value = self.value + _dot(self.a + a, step) / 2
+        slope = self.slope + (step.mT @ self.cross).sum(axis=1)[:, 0]
+        return self._replace(u=self.u + step, value=value, slope=slope, a=a)
+
     @staticmethod
     def shapes(layout: Layout) -> list[tuple[int, ...]]:
         effects, fixed = effects_in(layout), len(fixed_slots(layout))
@@ -158,22 +186,33 @@ class Quadratic(NamedTuple):
         return [column, of_u, (), (fixed,), a, (fixed, fixed), cross, W]
 
     @staticmethod
-    def unknown(layout: Layout, n: int) -> "Quadratic":
-        """One that puts the mode at 0."""
+    def zeros(layout: Layout, n: int) -> "Quadratic":
         return Quadratic._make(np.zeros((n, *shape)) for shape in Quadratic.shapes(layout))
 
+    @staticmethod
+    def peaked_at(layout: Layout, points: Floats) -> "Quadratic":
+        """One so sharp that a search for the mode starts from the effects in `points`."""
+        own, effects = Quadratic.zeros(layout, len(points)), effects_in(layout)
+        own.u[:], own.W[:] = (
+            by_block(points[:, layout.size :], effects),
+            SHARP * np.eye(effects.width),
+        )
+        return own
 
-def _inverse_root(L: Floats, W: Floats) -> tuple[Floats, Mask]:
+
+def _inverse_root(L: Paired, W: Floats) -> tuple[Floats, Mask]:
     """C, with C'C = inv(I + L'WL), and whether that is positive definite.
 
     If it is not, its eigenvalues are taken by their size and as at least 1, so a step goes uphill.
     """
-    width = L.shape[-1]
-    information = (L.mT @ W @ L + np.eye(width)).reshape(-1, width, width)
+    width = W.shape[-1]
+    information = (L.mT @ (L.mT @ W).mT).mT.reshape(-1, width, width)
+    information[:, range(width), range(width)] += 1
     floor = np.full((width, len(information)), 1e-8)
-    C, definite = inverse_cholesky(np.ascontiguousarray(information.transpose(1, 2, 0)), floor)
+    C, definite = inverse_cholesky(information.transpose(1, 2, 0), floor)
     C = np.ascontiguousarray(C.transpose(2, 0, 1))
-    if (own := ~definite & np.isfinite(information).all(axis=(1, 2))).any():
+    own = np.flatnonzero(~definite)
+    if (own := own[np.isfinite(information[own]).all(axis=(1, 2))]).size:
         sizes, vectors = np.linalg.eigh(information[own])
         C[own] = vectors.mT / np.sqrt(np.maximum(np.abs(sizes), 1.0))[..., None]
     return C.reshape(W.shape), np.asarray(definite.reshape(len(W), -1).all(axis=1))
@@ -199,9 +238,10 @@ class Laplace:
         of_x, of_u = rows[:, : len(fixed) + 1, fixed], rows[..., size:]
         parts = np.split(of_u, [1, len(fixed) + 1], axis=1)
         a, cross, second = (by_block(part, effects) for part in parts)
-        return Quadratic(x, u, found[:, 0], of_x[:, 0], a, of_x[:, 1:], cross, -second)
+        value, slope, hessian = (part.copy() for part in (found[:, 0], of_x[:, 0], of_x[:, 1:]))
+        return Quadratic(x, u, value, slope, a, hessian, cross, np.negative(second, out=second))
 
-    def mode(self, x: Floats, near: Quadratic) -> "Mode":
+    def mode(self, x: Floats, near: Quadratic, tolerance: float = TOLERANCE) -> "Mode":
         """Newton's method, from the mode of an earlier expansion."""
         n, L = len(x), Covariance(self.layout, x).root()
         C = _inverse_root(L, near.W)[0]
@@ -209,20 +249,24 @@ class Laplace:
         z = C.mT @ (C @ (L.mT @ (near.a + near.W @ near.u + near.cross @ moved)))
         z = np.where(np.isfinite(z), z, 0.0)
         best_z, best, last = np.zeros_like(z), np.full(n, -np.inf), np.full(n, np.inf)
-        at, value, rows = Quadratic.unknown(self.layout, n), np.full(n, -np.inf), np.arange(n)
-        for _ in range(MAX_ITERATIONS):
-            trial, root = z[rows], L[rows]
+        at, value, rows, left = near, np.full(n, -np.inf), np.arange(n), np.zeros_like(z)
+        for iteration in range(MAX_ITERATIONS):
+            trial, root = z[rows], L.take(rows)
             here = self.take(rows).expand(x[rows], root @ trial)
             own, definite = _inverse_root(root, here.W)
             whitened = own @ (root.mT @ here.a - trial)
             decrement, joint = _dot(whitened, whitened), here.value - _dot(trial, trial) / 2
             better = np.isfinite(joint + decrement)
             better &= joint >= best[rows] - 1e-9 - 1e-13 * np.abs(best[rows])
-            done = better & definite & ((decrement < TOLERANCE) | (last[rows] < NEARLY))
-            at.put(rows[done], here.take(done))
-            C[rows[done]] = own[done]
-            diagonal = np.diagonal(own[done], axis1=2, axis2=3)
-            value[rows[done]] = joint[done] + np.log(diagonal).sum(axis=2).sum(axis=1)
+            done = better & definite & ((decrement < tolerance) | (last[rows] < NEARLY))
+            if iteration:
+                at.put(rows[done], here.take(done))
+                C[rows[done]] = own[done]
+            else:
+                at, C = here, own
+            left[rows[done]] = whitened[done]
+            volume = np.log(np.diagonal(own, axis1=2, axis2=3)[done]).sum(axis=2).sum(axis=1)
+            value[rows[done]] = (joint + decrement / 2)[done] + volume
             best_z[rows[better]], best[rows[better]] = trial[better], joint[better]
             last[rows] = np.where(better, decrement, np.inf)
             # A step that was refused shrinks, and at once to a few standard deviations.
@@ -235,31 +279,51 @@ class Laplace:
             hopeless = np.isneginf(best[rows]) & (_dot(here.u, here.u) < 1e-6)
             if not (rows := rows[~done & ~hopeless]).size:
                 break
-        return Mode(self, at, value, L @ C.mT)
+        # A search that failed is no start for the next.
+        for field in at[1:]:
+            field[np.isneginf(value)] = 0.0
+        spread = L @ C.mT
+        return Mode(self, at, value, spread, spread @ left)
 
     def beside(self, x: Floats, u: Floats) -> "Mode":
         """At effects that are known to be the mode of `x`. It has no value."""
         at, L = self.expand(x, u), Covariance(self.layout, x).root()
-        return Mode(self, at, np.full(len(x), np.nan), L @ _inverse_root(L, at.W)[0].mT)
+        return Mode(self, at, np.full(len(x), np.nan), L @ _inverse_root(L, at.W)[0].mT, 0 * u)
 
 
 class Mode:
-    """The effects' conditional mode, and the marginal likelihood there."""
+    """The effects' conditional mode, and the marginal likelihood there.
 
-    def __init__(self, laplace: Laplace, at: Quadratic, value: Floats, spread: Floats) -> None:
-        self.laplace, self.at = laplace, at
-        self.value = value  # -inf where no mode was found
+    The mode is one last Newton `step` from the expansion `near`, which need not be made again.
+    """
+
+    def __init__(
+        self, laplace: Laplace, near: Quadratic, value: Floats, spread: Floats, step: Floats
+    ) -> None:
+        self.laplace, self.at, self._step = laplace, near.moved(step), step
+        self._value = value  # with the determinant at `near`
+        self.is_found = value > -np.inf
         self.spread = spread  # a root of V, the effects' conditional covariance
-        self.V, self.K = spread @ spread.mT, Covariance(laplace.layout, at.x)
+        self.K = Covariance(laplace.layout, near.x)
 
     @property
     def point(self) -> Floats:
         return self.laplace.point(self.at.x, self.at.u)
 
+    def _V_times(self, columns: Floats) -> Floats:
+        return self.spread @ (self.spread.mT @ columns)
+
     @cached_property
     def R(self) -> Floats:
-        """inv(K + inv(W))."""
-        return np.asarray(self.at.W - self.at.W @ self.V @ self.at.W)
+        """inv(K + inv(W)), which is W - WVW."""
+        root = self.at.W @ self.spread
+        WVW = root @ root.mT
+        return np.subtract(self.at.W, WVW, out=WVW)
+
+    @cached_property
+    def dK_R(self) -> list[Floats]:
+        """K's derivative in each of its components, times R."""
+        return [pattern @ self.R for pattern in self.K.patterns]
 
     @cached_property
     def dK_a(self) -> Floats:
@@ -269,7 +333,7 @@ class Mode:
     @cached_property
     def _shifts(self) -> tuple[Floats, Floats]:
         """The mode's derivatives in the fixed slots, and in the components of K."""
-        return self.V @ self.at.cross, self.dK_a - self.V @ (self.at.W @ self.dK_a)
+        return self._V_times(self.at.cross), self.dK_a - self._V_times(self.at.W @ self.dK_a)
 
     @cached_property
     def tangent(self) -> Floats:
@@ -279,15 +343,26 @@ class Mode:
         return np.asarray(tangent)
 
     @cached_property
+    def _determinant_slopes(self) -> tuple[Floats, Floats]:
+        """Those of -log det / 2 through W: in the fixed slots, and in the effects."""
+        laplace, given = self.laplace, (self.point, by_effect(self.spread))
+        third = _call(TraceGradient(laplace.layout), laplace.known, *given)
+        return third[:, laplace.fixed], by_block(third[:, laplace.layout.size :], laplace.effects)
+
+    @cached_property
+    def value(self) -> Floats:
+        """It is -inf where no mode was found."""
+        change = _dot(self._determinant_slopes[1], self._step)
+        return np.where(self.is_found, self._value + change, -np.inf)
+
+    @cached_property
     def _slopes(self) -> tuple[Floats, Floats]:
         """The gradient in the fixed slots, and in the components of K."""
-        laplace, at = self.laplace, self.at
-        third = _call(TraceGradient(laplace.layout), laplace.known, self.point, by_effect(self.V))
-        through = by_block(third[:, laplace.layout.size :], laplace.effects)
+        at, (own, through) = self.at, self._determinant_slopes
         of_fixed, of_K = ((through.mT @ shift).sum(axis=1)[:, 0] for shift in self._shifts)
-        traces = np.transpose([_dot(self.R, pattern) for pattern in self.K.patterns])
+        traces = np.transpose([_trace(product) for product in self.dK_R])
         direct = ((at.a.mT @ self.dK_a).sum(axis=1)[:, 0] - traces) / 2
-        return at.slope + third[:, laplace.fixed] + of_fixed, direct + of_K
+        return at.slope + own + of_fixed, direct + of_K
 
     @cached_property
     def gradient(self) -> Floats:
@@ -302,8 +377,8 @@ class Mode:
     @cached_property
     def approximate_hessian(self) -> Floats:
         fixed, slopes = self.laplace.fixed, self.K.slopes
-        RK = [self.R @ pattern for pattern in self.K.patterns]
-        traces = np.array([[_dot(one, other.mT) for one in RK] for other in RK]).T
+        transposes = [product.mT.copy() for product in self.dK_R]
+        traces = np.array([[_dot(one, other) for one in self.dK_R] for other in transposes]).T
         of_K = traces / 2 - (self.dK_a.mT @ (self.R @ self.dK_a)).sum(axis=1)
         hessian = slopes.mT @ of_K @ slopes + self.K.weighted_hessian(self._slopes[1])
         mixed = (self.at.cross.mT @ self._shifts[1]).sum(axis=1) @ slopes
@@ -334,19 +409,27 @@ class Mode:
         shift, cross = self._shifts[0], self.at.cross
         shared = (shift.mT @ (cross - self.at.W @ shift)).sum(axis=1)
         covariance = np.linalg.pinv(-np.nan_to_num(self.fixed_hessian), hermitian=True)
-        return _dot(self.V, self.at.W) - _dot(covariance, shared)
+        return _dot(self.spread, self.at.W @ self.spread) - _dot(covariance, shared)
 
 
-def memory_rows(layout: Layout) -> int:
-    """The rows in which `marginal` keeps a count of steps, its last result and its last mode."""
-    expansion = sum(int(np.prod(shape)) for shape in Quadratic.shapes(layout))
-    return 1 + Derivatives.height(layout.size) + expansion
+def first_memory(layout: Layout, points: Floats) -> Floats:
+    """By data set, where `marginal` keeps a count of steps, its last result and its last mode."""
+    n, near = len(points), Quadratic.peaked_at(layout, points)
+    blank = np.zeros((n, 1 + Derivatives.height(layout.size)))
+    return np.concatenate([blank, *(field.reshape(n, -1) for field in near)], axis=1)
 
 
-def marginal(layout: Layout, x: Floats, known: Any, typical: Floats, exact: bool) -> Floats:
+def last_effects(layout: Layout, known: Floats) -> Floats:
+    """The mode that `marginal` last found, by effect and data set."""
+    effects, first = effects_in(layout), known_rows(layout) + 1 + Derivatives.height(layout.size)
+    u = known[first + layout.size :][: effects.size].reshape(effects.blocks, effects.width, -1)
+    return u.swapaxes(0, 1).reshape(effects.size, -1)
+
+
+def marginal(layout: Layout, x: Floats, known: Any, typical: Floats, care: Care) -> Floats:
     """The packed `Derivatives` at `x`. All arrays have the data sets last, as the solver's do.
 
-    `known` goes on with `memory_rows`, which start at 0 and are updated in place. So each mode
+    `known` goes on with `first_memory`, which is updated in place. So each mode
     starts the next, and a fit that stands still costs nothing.
     """
     height, shapes = Derivatives.height(layout.size), Quadratic.shapes(layout)
@@ -354,19 +437,18 @@ def marginal(layout: Layout, x: Floats, known: Any, typical: Floats, exact: bool
     moved = np.flatnonzero((steps[0] == 0) | (kept[: layout.size] != x).any(axis=0))
     if not moved.size:
         return np.asarray(result)
-    parts = np.split(kept[:, moved].T, np.cumsum([int(np.prod(s)) for s in shapes])[:-1], axis=1)
+    parts = np.split(kept.T[moved], np.cumsum([int(np.prod(s)) for s in shapes])[:-1], axis=1)
     near = Quadratic._make(
-        np.ascontiguousarray(part).reshape(len(moved), *shape)
-        for part, shape in zip(parts, shapes, strict=True)
+        part.reshape(len(moved), *shape) for part, shape in zip(parts, shapes, strict=True)
     )
-    mode = Laplace(layout, known[:, moved].T).mode(np.ascontiguousarray(x[:, moved].T), near)
+    tolerance = ROUGHLY if care == Care.rough else TOLERANCE
+    mode = Laplace(layout, known[:, moved].T).mode(x[:, moved].T.copy(), near, tolerance)
     hessian = mode.approximate_hessian.copy()
-    if (
-        own := np.flatnonzero((exact | (steps[0, moved] >= PATIENCE)) & (mode.value > -np.inf))
-    ).size:
+    exact = (care == Care.exact) | (steps[0, moved] >= PATIENCE)
+    if (own := np.flatnonzero(exact & mode.is_found)).size:
         hessian[own] = mode.exact_hessian(own, typical[:, moved[own]].T)
     steps[0, moved] += 1
     fields = mode.value, mode.gradient, hessian, *mode.at._replace(x=x[:, moved].T)
-    whole = np.concatenate([field.reshape(len(moved), -1) for field in fields], axis=1).T
-    result[:, moved], kept[:, moved] = whole[:height], whole[height:]
+    whole = np.concatenate([field.reshape(len(moved), -1) for field in fields], axis=1)
+    result.T[moved], kept.T[moved] = whole[:, :height], whole[:, height:]
     return np.asarray(result)

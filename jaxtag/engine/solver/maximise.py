@@ -15,7 +15,7 @@ from jaxtag.engine.backend.tiles import chunks, cuts, to_tile
 from jaxtag.engine.layout import MANY_PARAMETERS, Layout
 from jaxtag.engine.problem import Floats, Ints, Mask
 from jaxtag.engine.solver import newton
-from jaxtag.engine.solver.laplace import laplace_kernels
+from jaxtag.engine.solver.laplace import Care, laplace_kernels
 from jaxtag.engine.solver.newton import State
 from jaxtag.engine.solver.objective import Objective
 from jaxtag.engine.solver.scoring import Score
@@ -35,9 +35,14 @@ class Maximum(NamedTuple):
     lower: Floats
     upper: Floats
     factor: Floats  # the inverse Cholesky factor W of the information: W'W is the covariance
+    u: Floats  # the conditional mode of any random effects
 
     def take(self, sets: Ints) -> "Maximum":
         return Maximum._make(field[..., sets] for field in self)
+
+    @property
+    def point(self) -> Floats:
+        return np.concatenate([self.x, self.u])
 
     @property
     def inside(self) -> Mask:
@@ -135,7 +140,12 @@ class _Ascent(Run):
         size, n = objective.batch.layout.size, len(objective.batch)
         super().__init__(objective, n, max_iterations)
         self.lower, self.upper = np.empty((2, size, n))
-        self.further = [np.empty((size, size, n))]
+        effects = objective.batch.layout.point_size - size
+        self.further = [np.empty((size, size, n)), np.empty((effects, n))]
+
+    def iterate(self, used: int, trial: Any, state: Any, box: Any, *constants: Any) -> Any:
+        stepped = super().iterate(used, trial, state, box, *constants)
+        return *stepped, self.objective.modes(constants)
 
     def begin(self, given: Floats, tolerance: float, guided: bool) -> Iterator[Work]:
         batch = self.objective.batch
@@ -161,15 +171,15 @@ def maximise(
 ) -> Maximum:
     """Maximise from `given`, or from the data's own start where that is NaN."""
     before: Any = 0
-    if objective.exact and objective.batch.layout.effects and max_iterations > 1:
+    if objective.care == Care.exact and objective.batch.layout.effects and max_iterations > 1:
         # The exact Hessian costs a gradient for each parameter, so it only finishes the search.
         near = maximise(
-            objective._replace(exact=False),
+            objective._replace(care=Care.rough),
             given,
             tolerance=tolerance,
             max_iterations=ROUGH_ITERATIONS,
         )
-        given, before = near.x, near.iterations - 1
+        given, before = near.point, near.iterations - 1
     run = _Ascent(objective, max_iterations)
     end = run.finish(run.begin(given, tolerance, guided))
     flags = end.converged > 0, end.regular > 0

@@ -33,21 +33,20 @@ class Along(PointKernel):
         return jax.jvp(lambda at: self.layout.values(at, data), (point,), (direction,))
 
 
-def _modes(batch: Batch, x: Floats) -> Iterator[tuple[Mode, list[Floats]]]:
-    """Each tile's modes, with its inputs and counts."""
-    layout = batch.layout
+def _modes(batch: Batch, points: Floats) -> Iterator[tuple[Mode, list[Floats]]]:
+    """Each tile's modes, sought from any effects in `points`, with its inputs and counts."""
+    layout, x = batch.layout, points[:, : batch.layout.size]
     for span, tiles in batch_tiles(batch, x.T):
         used = span.stop - span.start
         known = np.asarray(compiled(Prepare(layout))(chunks(used, layout.tiling), *tiles)[0])
-        laplace = Laplace(layout, known[:, :used].T)
-        mode = laplace.mode(np.ascontiguousarray(x[span]), Quadratic.unknown(layout, used))
-        yield mode, tiles[:2]
+        near = Quadratic.peaked_at(layout, batch.points(points[span]))
+        yield Laplace(layout, known[:, :used].T).mode(x[span].copy(), near), tiles[:2]
 
 
-def at_modes(batch: Batch, x: Floats) -> tuple[Floats, Floats]:
-    """`x` with its effects' modes after it, and the degrees of freedom that those take up."""
+def effective_effects(batch: Batch, points: Floats) -> Floats:
+    """The degrees of freedom that the effects take up."""
     with precise(), np.errstate(all="ignore"):
-        return join([(mode.point, mode.effective_effects()) for mode, _ in _modes(batch, x)])
+        return join([mode.effective_effects() for mode, _ in _modes(batch, points)])
 
 
 def _along(batch: Batch, tiles: list[Floats], point: Floats, directions: Floats) -> list[Floats]:
@@ -70,15 +69,15 @@ class Conditional(NamedTuple):
     spread: Floats  # for independent standard errors of the effects
 
 
-def conditional(batch: Batch, x: Floats, *, jointly: bool = False) -> Conditional:
+def conditional(batch: Batch, points: Floats, *, jointly: bool = False) -> Conditional:
     """The quantities at the modes. All are NaN where no mode is found.
 
     Their covariances, unlike their variances, need `jointly`.
     """
     layout, effects, parts = batch.layout, effects_in(batch.layout), []
     with precise(), np.errstate(all="ignore"):
-        for mode, tiles in _modes(batch, x):
-            n, spread = len(mode.value), by_effect(mode.spread)
+        for mode, tiles in _modes(batch, points):
+            n, spread = len(mode.is_found), by_effect(mode.spread)
             # A user's expression may span blocks, which then need directions of their own.
             if effects.blocks > 1 and (jointly or layout.expressions):
                 own = np.arange(effects.size) % effects.blocks == np.arange(effects.blocks)[:, None]
@@ -87,7 +86,7 @@ def conditional(batch: Batch, x: Floats, *, jointly: bool = False) -> Conditiona
             of_u = np.concatenate([by_effect(mode.tangent), spread], axis=1)
             directions = np.concatenate([np.broadcast_to(of_x, (n, *of_x.shape)), of_u], axis=2)
             values, slopes = _along(batch, tiles, mode.point, directions)
-            values[np.isneginf(mode.value)] = np.nan
+            values[~mode.is_found] = np.nan
             parts.append(Conditional(values, *np.split(slopes, [layout.size], axis=1)))
     return join(parts)
 

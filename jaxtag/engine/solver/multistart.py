@@ -74,7 +74,7 @@ def _freed_variance(batch: Batch, x: Floats) -> Floats:
     information = np.where(free[:, None] & free[..., None], -np.nan_to_num(at.hessian), 0.0)
     # A slope that falls by 1 over some distance confines a parameter as that standard error would.
     information[:, axis, axis] += np.where(free, on_bound * np.nan_to_num(at.gradient) ** 2, 1.0)
-    factor, definite = inverse_cholesky(information.transpose(1, 2, 0).copy(), np.zeros(x.shape).T)
+    factor, definite = inverse_cholesky(information.transpose(1, 2, 0), np.zeros(x.shape).T)
     settled = definite & ~(on_bound & (x != 0)).any(axis=1)
     return np.where(settled[:, None], free * (factor**2).sum(axis=0).T, np.inf)
 

@@ -21,6 +21,7 @@ from jaxtag.engine.batch import Batch
 from jaxtag.engine.layout import width
 from jaxtag.engine.problem import Arrays, Floats
 from jaxtag.engine.solver import laplace
+from jaxtag.engine.solver.laplace import Care
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class Objective(NamedTuple):
 
     batch: Batch
     terms: Sequence[tuple[Term, Floats]] = ()
-    exact: bool = True  # False lets a marginal likelihood give an approximate Hessian
+    care: Care = Care.exact  # less lets a marginal likelihood save work
 
     @property
     def _terms(self) -> Sequence[tuple[Term, Floats]]:
@@ -73,16 +74,20 @@ class Objective(NamedTuple):
         return [*self.terms, (CovariancePrior(layout), np.zeros((1, len(self.batch))))]
 
     def tiles(self, given: Floats) -> Iterator[tuple[slice, Any, Any, list[Any]]]:
-        """For each tile: its span, its start, its `Box`, and the constants of `derivatives`."""
+        """For each tile: its span, its start, its `Box`, and the constants of `derivatives`.
+
+        `given` may go on with random effects, from which the search for their mode then starts.
+        """
         layout, settings = self.batch.layout, (setting for _, setting in self._terms)
-        prepare = compiled(Prepare(layout))
-        for span, (inputs, counts, start, *own) in batch_tiles(self.batch, given, *settings):
+        prepare, x = compiled(Prepare(layout)), given[: layout.size]
+        for span, (inputs, counts, start, *own) in batch_tiles(self.batch, x, *settings):
             used = chunks(span.stop - span.start, layout.tiling)
             known, start, box = prepare(used, inputs, counts, start)
             if layout.effects:
                 typical = Box.unpack(np.asarray(box)).typical
-                memory = np.zeros((laplace.memory_rows(layout), layout.tiling.tile))
-                known = np.concatenate([typical, known, memory])
+                memory = laplace.first_memory(layout, self.batch.points(given.T[span]))
+                fixed = np.concatenate([typical, known]).T[: len(memory)].copy()
+                known = np.concatenate([fixed, memory], axis=1).T
             yield span, start, box, [known, inputs, counts, *own] if own else [known]
 
     def derivatives(self, used: int, x: Any, constants: Sequence[Any]) -> Any:
@@ -90,7 +95,7 @@ class Objective(NamedTuple):
         layout, count = self.batch.layout, chunks(used, self.batch.layout.tiling)
         if layout.effects:
             typical, known = np.split(constants[0][:, :used], [layout.size])
-            own = laplace.marginal(layout, np.asarray(x)[:, :used], known, typical, self.exact)
+            own = laplace.marginal(layout, np.asarray(x)[:, :used], known, typical, self.care)
             total = to_tile(own, layout.tiling)
         else:
             total = compiled(Evaluate(layout))(count, constants[0], x)
@@ -99,13 +104,20 @@ class Objective(NamedTuple):
             total = to_tile(np.asarray(total)[:, :used] + np.asarray(own)[:, :used], layout.tiling)
         return total
 
+    def modes(self, constants: Sequence[Any]) -> Floats:
+        """The random effects' mode at the point that `derivatives` last had. No rows if none."""
+        layout = self.batch.layout
+        if not layout.effects:
+            return np.empty((0, layout.tiling.tile))
+        return laplace.last_effects(layout, constants[0][layout.size :])
+
     def at(self, x: Floats) -> tuple[Derivatives, Box]:
         """The derivatives at `x`, and the bounds. Here data sets are on the first axis."""
-        parts = []
+        parts, size = [], self.batch.layout.size
         with precise(), np.errstate(all="ignore"):
             for span, point, box, constants in self.tiles(x.T):
                 used = span.stop - span.start
                 packed = np.asarray(self.derivatives(used, point, constants))[:, :used]
-                own = Derivatives.unpack(packed, x.shape[1]), Box.unpack(np.asarray(box)[:, :used])
+                own = Derivatives.unpack(packed, size), Box.unpack(np.asarray(box)[:, :used])
                 parts.append(jax.tree.map(lambda array: np.moveaxis(array, -1, 0), own))
         return jax.tree.map(lambda *same: np.concatenate(same), *parts)

@@ -25,6 +25,7 @@ from jaxtag.engine.layout import spans
 from jaxtag.engine.problem import Arrays, Floats, Ints
 from jaxtag.engine.solver.barrier import needs_barrier, with_barrier
 from jaxtag.engine.solver.delta import values_at
+from jaxtag.engine.solver.laplace import Care
 from jaxtag.engine.solver.maximise import maximise
 from jaxtag.engine.solver.multistart import other_start, restarts
 from jaxtag.engine.solver.objective import Objective, Term
@@ -119,7 +120,7 @@ def point_on_profile(
             few, position = batch.take(some), np.searchsorted(members, quantity[some])
             setting = np.array([position, target[some], weight[some], *np.zeros((2, len(some)))])
             objective = Objective(
-                few, [(QuadraticPenalty(batch.layout, names), setting)], exact=False
+                few, [(QuadraticPenalty(batch.layout, names), setting)], care=Care.value
             )
             if attempt is None:
                 found = with_barrier(objective, start[some].T, tolerance)[1]

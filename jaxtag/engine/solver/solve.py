@@ -98,6 +98,7 @@ def _allocate(batch: Batch) -> Solution:
         np.empty((n, quantities), order="F"),
         np.empty((n, quantities), order="F"),
         np.empty((n, quantities), np.int8, order="F"),
+        np.empty((n, batch.layout.point_size - batch.layout.size)),
     )
 
 

@@ -48,9 +48,14 @@ class Solution(NamedTuple):
     values: Floats
     se: Floats
     flags: NDArray[np.int8]
+    u: Floats  # the conditional mode of any random effects
 
     def take(self, rows: Rows) -> "Solution":
         return Solution._make(field[rows] for field in self)
+
+    @property
+    def points(self) -> Floats:
+        return np.concatenate([self.x, self.u], axis=1) if self.u.size else self.x
 
     @property
     def answered(self) -> Mask:
@@ -129,7 +134,8 @@ def classify(batch: Batch, maximum: Maximum) -> Solution:
     status[~converged] = Status.not_converged
     iterations = maximum.iterations.astype(np.int32)
     restarted = np.zeros(len(batch), dtype=bool)
-    return Solution(x, maximum.value, status, k, bounded, iterations, restarted, values, se, flags)
+    by_fit = maximum.value, status, k, bounded, iterations, restarted
+    return Solution(x, *by_fit, values, se, flags, maximum.u.T)
 
 
 def blank_failures(batch: Batch, solution: Solution) -> None:
