@@ -1,5 +1,6 @@
 import gc
 import io
+import os
 from contextlib import redirect_stderr, redirect_stdout
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from hypothesis import settings
 
 from benchmarks.places import PEER_DATA
 from jaxtag.cli.app import execute
+from jaxtag.engine.backend.cache import use_cache
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
@@ -23,10 +25,18 @@ class Outcome(NamedTuple):
 
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
-    """Commands keep their compiled code here, and never in the user's own cache."""
+    """Compiled code is kept here, and never in the user's own cache. A run's workers share it."""
+    own = tmp_path_factory.getbasetemp()
+    folder = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "cache"
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("JAXTAG_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("JAXTAG_CACHE", str(folder))
         yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def cache_in_use(private_cache):
+    """Again for each file, since some tests turn it off."""
+    use_cache()
 
 
 @pytest.fixture(scope="session")

@@ -210,6 +210,7 @@ class Plan(NamedTuple):
     draws: int
     acceptance: float  # the rate that sets the step size
     thinning: int = 1  # the transitions for each draw
+    gives_up: bool = False  # whether the draws end soon after a divergence
 
 
 class _Ensemble:
@@ -253,7 +254,12 @@ class _Ensemble:
         return True
 
     def advance(
-        self, length: int, acceptance: float, threads: int, count: Callable[[int], None]
+        self,
+        length: int,
+        acceptance: float,
+        threads: int,
+        count: Callable[[int], None],
+        gives_up: bool = False,
     ) -> Transitions:
         """By chain and transition."""
         inverse, parts = np.linalg.inv(self.root), []
@@ -272,6 +278,8 @@ class _Ensemble:
             chains = in_threads(stride, range(len(self.free)), threads)
             parts.append([np.array(same) for same in zip(*chains, strict=True)])
             count(int(size) * len(self.free))
+            if gives_up and any(chain.divergent.any() for chain in chains):
+                break
         return Transitions._make(np.concatenate(same, axis=1) for same in zip(*parts, strict=True))
 
     def learn(self, free: Floats, is_first: bool) -> None:
@@ -313,6 +321,8 @@ def sample_chains(
         ensemble.learn(ensemble.advance(window, plan.acceptance, threads, count).free, number == 0)
     ensemble.advance(WINDOWS[-1], plan.acceptance, threads, count)
     every = plan.thinning
-    found = ensemble.advance(plan.draws * every, 0.0, threads, lambda done: count(done // every))
-    divergent = found.divergent.reshape(plan.chains, plan.draws, every).any(axis=2)
+    found = ensemble.advance(
+        plan.draws * every, 0.0, threads, lambda done: count(done // every), plan.gives_up
+    )
+    divergent = found.divergent.reshape(plan.chains, -1, every).any(axis=2)
     return Transitions._make(field[:, ::every] for field in found)._replace(divergent=divergent)

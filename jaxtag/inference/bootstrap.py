@@ -17,7 +17,7 @@ import pandas as pd
 from jaxtag.engine.batch import Batch
 from jaxtag.engine.problem import Floats, Ints, Mask
 from jaxtag.engine.sampling import samplers
-from jaxtag.engine.solver.modes import values_given_effects
+from jaxtag.engine.solver.laplace.modes import values_given_effects
 from jaxtag.engine.solver.status import Solution
 from jaxtag.inference.intervals import from_link, to_link
 from jaxtag.inference.settings import Settings

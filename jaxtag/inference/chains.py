@@ -23,7 +23,7 @@ from jaxtag.engine.goodness import blocks
 from jaxtag.engine.layout import unpack, width
 from jaxtag.engine.priors import targets
 from jaxtag.engine.problem import Floats, Ints, Mask
-from jaxtag.engine.solver.modes import values_given_effects
+from jaxtag.engine.solver.laplace.modes import values_given_effects
 from jaxtag.inference.priors import Assigned
 
 # The acceptance rate that sets the step size, and those to try after divergences. The last is
@@ -177,7 +177,8 @@ def _safer(plan: nuts.Plan, sampled: Sampled, steps: float) -> nuts.Plan:
     """The plan for another attempt, or the same one if none is needed or none would help."""
     if sampled.divergent.any():
         is_close = plan.acceptance >= CAREFUL and sampled.divergent.mean() <= FEW_DIVERGED
-        return plan._replace(acceptance=MOST_CAREFUL if is_close else max(plan.acceptance, CAREFUL))
+        acceptance = MOST_CAREFUL if is_close else max(plan.acceptance, CAREFUL)
+        return plan._replace(acceptance=acceptance, gives_up=False)
     # Thinning cannot make up for too few draws.
     is_hopeful = plan.chains * plan.draws >= 2 * MIN_ESS and steps < MOST_STEPS
     return plan._replace(thinning=THINNING) if is_hopeful and any(sampled.faults()) else plan
@@ -198,7 +199,9 @@ def sample_one(
 ) -> Sampled | None:
     """The posterior of the quantities in `columns`, for a batch of one. None if it has none."""
     target = nuts.Target(batch.inputs[batch.problem_of[0]], batch.counts[0], *bounds)
-    plan, typical = nuts.Plan(sampling.chains, sampling.draws, ACCEPTANCE), batch.field(".start")[0]
+    # One divergence is enough to call for smaller steps, so the first plan need not be finished.
+    plan = nuts.Plan(sampling.chains, sampling.draws, ACCEPTANCE, gives_up=True)
+    typical = batch.field(".start")[0]
     while True:
         found = nuts.sample_chains(
             batch.layout, target, start, typical, plan, stream, threads, count
@@ -209,4 +212,4 @@ def sample_one(
         if (safer := _safer(plan, sampled, found.steps.mean())) == plan:
             return sampled
         plan = safer
-        count(-sampling.chains * (nuts.WARM_UP + sampling.draws))
+        count(-sampling.chains * (nuts.WARM_UP + found.steps.shape[1]))

@@ -17,9 +17,9 @@ from jaxtag.engine.batch import Batch
 from jaxtag.engine.goodness import Discrepancy, Pooled, discrepancy, pooled
 from jaxtag.engine.layout import spans
 from jaxtag.engine.problem import Floats, Ints, Mask, Rows
-from jaxtag.engine.solver import profile
 from jaxtag.engine.solver.delta import measurement_slopes
-from jaxtag.engine.solver.modes import effective_effects, moves_with_effects
+from jaxtag.engine.solver.laplace.modes import effective_effects, moves_with_effects
+from jaxtag.engine.solver.profiles import profile
 from jaxtag.engine.solver.solve import solve
 from jaxtag.engine.solver.status import Flag, Solution, put_rows
 from jaxtag.engine.threads import in_threads, join, pieces

@@ -22,9 +22,9 @@ import numpy as np
 from jaxtag.engine.batch import Batch
 from jaxtag.engine.layout import spans
 from jaxtag.engine.problem import Floats, Ints, Mask
-from jaxtag.engine.solver import held
 from jaxtag.engine.solver.delta import values_and_errors
-from jaxtag.engine.solver.laplace import effects_in
+from jaxtag.engine.solver.laplace.kernels import effects_in
+from jaxtag.engine.solver.profiles import held
 from jaxtag.engine.solver.status import Flag, Solution
 from jaxtag.engine.threads import in_threads, join, pieces
 from jaxtag.inference.intervals import SHARED_DISTANCE, from_link, needs_profile, to_link

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxtag.engine.solver.profile import deviance_at
+from jaxtag.engine.solver.profiles.profile import deviance_at
 from jaxtag.engine.solver.status import Flag
 from jaxtag.errors import InputError
 from jaxtag.inference.fitted_batch import FittedBatch

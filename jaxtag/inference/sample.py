@@ -11,8 +11,8 @@ from jaxtag.engine.backend.compiler import compiled
 from jaxtag.engine.batch import Batch
 from jaxtag.engine.layout import spans
 from jaxtag.engine.problem import Floats
-from jaxtag.engine.solver.laplace import Care
-from jaxtag.engine.solver.modes import Along
+from jaxtag.engine.solver.laplace.marginal import Care
+from jaxtag.engine.solver.laplace.modes import Along
 from jaxtag.engine.solver.objective import Objective
 from jaxtag.engine.solver.solve import solve
 from jaxtag.engine.solver.status import Status

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxtag as jt
 from jaxtag.engine.batch import stack
-from jaxtag.engine.solver import profile, venzon_moolgavkar
 from jaxtag.engine.solver.objective import Objective
+from jaxtag.engine.solver.profiles import profile, venzon_moolgavkar
 from jaxtag.engine.solver.solve import solve
 from tests.engine.toys import drawn_decays
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from jaxtag.engine.batch import group, stack
 from jaxtag.engine.families import Binomial, Poisson
 from jaxtag.engine.problem import Counts, Derived, Equations, Parameter, Problem
-from jaxtag.engine.solver import profile
+from jaxtag.engine.solver.profiles import profile
 from jaxtag.engine.solver.solve import solve
 from jaxtag.engine.solver.status import Flag, Status
 from tests.engine.toys import decay, shares

@@ -127,8 +127,8 @@ def test_profiles_of_a_batch_equal_those_made_alone(fit_trout):
 
 
 def test_a_limit_that_was_not_found_is_named(fit_trout, monkeypatch):
-    monkeypatch.setattr("jaxtag.engine.solver.venzon_moolgavkar.MAX_ITERATIONS", 2)
-    monkeypatch.setattr("jaxtag.engine.solver.penalty.ROUNDS", 0)
+    monkeypatch.setattr("jaxtag.engine.solver.profiles.venzon_moolgavkar.MAX_ITERATIONS", 2)
+    monkeypatch.setattr("jaxtag.engine.solver.profiles.penalty.ROUNDS", 0)
     assert "No profile interval for F[1960]" in statistic(fit_trout(intervals="profile"), "note")
 
 

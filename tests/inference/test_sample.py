@@ -10,8 +10,10 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxtag as jt
+from jaxtag.engine import nuts
 from jaxtag.engine.backend.compiler import precise
 from jaxtag.engine.convergence import diagnose, effective_draws
+from jaxtag.inference import chains
 from tests.inference.small_models import PONDS, Product, RandomShare, Share, row
 
 N, R = PONDS.released.sum(), PONDS.returns.sum()
@@ -85,6 +87,17 @@ def test_a_divergence_or_chains_that_disagree_are_never_ok(posterior):
     one = np.arange(own.sampled.divergent.size) == 7
     for fault in ({"divergent": one}, {"worst_r_hat": 1.02}, {"least_tail_ess": 300}):
         assert own._replace(sampled=own.sampled._replace(**fault)).status.name == "not_converged"
+
+
+def test_a_run_that_diverges_is_given_up_and_never_reported(monkeypatch):
+    runs, sample_chains = [], nuts.sample_chains
+    monkeypatch.setattr(chains, "ACCEPTANCE", 0.01)
+    monkeypatch.setattr(
+        nuts, "sample_chains", lambda *given: runs.append(sample_chains(*given)) or runs[-1]
+    )
+    found = jt.sample(Share(), EVEN, priors=PRIOR)
+    assert runs[0].divergent.any() and runs[0].divergent.size < 4000 == len(found.draws)
+    assert found.statistics["status"][0] == "ok"
 
 
 @pytest.mark.slow

@@ -11,8 +11,8 @@ from jaxtag.engine.batch import Batch
 from jaxtag.engine.families import Measured
 from jaxtag.engine.layout import take, unpack, width
 from jaxtag.engine.problem import Floats
+from jaxtag.engine.solver.laplace.modes import conditional
 from jaxtag.engine.solver.maximise import Maximum
-from jaxtag.engine.solver.modes import conditional
 
 
 def values_and_errors(batch: Batch, maximum: Maximum) -> tuple[Floats, Floats]:

@@ -17,7 +17,7 @@ from jaxtag.engine.batch import Batch
 from jaxtag.engine.goodness import expected_counts
 from jaxtag.engine.problem import Floats, Ints, Mask
 from jaxtag.engine.solver.delta import linearised
-from jaxtag.engine.solver.modes import conditional
+from jaxtag.engine.solver.laplace.modes import conditional
 from jaxtag.engine.solver.newton import (
     LEVEL_ERROR,
     MAX_INFLATION,

@@ -15,7 +15,8 @@ from jaxtag.engine.backend.tiles import chunks, cuts, to_tile
 from jaxtag.engine.layout import MANY_PARAMETERS, Layout
 from jaxtag.engine.problem import Floats, Ints, Mask
 from jaxtag.engine.solver import newton
-from jaxtag.engine.solver.laplace import Care, laplace_kernels
+from jaxtag.engine.solver.laplace.kernels import laplace_kernels
+from jaxtag.engine.solver.laplace.marginal import Care
 from jaxtag.engine.solver.newton import State
 from jaxtag.engine.solver.objective import Objective
 from jaxtag.engine.solver.scoring import Score

@@ -20,8 +20,7 @@ from jaxtag.engine.backend.tiles import batch_tiles, chunks, to_tile
 from jaxtag.engine.batch import Batch
 from jaxtag.engine.layout import width
 from jaxtag.engine.problem import Arrays, Floats
-from jaxtag.engine.solver import laplace
-from jaxtag.engine.solver.laplace import Care
+from jaxtag.engine.solver.laplace.marginal import Care, first_memory, last_effects, marginal
 
 
 @dataclass(frozen=True)
@@ -85,7 +84,7 @@ class Objective(NamedTuple):
             known, start, box = prepare(used, inputs, counts, start)
             if layout.effects:
                 typical = Box.unpack(np.asarray(box)).typical
-                memory = laplace.first_memory(layout, self.batch.points(given.T[span]))
+                memory = first_memory(layout, self.batch.points(given.T[span]))
                 fixed = np.concatenate([typical, known]).T[: len(memory)].copy()
                 known = np.concatenate([fixed, memory], axis=1).T
             yield span, start, box, [known, inputs, counts, *own] if own else [known]
@@ -95,7 +94,7 @@ class Objective(NamedTuple):
         layout, count = self.batch.layout, chunks(used, self.batch.layout.tiling)
         if layout.effects:
             typical, known = np.split(constants[0][:, :used], [layout.size])
-            own = laplace.marginal(layout, np.asarray(x)[:, :used], known, typical, self.care)
+            own = marginal(layout, np.asarray(x)[:, :used], known, typical, self.care)
             total = to_tile(own, layout.tiling)
         else:
             total = compiled(Evaluate(layout))(count, constants[0], x)
@@ -109,7 +108,7 @@ class Objective(NamedTuple):
         layout = self.batch.layout
         if not layout.effects:
             return np.empty((0, layout.tiling.tile))
-        return laplace.last_effects(layout, constants[0][layout.size :])
+        return last_effects(layout, constants[0][layout.size :])
 
     def at(self, x: Floats) -> tuple[Derivatives, Box]:
         """The derivatives at `x`, and the bounds. Here data sets are on the first axis."""

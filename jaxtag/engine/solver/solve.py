@@ -12,8 +12,8 @@ from jaxtag.engine.layout import MANY_PARAMETERS, width
 from jaxtag.engine.problem import Floats, Ints, Mask
 from jaxtag.engine.solver import bfgs
 from jaxtag.engine.solver.barrier import needs_barrier, with_barrier
+from jaxtag.engine.solver.laplace.modes import Along
 from jaxtag.engine.solver.maximise import Maximum, kernels_for, maximise
-from jaxtag.engine.solver.modes import Along
 from jaxtag.engine.solver.multistart import MIXES, needs_restarts, other_start, restarts
 from jaxtag.engine.solver.objective import Objective
 from jaxtag.engine.solver.scoring import WORTHWHILE_FROM, Score

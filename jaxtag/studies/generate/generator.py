@@ -12,7 +12,7 @@ from jaxtag.engine.families import Block
 from jaxtag.engine.goodness import expected_counts
 from jaxtag.engine.problem import Floats, Problem
 from jaxtag.engine.sampling import Sampler, samplers
-from jaxtag.engine.solver.modes import moves_with_effects, values_given_effects
+from jaxtag.engine.solver.laplace.modes import moves_with_effects, values_given_effects
 from jaxtag.errors import InputError
 from jaxtag.inference.coefficients import with_coefficients
 from jaxtag.inference.expressions import with_derived

@@ -9,37 +9,34 @@ Computational Statistics and Data Analysis 51:699). Nothing here inverts K, so a
 ordinary point (Rasmussen and Williams 2006, sections 3.4 and 5.5.1).
 
 The gradient is exact. It needs the third derivatives of l, but only as the gradient of tr(VW) with
-V = L inv(I + L'WL) L' held fixed, which is one pass of autodiff. Steps use the Hessian that would
-be exact if W were constant. The exact one, for the checks and the errors at the maximum, comes from
-differences of the gradient along the path of the mode.
+V = L inv(I + L'WL) L' held fixed. Steps use the Hessian that would be exact if W were constant.
+The exact one, for the checks and the errors at the maximum, comes from differences of the gradient
+along the path of the mode.
 
 Here data sets are on the first axis, and the blocks of effects on the second.
 """
 
-from enum import IntEnum
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array
 
-from jaxtag.engine.backend.compiler import Kernel, compiled
-from jaxtag.engine.backend.kernels import Derivatives, ModelKernel, flat, known_rows, loglik_from
-from jaxtag.engine.backend.tiles import chunks, to_tile
 from jaxtag.engine.effects import Effects
 from jaxtag.engine.layout import Layout
 from jaxtag.engine.problem import Floats, Ints, Mask, Rows
 from jaxtag.engine.solver.cholesky import inverse_cholesky
-from jaxtag.engine.solver.covariance import Covariance, Paired
+from jaxtag.engine.solver.laplace.covariance import Covariance, Paired
+from jaxtag.engine.solver.laplace.kernels import (
+    Curvature,
+    TraceGradient,
+    call,
+    effects_in,
+    fixed_slots,
+)
 
 # The squared distance to the mode, in conditional standard errors. The determinant is of first
 # order in that distance, so this is far tighter than a fit's own tolerance.
 TOLERANCE = 1e-18
-# Enough for a search that only finds a start for another.
-ROUGHLY = 0.1
 # From this distance one more step reaches the limit of rounding.
 NEARLY = 1e-10
 MAX_ITERATIONS = 60
@@ -47,86 +44,6 @@ MAX_ITERATIONS = 60
 SHARP = 1e14
 # The step of the gradient's differences, in standard errors.
 DIFFERENCE = 1e-6
-# A fit that has taken this many steps with the approximate Hessian goes on with the exact one.
-PATIENCE = 20
-
-
-class Care(IntEnum):
-    """What `marginal` gives exactly."""
-
-    rough = 0  # nothing, until the steps grow short
-    value = 1  # and the gradient
-    exact = 2  # the Hessian too
-
-
-def effects_in(layout: Layout) -> Effects:
-    assert layout.effects is not None
-    return layout.effects
-
-
-def fixed_slots(layout: Layout) -> Ints:
-    """The entries of the solver's vector that l depends on: all but the parameters of K."""
-    own = (e for e in layout.maps if e.name not in effects_in(layout).names)
-    return np.array([e.offset + at for e in own for at in range(e.size)], dtype=np.int64)
-
-
-def _across_blocks(layout: Layout) -> Floats:
-    """For each place in a block, the direction that moves that effect of every block."""
-    effects = effects_in(layout)
-    directions = np.repeat(np.eye(effects.width), effects.blocks, axis=1)
-    return np.pad(directions, ((0, 0), (layout.size, 0)))
-
-
-class Curvature(ModelKernel):
-    """l, its gradient, and its Hessian's products with the fixed slots and the blocks' places."""
-
-    @property
-    def rows(self) -> tuple[int, ...]:
-        return known_rows(self.layout), self.layout.point_size
-
-    def one(self, known: Array, point: Array) -> Array:
-        both = jax.value_and_grad(loglik_from(self.layout, known))
-        (value, gradient), along = jax.linearize(both, point)
-        own = np.arange(len(point)) == fixed_slots(self.layout)[:, None]
-        directions = np.concatenate([own, _across_blocks(self.layout)])
-        products = lax.map(lambda direction: along(direction)[1], directions)
-        return flat(value, gradient, products)
-
-
-class TraceGradient(ModelKernel):
-    """The gradient of -tr(VW) / 2, for a given root of V.
-
-    That trace is the sum of l's second derivatives along the root's columns.
-    """
-
-    @property
-    def rows(self) -> tuple[int, ...]:
-        effects = effects_in(self.layout)
-        return known_rows(self.layout), self.layout.point_size, effects.width * effects.size
-
-    def one(self, known: Array, point: Array, root: Array) -> Array:
-        layout, gradient = self.layout, jax.grad(loglik_from(self.layout, known))
-
-        def add(total: Array, column: Array) -> tuple[Array, None]:
-            direction = jnp.concatenate([np.zeros(layout.size), column])
-
-            def first(point: Array) -> Array:
-                return jax.jvp(gradient, (point,), (direction,))[1]
-
-            return total + jax.jvp(first, (point,), (direction,))[1], None
-
-        columns = root.reshape(effects_in(layout).width, -1)
-        return lax.scan(add, jnp.zeros(len(point)), columns)[0] / 2
-
-
-def laplace_kernels(layout: Layout) -> list[Kernel]:
-    return [TraceGradient(layout), Curvature(layout)]
-
-
-def _call(kernel: Kernel, *arrays: Floats) -> Floats:
-    used, tiling = len(arrays[0]), kernel.tiling
-    tiles = (to_tile(array.reshape(used, -1).T, tiling) for array in arrays)
-    return np.asarray(compiled(kernel)(chunks(used, tiling), *tiles))[:, :used].T
 
 
 def by_block(flat_effects: Floats, effects: Effects) -> Floats:
@@ -233,7 +150,7 @@ class Laplace:
 
     def expand(self, x: Floats, u: Floats) -> Quadratic:
         size, fixed, effects = self.layout.size, self.fixed, self.effects
-        found = _call(Curvature(self.layout), self.known, self.point(x, u))
+        found = call(Curvature(self.layout), self.known, self.point(x, u))
         rows = found[:, 1:].reshape(len(x), -1, self.layout.point_size)
         of_x, of_u = rows[:, : len(fixed) + 1, fixed], rows[..., size:]
         parts = np.split(of_u, [1, len(fixed) + 1], axis=1)
@@ -346,7 +263,7 @@ class Mode:
     def _determinant_slopes(self) -> tuple[Floats, Floats]:
         """Those of -log det / 2 through W: in the fixed slots, and in the effects."""
         laplace, given = self.laplace, (self.point, by_effect(self.spread))
-        third = _call(TraceGradient(laplace.layout), laplace.known, *given)
+        third = call(TraceGradient(laplace.layout), laplace.known, *given)
         return third[:, laplace.fixed], by_block(third[:, laplace.layout.size :], laplace.effects)
 
     @cached_property
@@ -410,45 +327,3 @@ class Mode:
         shared = (shift.mT @ (cross - self.at.W @ shift)).sum(axis=1)
         covariance = np.linalg.pinv(-np.nan_to_num(self.fixed_hessian), hermitian=True)
         return _dot(self.spread, self.at.W @ self.spread) - _dot(covariance, shared)
-
-
-def first_memory(layout: Layout, points: Floats) -> Floats:
-    """By data set, where `marginal` keeps a count of steps, its last result and its last mode."""
-    n, near = len(points), Quadratic.peaked_at(layout, points)
-    blank = np.zeros((n, 1 + Derivatives.height(layout.size)))
-    return np.concatenate([blank, *(field.reshape(n, -1) for field in near)], axis=1)
-
-
-def last_effects(layout: Layout, known: Floats) -> Floats:
-    """The mode that `marginal` last found, by effect and data set."""
-    effects, first = effects_in(layout), known_rows(layout) + 1 + Derivatives.height(layout.size)
-    u = known[first + layout.size :][: effects.size].reshape(effects.blocks, effects.width, -1)
-    return u.swapaxes(0, 1).reshape(effects.size, -1)
-
-
-def marginal(layout: Layout, x: Floats, known: Any, typical: Floats, care: Care) -> Floats:
-    """The packed `Derivatives` at `x`. All arrays have the data sets last, as the solver's do.
-
-    `known` goes on with `first_memory`, which is updated in place. So each mode
-    starts the next, and a fit that stands still costs nothing.
-    """
-    height, shapes = Derivatives.height(layout.size), Quadratic.shapes(layout)
-    known, steps, result, kept = np.split(known, known_rows(layout) + np.array([0, 1, 1 + height]))
-    moved = np.flatnonzero((steps[0] == 0) | (kept[: layout.size] != x).any(axis=0))
-    if not moved.size:
-        return np.asarray(result)
-    parts = np.split(kept.T[moved], np.cumsum([int(np.prod(s)) for s in shapes])[:-1], axis=1)
-    near = Quadratic._make(
-        part.reshape(len(moved), *shape) for part, shape in zip(parts, shapes, strict=True)
-    )
-    tolerance = ROUGHLY if care == Care.rough else TOLERANCE
-    mode = Laplace(layout, known[:, moved].T).mode(x[:, moved].T.copy(), near, tolerance)
-    hessian = mode.approximate_hessian.copy()
-    exact = (care == Care.exact) | (steps[0, moved] >= PATIENCE)
-    if (own := np.flatnonzero(exact & mode.is_found)).size:
-        hessian[own] = mode.exact_hessian(own, typical[:, moved[own]].T)
-    steps[0, moved] += 1
-    fields = mode.value, mode.gradient, hessian, *mode.at._replace(x=x[:, moved].T)
-    whole = np.concatenate([field.reshape(len(moved), -1) for field in fields], axis=1)
-    result.T[moved], kept.T[moved] = whole[:, :height], whole[:, height:]
-    return np.asarray(result)

@@ -25,7 +25,7 @@ from jaxtag.engine.layout import spans
 from jaxtag.engine.problem import Arrays, Floats, Ints
 from jaxtag.engine.solver.barrier import needs_barrier, with_barrier
 from jaxtag.engine.solver.delta import values_at
-from jaxtag.engine.solver.laplace import Care
+from jaxtag.engine.solver.laplace.marginal import Care
 from jaxtag.engine.solver.maximise import maximise
 from jaxtag.engine.solver.multistart import other_start, restarts
 from jaxtag.engine.solver.objective import Objective, Term

@@ -16,10 +16,10 @@ import numpy as np
 from jaxtag.engine.batch import Batch
 from jaxtag.engine.layout import spans, width
 from jaxtag.engine.problem import Floats, Ints, Mask
-from jaxtag.engine.solver import held, venzon_moolgavkar
 from jaxtag.engine.solver.delta import linearised, values_at
 from jaxtag.engine.solver.objective import Objective
-from jaxtag.engine.solver.penalty import (
+from jaxtag.engine.solver.profiles import held, venzon_moolgavkar
+from jaxtag.engine.solver.profiles.penalty import (
     WEIGHT,
     QuadraticPenalty,
     catalogue,

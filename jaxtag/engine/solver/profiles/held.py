@@ -16,7 +16,8 @@ import numpy as np
 from jaxtag.engine.batch import Batch
 from jaxtag.engine.layout import spans
 from jaxtag.engine.problem import Floats, Ints, Mask
-from jaxtag.engine.solver.laplace import Care, effects_in
+from jaxtag.engine.solver.laplace.kernels import effects_in
+from jaxtag.engine.solver.laplace.marginal import Care
 from jaxtag.engine.solver.maximise import Maximum, maximise
 from jaxtag.engine.solver.objective import Objective
 from jaxtag.engine.solver.status import Solution

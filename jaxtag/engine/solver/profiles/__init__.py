@@ -1,0 +1,1 @@
+"""Profile likelihoods, and the limits and tests that come from them."""
