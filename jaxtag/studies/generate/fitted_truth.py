@@ -5,18 +5,18 @@ normal distribution on their link scale, gives every value that rests on them.
 """
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit
 
 from jaxtag.engine.problem import RANGES, Derived, Floats, Problem
 from jaxtag.engine.solver.identifiability import identifiability
 from jaxtag.errors import InputError, suggest
 from jaxtag.inference.fit import Fit
+from jaxtag.inference.intervals import from_link, to_link
 from jaxtag.inference.labels import Known, Row, listed, placed_rows, rows_of
 from jaxtag.models.designs import labels_in
 from jaxtag.models.options import number, parse_all, switch
@@ -25,21 +25,6 @@ from jaxtag.studies.generate.continuation import as_text
 Levels = list[dict[str, Floats]]  # by problem and parameter, with NaN for what is not known yet
 TIMES = ("year", "cohort", "release_year")
 RULE = re.compile(r"(?:(\d*\.?\d+)\*)?(last|mean)(?:\*(\d*\.?\d+))?")
-
-
-def to_link(values: Any, scale: Any) -> Floats:
-    """`scale` names the link: one for all the values, or an array with one for each."""
-    with np.errstate(all="ignore"):
-        return np.select(
-            [scale == "log", scale == "logit"], [np.log(values), logit(values)], values
-        )
-
-
-def from_link(linear: Any, scale: Any) -> Floats:
-    with np.errstate(all="ignore"):
-        return np.select(
-            [scale == "log", scale == "logit"], [np.exp(linear), expit(linear)], linear
-        )
 
 
 def is_about_fit(key: str, value: Any) -> bool:
@@ -129,9 +114,9 @@ class FittedTruth:
             at = index[link.position, link.row.name, link.row.place[0]]
             weights[at, np.searchsorted(used, link.sources)] = link.weight
         values = estimates.values[used]
-        scales = np.array([_scale(estimates.rows[row], estimates.values[row]) for row in used], str)
-        slopes = np.select([scales == "log", scales == "logit"], [values, values * (1 - values)], 1)
-        factor = _covariance_factor(self.origin, used, dispersion) / slopes[:, None]
+        ranges = _ranges([estimates.rows[row] for row in used], values)
+        slopes = to_link(values, *ranges)[1]
+        factor = _covariance_factor(self.origin, used, dispersion) * slopes[:, None]
 
         # The groups of one year share its deviation, as they share a fishery and its weather.
         years = list(dict.fromkeys((row.name, _time(row)) for _, row, _ in self.varying))
@@ -142,10 +127,10 @@ class FittedTruth:
         return TruthDistribution(
             list(targets),
             levels,
-            np.array([_scale(*own) for own in zip(targets.values(), levels, strict=True)], str),
+            _ranges(targets.values(), levels),
             np.array([_limits(row) for row in targets.values()]).reshape(-1, 2).T,
             values,
-            scales,
+            ranges,
             factor,
             weights,
             yearly,
@@ -157,31 +142,34 @@ class TruthDistribution(NamedTuple):
 
     targets: Sequence[tuple[int, str, int]]  # each one's problem, parameter and level
     levels: Floats
-    scales: Any
+    ranges: Floats  # of the levels' scales, which choose their links
     limits: Floats
     estimates: Floats
-    estimate_scales: Any
+    estimate_ranges: Floats
     factor: Floats  # of the estimates' covariance, on their link scale
     weights: Floats  # target by estimate
     yearly: Floats  # target by year: standard deviations on the link scale
 
     def draw(self, stream: np.random.Generator) -> Floats:
         errors = self.factor @ stream.standard_normal(self.factor.shape[1])
-        scales = self.estimate_scales
-        drawn = from_link(to_link(self.estimates, scales) + errors, scales)
+        drawn = shifted(self.estimates, errors, self.estimate_ranges)
         levels = np.clip(self.levels + self.weights @ (drawn - self.estimates), *self.limits)
         deviations = self.yearly @ stream.standard_normal(self.yearly.shape[1])
         # A lognormal keeps its mean if its log is lowered by half its variance.
-        deviations -= np.where(self.scales == "log", (self.yearly**2).sum(axis=1) / 2, 0.0)
-        return np.clip(
-            from_link(to_link(levels, self.scales) + deviations, self.scales), *self.limits
-        )
+        is_log = np.equal(self.ranges.T, RANGES["log"]).all(axis=1)
+        deviations -= np.where(is_log, (self.yearly**2).sum(axis=1) / 2, 0.0)
+        return np.clip(shifted(levels, deviations, self.ranges), *self.limits)
 
 
-def _scale(row: Row, value: float) -> str:
-    """A value on a bound has no link, and stays on its own scale."""
-    low, high = RANGES[row.quantity.scale]
-    return row.quantity.scale if low < value < high else "plain"
+def shifted(values: Any, by: Floats, ranges: Any) -> Floats:
+    """The values after a move on the link scale of their `ranges`."""
+    return from_link(to_link(values, *ranges)[0] + by, *ranges)
+
+
+def _ranges(rows: Iterable[Row], values: Floats) -> Floats:
+    """By side and row. A value on a bound has no link, and stays on its own scale."""
+    low, high = ranges = np.reshape([RANGES[row.quantity.scale] for row in rows], (-1, 2)).T
+    return np.where((low < values) & (values < high), ranges, np.reshape(RANGES["plain"], (2, 1)))
 
 
 def _limits(row: Row) -> tuple[float, float]:

@@ -12,10 +12,10 @@ import numpy as np
 
 from jaxtag.engine.batch import Batch, group
 from jaxtag.engine.layout import spans
-from jaxtag.engine.problem import Floats, Parameter, Problem
+from jaxtag.engine.problem import RANGES, Floats, Parameter, Problem
 from jaxtag.engine.sampling import samplers
 from jaxtag.inference.labels import Known, Row, placed_rows, rows_of
-from jaxtag.studies.generate.fitted_truth import TruthDistribution, from_link, to_link
+from jaxtag.studies.generate.fitted_truth import TruthDistribution, shifted
 from jaxtag.studies.generate.generator import DataGenerator, HoldingSampler, with_usable
 from jaxtag.studies.generate.truth import Truth, values_of
 
@@ -97,9 +97,7 @@ def at_null(
 
     def levels(moves: Floats) -> dict[str, Floats]:
         return {
-            own.name: from_link(
-                to_link(own.fixed, own.scale) + moves[:, start:stop] @ directions.T, own.scale
-            )
+            own.name: shifted(own.fixed, moves[:, start:stop] @ directions.T, RANGES[own.scale])
             for (own, directions), start, stop in zip(moving, ends, ends[1:], strict=False)
         }
 
