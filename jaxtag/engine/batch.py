@@ -1,6 +1,6 @@
 """Stack problems into batches: one layout, and a flat row of numbers for each data set."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -120,6 +120,41 @@ class Batch:
         for derived in self.problems[0].derived:
             found[where[derived.name]] = bool(derived.coefficients_of)
         return found
+
+    @property
+    def form(self) -> Hashable:
+        """What batches must have in common to be `joined`: all that is not kept by problem."""
+        first = self.problems[0]
+        return (
+            self.layout,
+            self.guide is None,
+            first.needs_counts,
+            self.derived_bounds.tobytes(),
+            *[(d.scale, d.via, d.coefficients_of) for d in first.derived],
+            *[p.bounds is None for p in first.parameters],
+        )
+
+
+def joined(batches: Sequence[Batch]) -> Batch:
+    """The problems and data sets of batches of one `form`, one batch after another."""
+    firsts = np.cumsum([0, *(len(batch.problems) for batch in batches)])
+    guides = [batch.guide for batch in batches if batch.guide is not None]
+    return Batch(
+        batches[0].layout,
+        [problem for batch in batches for problem in batch.problems],
+        np.concatenate([batch.inputs for batch in batches]),
+        np.concatenate([batch.counts for batch in batches]),
+        np.concatenate([batch.problem_of + firsts[at] for at, batch in enumerate(batches)]),
+        np.concatenate(guides) if guides else None,
+    )
+
+
+def alike(forms: Iterable[Hashable]) -> list[list[int]]:
+    """The positions of each distinct form, in order of appearance."""
+    positions: dict[Hashable, list[int]] = {}
+    for position, form in enumerate(forms):
+        positions.setdefault(form, []).append(position)
+    return list(positions.values())
 
 
 def reach(quantity: Parameter | Derived) -> tuple[ArrayLike, ArrayLike]:
@@ -300,7 +335,5 @@ def group(
 
     Problems for which `apart` differs never share one.
     """
-    positions: dict[Hashable, list[int]] = {}
-    for position, problem in enumerate(problems):
-        positions.setdefault((apart(problem), _signature(problem)), []).append(position)
-    return [(stack([problems[i] for i in same]), np.array(same)) for same in positions.values()]
+    groups = alike((apart(problem), _signature(problem)) for problem in problems)
+    return [(stack([problems[i] for i in same]), np.array(same)) for same in groups]

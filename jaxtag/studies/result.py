@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxtag.engine.batch import alike
 from jaxtag.engine.solver.status import Flag
 from jaxtag.errors import InputError, abridged
 from jaxtag.inference.frames import FLAGS, METHODS, STATUSES, free_name
 from jaxtag.inference.labels import key_frame, keys_before, words
+from jaxtag.studies.analyse.analysis import pooled
 from jaxtag.studies.analyse.costs import priced
 from jaxtag.studies.analyse.plan import Plan
 from jaxtag.studies.analyse.real_power import is_oversized
@@ -148,20 +150,24 @@ def about_identification(plans: Sequence[Plan]) -> Iterator[str]:
 
     Statuses do not show this: noise tilts the ridge, so most replicates end on a bound or `ok`.
     """
-    found: dict[tuple[str, str], list[str]] = {}
+    cases = [(plan, model.analysis) for plan in plans for model in plan.job.models]
+    means = [plan.job.generator.means for plan, _ in cases]
+    lost: dict[int, tuple[str, str]] = {}
     unscaled = False
-    for plan in plans:
-        for analysis in (model.analysis for model in plan.job.models):
-            fits = analysis.fit(plan.job.generator.means[None])
-            if np.any([np.isnan(fitted.dispersion.c_hat).any() for fitted in fits.fitted]):
-                unscaled = True
-            lost = fits.field("flags")[:, 0] == Flag.not_identified
-            if labels := [row.label for row in compress(analysis.rows, lost)]:
+    for same in alike((own.form, len(means[at])) for at, (_, own) in enumerate(cases)):
+        together = pooled([cases[at][1] for at in same], [1] * len(same))
+        fits = together.fit(np.array([means[at] for at in same]))
+        unscaled |= any(np.isnan(fitted.dispersion.c_hat).any() for fitted in fits.fitted)
+        for replicate, flags in enumerate(fits.field("flags").T):
+            analysis, is_lost = cases[same[replicate]][1], flags == Flag.not_identified
+            if labels := [row.label for row in compress(analysis.rows, is_lost)]:
                 values = abridged(labels, 6)
                 if analysis.name:
                     values += f" in model {analysis.name}"
-                advice = analysis.model.advice(fits.unidentified())
-                found.setdefault((values, advice), []).append(str(plan.scenario.label))
+                lost[same[replicate]] = values, analysis.model.advice(fits.unidentified(replicate))
+    found: dict[tuple[str, str], list[str]] = {}
+    for at in sorted(lost):
+        found.setdefault(lost[at], []).append(str(cases[at][0].scenario.label))
     if unscaled:
         yield "Some fits have no degrees of freedom for c_hat, so their errors are not scaled."
     for (values, advice), scenarios in found.items():

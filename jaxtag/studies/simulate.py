@@ -17,7 +17,7 @@ from jaxtag.studies.analyse.plan import Plan, plans_of
 from jaxtag.studies.analyse.real_power import with_other_truths
 from jaxtag.studies.execute.checkpoint import Checkpoint, about_streams, is_from_first_release
 from jaxtag.studies.execute.measures import Collector, Summary
-from jaxtag.studies.execute.pieces import PartialSums, Piece, piece_size
+from jaxtag.studies.execute.pieces import PartialSums, Piece, bundles, piece_size
 from jaxtag.studies.execute.workers import on_cluster, on_threads
 from jaxtag.studies.result import Simulation
 from jaxtag.studies.study import PathLike, Study, overridden
@@ -113,7 +113,11 @@ def _notes(checkpoint: Checkpoint, pieces: Sequence[Piece], replicates: int) -> 
 
 
 def _partial_sums(
-    plans: Sequence[Plan], pieces: Sequence[Piece], checkpoint: Checkpoint | None, run: Run
+    plans: Sequence[Plan],
+    sizes: Sequence[int],
+    pieces: Sequence[Piece],
+    checkpoint: Checkpoint | None,
+    run: Run,
 ) -> Iterator[tuple[Piece, PartialSums]]:
     """Every piece, from the folder where it is sound there, and otherwise computed and stored."""
     stored = {piece for piece in pieces if checkpoint and checkpoint.file(piece).exists()}
@@ -128,8 +132,9 @@ def _partial_sums(
         else:
             yield piece, sums
 
+    threads = run.threads or cores()
     if run.scheduler is None:
-        pool = on_threads(jobs, run.estimates, run.threads or cores(), len(due) or len(pieces))
+        pool = on_threads(jobs, run.estimates, threads, len(due) or len(pieces))
     else:
         pool = on_cluster(jobs, run.estimates, run.scheduler)
     total, done = (sum(p.stop - p.start for p in some) for some in (pieces, stored))
@@ -142,7 +147,7 @@ def _partial_sums(
             else:
                 yield from recall(piece)
         for some in (due, damaged):
-            for piece, sums in workers.run(some):
+            for piece, sums in workers.run(bundles(some, sizes, threads)):
                 if checkpoint:
                     checkpoint.write(piece, sums)
                 advance((piece.stop - piece.start) * (some is due))
@@ -170,13 +175,13 @@ def execute(study: Study, plans: Sequence[Plan], run: Run) -> Simulation | None:
     if checkpoint and run.shard:
         own, shards = run.shard
         checkpoint.note_shards(shards, replicates)
-        for _ in _partial_sums(plans, pieces[own - 1 :: shards], checkpoint, run):
+        for _ in _partial_sums(plans, sizes, pieces[own - 1 :: shards], checkpoint, run):
             pass
         return None
 
     collectors: dict[int, Collector] = {}
     summaries: dict[int, Summary] = {}
-    for (at, start, stop), sums in _partial_sums(plans, pieces, checkpoint, run):
+    for (at, start, stop), sums in _partial_sums(plans, sizes, pieces, checkpoint, run):
         if at not in collectors:
             collectors[at] = Collector(plans[at], run.estimates)
         collectors[at].add(start, stop, sums)

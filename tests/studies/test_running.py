@@ -44,9 +44,9 @@ def computed(monkeypatch):
     """The pieces that are computed on threads from now on."""
     calls = []
 
-    def compute(job, start, stop, *rest):
-        calls.append((start, stop))
-        return pieces.compute(job, start, stop, *rest)
+    def compute(jobs, bundle, *rest):
+        calls.extend((start, stop) for _, start, stop in bundle)
+        return pieces.compute(jobs, bundle, *rest)
 
     monkeypatch.setattr(workers, "compute", compute)
     return calls
@@ -70,6 +70,34 @@ def long_run(tmp_path_factory):
 
 def test_threads_change_nothing(small):
     assert_same(jt.simulate(small[0], threads=2), small[1])
+
+
+@pytest.mark.parametrize(("intervals", "resamples"), [("auto", 1000), ("bootstrap", 20)])
+def test_scenarios_fitted_together_give_what_each_gives_alone(
+    trout, monkeypatch, intervals, resamples
+):
+    study = trout(
+        vary={"design.high_reward_fraction": [0.01, 0.05], "truth.M": [0.05, 0.2]},
+        tests={"M": {"parameter": "M", "null": 0.1}, "steady": {"null": {"F": "constant"}}},
+        intervals=intervals,
+        bootstrap_replicates=resamples,
+        replicates=10,
+    )
+    fitted, lengths = pieces._fitted, []
+    monkeypatch.setattr(pieces, "_fitted", lambda *own: lengths.append(len(own[0])) or fitted(*own))
+    together = jt.simulate(study, threads=1, estimates=True)
+    assert lengths == [4]
+    monkeypatch.setattr(pieces, "BUNDLE", 1)
+    assert_same(jt.simulate(study, threads=1, estimates=True), together)
+    assert lengths == [4, 1, 1, 1, 1]
+
+
+def test_bundles_are_no_larger_than_a_piece_or_a_workers_share():
+    short = [pieces.Piece(scenario, 0, 1000) for scenario in range(100)]
+    for threads in (1, 2, 7, 30, 64):
+        found = pieces.bundles(short, [20_000] * 100, threads)
+        assert [piece for bundle in found for piece in bundle] == short
+        assert max(map(len, found)) <= min(20, -(-100 // threads))
 
 
 def test_shards_are_gathered_and_a_missing_one_is_named(small, tmp_path, computed, capsys):

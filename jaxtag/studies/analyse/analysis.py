@@ -1,13 +1,17 @@
-"""One of a study's models, ready to fit replicates. Results have a row for each measured value."""
+"""One of a study's models, ready to fit replicates. Results have a row for each measured value.
 
-from collections.abc import Callable, Sequence
+A fit has a fixed cost, which outweighs that of a few thousand small replicates. So the analyses of
+scenarios that differ only in their numbers can be pooled, and fit all their replicates at once.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxtag.engine.batch import Batch, group
+from jaxtag.engine.batch import Batch, group, joined
 from jaxtag.engine.layout import spans
 from jaxtag.engine.problem import DerivedExpression, Floats, Ints, Mask, Problem
 from jaxtag.engine.solver.solve import with_guide
@@ -33,6 +37,12 @@ class Share(NamedTuple):
     cells: Ints  # problem by cell: its column in a replicate
     measured: Mask  # problem by quantity
 
+    @property
+    def form(self) -> Hashable:
+        # The keys of a data set seed its bootstrap.
+        keys = repr([problem.keys for problem in self.batch.problems])
+        return self.batch.form, keys, self.cells.tobytes(), self.measured.tobytes()
+
 
 class Place(NamedTuple):
     """Where a measured value stands: its share, its problem there, and its column in a solution."""
@@ -50,6 +60,13 @@ class Analysis:
     shares: Sequence[Share]
     rows: Sequence[Row]
     places: Sequence[Place]
+    #: In a pooled analysis, the scenario of each replicate. Each has its own run of problems.
+    scenario_of: Ints | None = None
+
+    @property
+    def form(self) -> Hashable:
+        """What analyses must have in common to be `pooled`."""
+        return repr(self.settings), *self.places, *(share.form for share in self.shares)
 
     @property
     def keys(self) -> dict[str, Any]:
@@ -66,18 +83,34 @@ class Analysis:
         ]
         return replace(self, shares=shares)
 
-    def fit(self, counts: Floats, threads: int | None = 1, start: int = 0) -> "Fits":
-        """`counts` has a row for each replicate, from number `start` on."""
+    def fit(self, counts: Floats, threads: int | None = 1, numbers: Ints | None = None) -> "Fits":
+        """`counts` has a row for each replicate. Their `numbers` run from 0 unless given."""
         settings, fitted = replace(self.settings, threads=threads), []
+        scenario_of = np.zeros(len(counts), int) if self.scenario_of is None else self.scenario_of
         for batch, cells, measured in self.shares:
             own = counts[:, cells.ravel()].reshape(-1, cells.shape[1])
-            batch = batch.with_counts(own, np.tile(np.arange(len(cells)), len(counts)))
-            seeds = None
+            problem_of = scenario_of[:, None] * len(cells) + np.arange(len(cells))
+            batch, seeds = batch.with_counts(own, problem_of.ravel()), None
             if settings.resamples:
-                each = [bootstrap_seed(settings.seed, start + at) for at in range(len(counts))]
-                seeds = np.repeat(each, len(cells))
+                every = range(len(counts)) if numbers is None else numbers.tolist()
+                seeds = np.repeat([bootstrap_seed(settings.seed, n) for n in every], len(cells))
             fitted.append(FittedBatch.of(batch, settings, measured=measured, seeds=seeds))
         return Fits(self, fitted, counts)
+
+
+def pooled(analyses: Sequence[Analysis], replicates: Sequence[int]) -> Analysis:
+    """One that fits so many replicates for each of the analyses in turn. They have one `form`."""
+    shares = [
+        Share(
+            joined([share.batch for share in same]),
+            same[0].cells,
+            np.concatenate([share.measured for share in same]),
+        )
+        for same in zip(*(analysis.shares for analysis in analyses), strict=True)
+    ]
+    return replace(
+        analyses[0], shares=shares, scenario_of=np.arange(len(analyses)).repeat(replicates)
+    )
 
 
 class Fits(NamedTuple):
@@ -91,7 +124,7 @@ class Fits(NamedTuple):
         """A measured value's batch, the data sets that hold it, and its column."""
         share, problem, column = self.analysis.places[row]
         fitted = self.fitted[share]
-        return fitted, slice(problem, None, len(fitted.batch.problems)), column
+        return fitted, slice(problem, None, len(self.analysis.shares[share].cells)), column
 
     def by_row(self, take: Callable[[FittedBatch], NDArray[Any]]) -> NDArray[Any]:
         """Measured values by replicates, from an array by data set, and perhaps by quantity."""
@@ -108,17 +141,18 @@ class Fits(NamedTuple):
 
     def totals(self) -> Totals:
         """Added up by replicate."""
-        each = [np.arange(len(f.batch)) // len(f.batch.problems) for f in self.fitted]
+        each = [np.arange(len(self.counts)).repeat(len(own.cells)) for own in self.analysis.shares]
         return Totals(self.fitted, np.concatenate(each), len(self.counts))
 
-    def unidentified(self) -> list[str]:
-        """The names of the values, measured or not, that some fit cannot determine."""
-        return [
-            name
-            for fitted in self.fitted
-            for name, span in spans(fitted.batch.layout.quantities).items()
-            if (fitted.solution.flags[:, span] == Flag.not_identified).any()
-        ]
+    def unidentified(self, replicate: int = 0) -> list[str]:
+        """The names of the values, measured or not, that a replicate's fits cannot determine."""
+        names = []
+        for fitted in self.fitted:
+            flags = fitted.solution.flags
+            own = flags.reshape(len(self.counts), -1, flags.shape[1])[replicate]
+            where = spans(fitted.batch.layout.quantities)
+            names += [name for name in where if (own[:, where[name]] == Flag.not_identified).any()]
+        return names
 
 
 def _trimmed(problem: Problem, names: set[str]) -> Problem:

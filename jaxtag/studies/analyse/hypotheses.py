@@ -1,8 +1,8 @@
 """A study's tests: of a value against a number, or of a model against a simpler one."""
 
 import re
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from jaxtag.errors import InputError
 from jaxtag.inference.likelihood_ratio import ratio_test
 from jaxtag.inference.overdispersion import Dispersion
 from jaxtag.models.options import choice, number, parse_all, text
-from jaxtag.studies.analyse.analysis import Analysis, Fits
+from jaxtag.studies.analyse.analysis import Analysis, Fits, pooled
 from jaxtag.studies.spec.settings import checked, section
 
 NAME = re.compile(r"\s*[^\W\d]\w*\s*(\[[^\]]*\])?\s*")
@@ -82,6 +82,10 @@ class ValueTest:
     row: int
     method: str  # as for `FittedBatch.z`
 
+    @property
+    def form(self) -> Hashable:
+        return self.hypothesis, self.row, self.method
+
     def z(self, fits: Fits) -> tuple[Floats, Dispersion]:
         """The signed root of the test's statistic, or NaN where there is none, and its c-hat."""
         fitted, own, column = fits.place(self.row)
@@ -127,6 +131,10 @@ class ModelTest:
     hypothesis: Hypothesis
     null: Analysis
 
+    @property
+    def form(self) -> Hashable:
+        return self.hypothesis.alpha, self.null.form
+
     def statistic(self, fits: Fits) -> tuple[Floats, Floats, Dispersion, Floats]:
         """The likelihood-ratio statistic, its df, its c-hat, and the variances that it tests."""
         settings, full = fits.fitted[0].settings, fits.totals()
@@ -163,3 +171,11 @@ class ModelTest:
 
 
 Test = ValueTest | ModelTest
+
+
+def pooled_test(tests: Sequence[Test], replicates: Sequence[int]) -> Test:
+    """The test that goes with a `pooled` analysis, from its scenarios' tests of one `form`."""
+    if isinstance(tests[0], ValueTest):
+        return tests[0]
+    nulls = [test.null for test in tests if isinstance(test, ModelTest)]
+    return replace(tests[0], null=pooled(nulls, replicates))

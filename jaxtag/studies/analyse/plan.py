@@ -1,7 +1,7 @@
 """Check a scenario, and make its plan: a data generator, and the models to fit with their tests."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import isclose
@@ -72,6 +72,17 @@ class Job:
     @property
     def truths(self) -> Floats:
         return np.concatenate([model.truths for model in self.models])
+
+    @property
+    def form(self) -> Hashable:
+        """What jobs must have in common for their replicates to be fitted together."""
+        models = [(own.analysis.form, *(test.form for test in own.tests)) for own in self.models]
+        return self.intervals, len(self.generator.means), *models
+
+    def guided(self) -> "Job":
+        means = self.generator.means
+        models = [replace(own, analysis=own.analysis.guided(means)) for own in self.models]
+        return replace(self, models=models)
 
     @cached_property
     def _own_places(self) -> Floats:

@@ -1,13 +1,21 @@
-"""A piece is a run of one scenario's replicates, reduced to sums that add up across pieces."""
+"""A piece is a run of one scenario's replicates, reduced to sums that add up across pieces.
 
-from itertools import zip_longest
+Short pieces are computed a bundle at a time. No piece's sums depend on the rest of its bundle.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import accumulate, zip_longest
+from math import ceil, inf
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtag.engine.batch import alike
 from jaxtag.engine.problem import Floats, Ints, Mask
 from jaxtag.engine.solver.status import Status
-from jaxtag.studies.analyse.hypotheses import ModelTest
+from jaxtag.engine.threads import join
+from jaxtag.studies.analyse.analysis import pooled
+from jaxtag.studies.analyse.hypotheses import ModelTest, pooled_test
 from jaxtag.studies.analyse.plan import Job
 from jaxtag.studies.execute.quantile_sketch import binned
 
@@ -27,6 +35,8 @@ WORK = 30_000_000
 NUMBERS = 2_500_000
 # A piece may have this many times that arithmetic, to take in a whole run of draws.
 LONGEST = 8
+# A bundle has at most this many pieces, since each has a cost of its own however short it is.
+BUNDLE = 50
 # Size and assurance need draws of their own. This many put their Monte Carlo error under 0.005.
 FURTHER_REPLICATES = 10_000
 
@@ -68,6 +78,24 @@ def piece_size(job: Job) -> int:
     # Each piece draws the whole of every run that it touches, which can cost more than its fits.
     run = job.generator.run_length
     return run if size < run and work * run <= LONGEST * WORK else size
+
+
+def bundles(pieces: Sequence[Piece], sizes: Sequence[int], workers: int) -> list[list[Piece]]:
+    """Runs of pieces that hold no more work than a full one, and enough of them for the workers.
+
+    `sizes` has each scenario's `piece_size`.
+    """
+    loads = [max((stop - start) / sizes[scenario], 1 / BUNDLE) for scenario, start, stop in pieces]
+    most = sum(loads) / (workers * ceil(sum(loads) / workers)) if pieces else 0.0
+    found: list[list[Piece]] = []
+    filled = inf
+    for piece, load in zip(pieces, loads, strict=True):
+        if filled >= most or filled + load > 1:
+            found.append([])
+            filled = 0.0
+        found[-1].append(piece)
+        filled += load
+    return found
 
 
 def _present(values: Floats) -> tuple[Mask | None, Ints]:
@@ -133,30 +161,52 @@ def _assured(job: Job, counts: Floats, threads: int | None) -> PartialSums:
     return sums
 
 
-def compute(
-    job: Job, start: int, stop: int, estimates: bool, threads: int | None = 1
-) -> PartialSums:
-    """Draw, fit and sum the replicates from `start` up to `stop`."""
-    counts = job.generator.draw(start, stop)
-    kept: dict[str, list[Any]] = {name: [] for name in PER_REPLICATE}
-    statuses, tests = [], []
-    for model in job.models:
-        fits = model.analysis.guided(job.generator.means).fit(counts, threads, start)
+class Outcomes(NamedTuple):
+    """What the fits of a piece gave."""
+
+    rows: dict[str, Any]  # some of `PER_REPLICATE`, by measured value and replicate
+    statuses: Ints  # by model and status
+    tests: Ints  # by test: the rejections, and the replicates that could be tested
+
+
+def _fitted(
+    jobs: Sequence[Job], pieces: Sequence[Piece], estimates: bool, threads: int | None
+) -> Iterator[Outcomes]:
+    """Each piece's outcomes, from one fit of them all. Each has its job, and those one `form`."""
+    sizes, intervals = [stop - start for _, start, stop in pieces], jobs[0].intervals
+    numbers = np.concatenate([np.arange(start, stop) for _, start, stop in pieces])
+    counts = join([job.generator.draw(*piece[1:]) for job, piece in zip(jobs, pieces, strict=True)])
+    rows, statuses, tests = [], [], []
+    for models in zip(*(job.models for job in jobs), strict=True):
+        fits = pooled([model.analysis for model in models], sizes).fit(counts, threads, numbers)
         found = {"estimate": fits.field("values"), "se": fits.by_row(lambda fitted: fitted.se)}
-        if job.intervals != "none":
+        if intervals != "none":
             found["lower"] = fits.by_row(lambda fitted: fitted.limits[0])
             found["upper"] = fits.by_row(lambda fitted: fitted.limits[1])
         if estimates:
             found |= {"flag": fits.field("flags"), "status": fits.field("status")}
-            if job.intervals == "auto":
+            if intervals == "auto":
                 found["interval"] = fits.by_row(lambda fitted: fitted.methods)
-        for name, array in found.items():
-            kept[name].append(array)
-        status = np.concatenate([fitted.solution.status for fitted in fits.fitted])
-        statuses.append(np.bincount(status, minlength=len(Status)))
-        tests += [np.sum(test.outcomes(fits), 1) for test in model.tests]
+        rows.append(found)
+        statuses.append(
+            np.hstack([f.solution.status.reshape(len(counts), -1) for f in fits.fitted])
+        )
+        for same in zip(*(model.tests for model in models), strict=True):
+            tests.append(np.array(pooled_test(same, sizes).outcomes(fits)))
+    whole = join(rows)
+    for size, end in zip(sizes, accumulate(sizes), strict=True):
+        own = slice(end - size, end)
+        yield Outcomes(
+            {name: array[:, own] for name, array in whole.items()},
+            np.array([np.bincount(s[own].ravel(), minlength=len(Status)) for s in statuses]),
+            np.array([test[:, own].sum(axis=1) for test in tests], dtype=np.int64).reshape(-1, 2),
+        )
 
-    rows = {n: a[0] if len(a) == 1 else np.concatenate(a) for n, a in kept.items() if a}
+
+def _reduced(
+    job: Job, piece: Piece, outcomes: Outcomes, estimates: bool, threads: int | None
+) -> PartialSums:
+    (_, start, stop), (rows, statuses, tests) = piece, outcomes
     values, centres = rows["estimate"], job.centres
     limits = (rows["lower"], rows["upper"]) if "lower" in rows else None
     # Moving an estimate by its own truth's distance from the usual one measures it against both.
@@ -166,15 +216,27 @@ def compute(
     with np.errstate(all="ignore"):
         moments = _sums(values - centres[:, None], rows["se"], limits, job.truths)
     sums: PartialSums = {"centres": centres, "sums": moments, "ends": _ends(values)}
-    sums["statuses"] = np.array(statuses)
-    sums["tests"] = np.array(tests, dtype=np.int64).reshape(-1, 2)
+    sums |= {"statuses": statuses, "tests": tests}
     if start < (end := min(stop, FURTHER_REPLICATES)):
         if any(model.under_nulls for model in job.models):
             sums["sizes"] = _sizes(job, start, end, threads)
-        if job.uncertain and (tests or job.cv_targets is not None):
+        if job.uncertain and (len(tests) or job.cv_targets is not None):
             sums |= _assured(job, job.uncertain.draw(start, end), threads)
     if start < min(EXACT_REPLICATES, EXACT_VALUES // len(values)):
         sums |= {name: rows[name] for name in ("estimate", "shift") if name in rows}
     else:
         sums["bins"], sums["counts"] = binned(values, centres)
     return sums | rows if estimates else sums
+
+
+def compute(
+    jobs: Mapping[int, Job], bundle: Sequence[Piece], estimates: bool, threads: int | None = 1
+) -> dict[Piece, PartialSums]:
+    """Draw, fit and sum each piece of the bundle. `jobs` has those of its scenarios."""
+    guided, found = [jobs[piece.scenario].guided() for piece in bundle], {}
+    for same in alike(job.form for job in guided):
+        pieces = [bundle[at] for at in same]
+        fitted = _fitted([guided[at] for at in same], pieces, estimates, threads)
+        for piece, outcomes in zip(pieces, fitted, strict=True):
+            found[piece] = _reduced(jobs[piece.scenario], piece, outcomes, estimates, threads)
+    return found

@@ -2,7 +2,7 @@
 
 import pickle
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache
@@ -16,28 +16,32 @@ from jaxtag.studies.execute.pieces import PartialSums, Piece, compute
 from jaxtag.studies.execute.streams import depends_on_numpy, streams
 
 CONNECT_SECONDS = 20
-# Pieces handed to a cluster at a time. A backlog is also what makes an adaptive cluster grow.
+# Bundles handed to a cluster at a time. A backlog is also what makes an adaptive cluster grow.
 BACKLOG = 200
 
 
-class Workers(NamedTuple):
-    submit: Callable[[Piece], "Future[Any]"]
-    room: Callable[[], int]  # how many pieces may be under way
+Bundle = Sequence[Piece]
 
-    def run(self, pieces: Iterable[Piece]) -> Iterator[tuple[Piece, PartialSums]]:
+
+class Workers(NamedTuple):
+    submit: Callable[[Bundle], "Future[Any]"]
+    room: Callable[[], int]  # how many bundles may be under way
+
+    def run(self, bundles: Iterable[Bundle]) -> Iterator[tuple[Piece, PartialSums]]:
         """Each piece as it finishes. Few are under way at once, which bounds the memory."""
-        running: dict[Future[Any], Piece] = {}
+        running: set[Future[Any]] = set()
 
         def finished() -> Iterator[tuple[Piece, PartialSums]]:
             # The timeout lets Ctrl-C through on Windows.
             for future in wait(running, 1, FIRST_COMPLETED).done:
                 if isinstance(sums := future.result(), str):
                     raise InputError(f"{sums} Install the same release on every machine.")
-                yield running.pop(future), sums
+                running.remove(future)
+                yield from sums.items()
 
         try:
-            for piece in pieces:
-                running[self.submit(piece)] = piece
+            for bundle in bundles:
+                running.add(self.submit(bundle))
                 while len(running) >= self.room():
                     yield from finished()
             while running:
@@ -56,14 +60,15 @@ def on_threads(
     compiled: set[Any] = set()
     with ThreadPoolExecutor(threads) as pool:
 
-        def submit(piece: Piece) -> "Future[PartialSums]":
-            job = jobs[piece.scenario]
-            for analysis in (model.analysis for model in job.models):
-                # One fit here compiles on all the threads. In the pool, all but one would wait.
-                if not (layouts := {share.batch.layout for share in analysis.shares}) <= compiled:
-                    analysis.fit(job.generator.draw(piece.start, piece.start + 1), threads)
-                    compiled.update(layouts)
-            return pool.submit(compute, job, piece.start, piece.stop, estimates, each)
+        def submit(bundle: Bundle) -> "Future[Any]":
+            own = {piece.scenario: jobs[piece.scenario] for piece in bundle}
+            for job in own.values():
+                for analysis in (model.analysis for model in job.models):
+                    # One fit here compiles on all the threads. In the pool, all but one would wait.
+                    if not (layouts := {s.batch.layout for s in analysis.shares}) <= compiled:
+                        analysis.fit(job.generator.draw(0, 1), threads)
+                        compiled.update(layouts)
+            return pool.submit(compute, own, bundle, estimates, each)
 
         yield Workers(submit, lambda: 2 * threads)
 
@@ -73,18 +78,21 @@ def _unpacked(job: bytes) -> Any:
     return pickle.loads(job)
 
 
-def _compute_packed(job: bytes, start: int, stop: int, estimates: bool) -> PartialSums:
-    return compute(_unpacked(job), start, stop, estimates)
+def _compute_packed(
+    jobs: Mapping[int, bytes], bundle: Sequence[tuple[int, ...]], estimates: bool
+) -> dict[Piece, PartialSums]:
+    unpacked = {scenario: _unpacked(job) for scenario, job in jobs.items()}
+    return compute(unpacked, [Piece(*piece) for piece in bundle], estimates)
 
 
-def _checked_task() -> Callable[..., PartialSums | str]:
+def _checked_task() -> Callable[..., dict[Piece, PartialSums] | str]:
     """The task for a worker. It returns what is wrong with the worker, if anything is.
 
     A nested function travels whole, so it runs even where jaxtag is another release.
     """
     release, our_streams = version.__version__, streams()
 
-    def task(job: bytes, uses_numpy: bool, start: int, stop: int, estimates: bool) -> Any:
+    def task(uses_numpy: bool, *work: Any) -> Any:
         from importlib import import_module
 
         if (found := import_module("jaxtag").__version__) != release:
@@ -92,7 +100,7 @@ def _checked_task() -> Callable[..., PartialSums | str]:
         own = import_module("jaxtag.studies.execute.workers")
         if uses_numpy and own.streams() != our_streams:
             return f"A worker's NumPy {import_module('numpy').__version__} draws other numbers."
-        return own._compute_packed(job, start, stop, estimates)
+        return own._compute_packed(*work)
 
     return task
 
@@ -126,7 +134,7 @@ def on_cluster(jobs: Sequence[Job], estimates: bool, scheduler: Any) -> Iterator
         import cloudpickle  # type: ignore[import-untyped]
         from distributed import KilledWorker
 
-        # Each task carries its own job, so that losing a worker loses nothing that others need.
+        # Each task carries its own jobs, so that losing a worker loses nothing that others need.
         packed = lru_cache(maxsize=2)(lambda scenario: cloudpickle.dumps(jobs[scenario]))
 
         task, is_waiting = _checked_task(), False
@@ -135,11 +143,13 @@ def on_cluster(jobs: Sequence[Job], estimates: bool, scheduler: Any) -> Iterator
             "has been kept, and the same command resumes."
         )
 
-        def submit(piece: Piece) -> Any:
+        def submit(bundle: Bundle) -> Any:
             if client.status != "running":
                 raise lost
-            uses_numpy = depends_on_numpy(jobs[piece.scenario])
-            return executor.submit(task, packed(piece.scenario), uses_numpy, *piece[1:], estimates)
+            own = {piece.scenario: packed(piece.scenario) for piece in bundle}
+            uses_numpy = any(depends_on_numpy(jobs[scenario]) for scenario in own)
+            # Plain tuples can be unpacked by another release too, which is then named.
+            return executor.submit(task, uses_numpy, own, [*map(tuple, bundle)], estimates)
 
         @lru_cache(maxsize=1)
         def room(period: float) -> int:
