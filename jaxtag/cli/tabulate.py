@@ -80,7 +80,7 @@ def _write(result: "Tabulation", folder: Path, inputs: list[str]) -> None:
 
 
 def _remarks(result: "Tabulation", written: bool) -> list[str]:
-    """What standard output lacks: the rows left out, and the further tables."""
+    """What standard output lacks: the rows left out, the warnings, and the further tables."""
     if written:
         return []
     lines = [
@@ -91,6 +91,11 @@ def _remarks(result: "Tabulation", written: bool) -> list[str]:
     ]
     if hidden := len(result.left_out) - len(lines):
         lines.append(f"... and {hidden:,} more. --out DIR lists them all in left_out.csv.")
+    if result.table.attrs.get("notes"):
+        lines.append(
+            "A pipe or > does not carry these warnings into the fit and its report. For that, give "
+            "--out DIR, and fit DIR/table.csv."
+        )
     further = [name for name in ("catch", "growth") if name in result.frames()]
     return lines + [
         f"--out DIR also writes {name}.csv, for the fit's --{name}." for name in further

@@ -125,7 +125,6 @@ class Records:
             owner[numbers[rows]] = rows
         owners = owner[brought_back]
         fish = owners.max(axis=0)
-        self._note_near_misses((fish < 0) & self.recaptures.counted)
         self.recaptures.leave_out(fish < 0, "unknown tag")
         two_fish = (owners >= 0).all(axis=0) & (owners.min(axis=0) != fish)
         self.recaptures.leave_out(two_fish, "tags of two fish")
@@ -201,21 +200,6 @@ class Records:
         again = later & (dates[rows] > dates[owner[numbers]])
         np.minimum.at(reused, numbers[again], dates[rows[again]])
         return owner, reused
-
-    def _note_near_misses(self, unknown: NDArray[np.bool_]) -> None:
-        """Note unknown tags that nearly match a release, as when leading zeros were lost."""
-
-        def plain(number: str) -> str:
-            return number.lstrip("0").upper().removesuffix(".0")
-
-        unmatched = {plain(tag): tag for tag in self.recaptures.table["tag_number"][unknown] if tag}
-        released = self.releases.table["tag_number"] if unmatched else ()
-        if near := [tag for tag in released if tag and plain(tag) in unmatched]:
-            self.notes.append(
-                f"{len(near):,} unknown tag(s) differ from a released one only in leading zeros, "
-                f"case or a final .0, as {unmatched[plain(near[0])]!r} does from {near[0]!r}. "
-                "If they are the same, write them alike."
-            )
 
     def _join_separate_tags(self, codes: NDArray[Any], dates: NDArray[Any]) -> None:
         """A fish whose two tags have a row each, on one date, came back with both."""

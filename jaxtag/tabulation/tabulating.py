@@ -14,7 +14,7 @@ from jaxtag.tables.codes import Codes
 from jaxtag.tables.display import Readable
 from jaxtag.tables.reader import read_coded, with_name
 from jaxtag.tables.usage import columns_used
-from jaxtag.tabulation import losses
+from jaxtag.tabulation import losses, spellings
 from jaxtag.tabulation.batches import Frames
 from jaxtag.tabulation.cautions import whole_months
 from jaxtag.tabulation.inputs import Input, own_flag, read_records
@@ -190,6 +190,7 @@ def _records(
 
 def _warn_of_bias(kind: str, records: Records, given: list[Input], settings: Settings) -> None:
     losses.lost_returns(kind, records, given[1], settings)
+    records.caution(spellings.near_misses(records))
     if kind not in ("holding", "tag-loss"):
         losses.live_sightings(records, given[1])
     records.notes += whole_months(records.recaptures)
@@ -274,6 +275,8 @@ def tabulate(
     with own_flag("landing"):
         frames = RECIPES[kind].build(records, settings)
     _warn_of_bias(kind, records, inputs, settings)
+    labels = frames["table"].select_dtypes(exclude="number")
+    spellings.split_labels(records, {label for _, own in labels.items() for label in own.unique()})
     if "experiment" in frames["table"]:
         frames["table"] = frames["table"].astype({"experiment": "str"})
     if carried := [*records.serious, *records.cautions]:

@@ -69,7 +69,7 @@ def test_each_row_is_counted_or_listed():
         "releases": 9,
         "recaptures": 10,
     }
-    assert "as '5' does from '005'" in result.warnings()[1]
+    assert any("as '5' does from '005'" in warning for warning in result.warnings())
 
 
 def test_a_fish_released_again_counts_at_its_first_recapture():

@@ -1,5 +1,7 @@
 """Records that count correctly, into a table that a model would misread, get a warning."""
 
+import shlex
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -56,3 +58,48 @@ def test_a_warning_of_bias_goes_with_the_table_into_its_folder_and_out_again(cli
     assert all(note in said for note in carried)
     cli(*command, "--year-start", "April")
     assert jt.read(out / "table.csv").attrs["notes"] == []
+
+
+def test_a_pipe_says_that_its_warnings_stay_behind(cli, tmp_path):
+    files = tmp_path / "releases.csv", tmp_path / "recaptures.csv"
+    for frame, file in zip((RELEASES, RECAPTURES), files, strict=True):
+        frame.to_csv(file, index=False)
+    said = cli("tabulate", "rates", *files).err
+    assert "released late" in said and "fit DIR/table.csv" in said
+    assert "A pipe" not in cli("tabulate", "rates", *files, "--year-start", "May").err
+
+
+def advice_of(result):
+    """The one warning that goes on to the fit with a --recode, and that as an argument."""
+    (warning,) = (note for note in result.table.attrs["notes"] if "--recode" in note)
+    column, _, codes = shlex.split(warning.partition("--recode")[2][:-1])[0].partition("=")
+    return warning, {column: dict(pair.split(":") for pair in codes.split(","))}
+
+
+def test_tags_that_nearly_match_are_counted_and_the_advice_mends_them():
+    releases, recaptures = (
+        each.assign(tag_number=[f"W-{tag:04}" for tag in TAGS]) for each in (RELEASES, RECAPTURES)
+    )
+    recaptures.loc[1:5, "tag_number"] = ["w-0001", "W 0002", "W3", "X-0004", "W-5000"]
+    warning, recode = advice_of(jt.tabulate("rates", releases, recaptures, year_start="May"))
+    assert warning.startswith("3 recapture(s)") and "'w-0001' does from 'W-0001'" in warning
+    mended = jt.tabulate("rates", releases, recaptures, year_start="May", recode=recode)
+    assert mended.left_out["tag_number"].tolist() == ["X-0004", "W-5000"]
+
+
+@pytest.mark.parametrize("column", ["sex", "group"])
+def test_spellings_of_one_group_are_named_and_the_advice_joins_them(column):
+    codes = ["F", "F", "F", "f", "Female", "M", "M", "M", "Male", "males"]
+    releases = RELEASES.assign(**{column: np.resize(codes, len(TAGS))})
+    options = {"year_start": "May", "by": "sex" if column == "sex" else None}
+    result = jt.tabulate("rates", releases, RECAPTURES, **options)
+    warning, recode = advice_of(result)
+    assert "'f' (60 rows) and 'F'" in warning and result.warnings()[:-2] == [warning]
+    joined = jt.tabulate("rates", releases, RECAPTURES, recode=recode, **options)
+    assert set(joined.table[column]) == {"F", "M"} and len(joined.warnings()) == 2
+
+
+def test_labels_that_only_begin_alike_get_no_warning():
+    codes = ["North", "Northeast", "N", "NE", "3K", "3Kc", "1.5", "15", "+", "-"]
+    releases = RELEASES.assign(site=np.resize(codes, len(TAGS)))
+    assert not jt.tabulate("rates", releases, RECAPTURES, by="site", year_start="May").table.attrs
