@@ -18,7 +18,7 @@ from jaxtag.inference.fitted_batch import FittedBatch, gather
 from jaxtag.inference.frames import STATUSES, free_name
 from jaxtag.inference.labels import Labels
 from jaxtag.inference.notes import CLEAR, FAILURES, NAMED
-from jaxtag.inference.priors import Assigned
+from jaxtag.inference.priors import CONFLICT, Assigned
 from jaxtag.inference.summary.of_fit import columns_read
 from jaxtag.inference.summary.of_posterior import brief_of_posterior
 from jaxtag.models.base import Model
@@ -30,6 +30,8 @@ NO_START = (
     "No values within the priors can explain these counts. Check the priors and fixed values."
 )
 MOVED_TAIL = 0.025
+# A smaller fall from the prior's variance to the posterior's is lost in the sampler's noise.
+LEAST_NARROWING = 0.1
 SUMMARIES = ("estimate", "se", "lower", "upper", "flag", "mean", "r_hat", "ess")
 
 
@@ -125,6 +127,25 @@ def _summaries(own: DataSet, level: float, coefficients: bool) -> pd.DataFrame:
     )
 
 
+def _is_contradicted(marginal: Marginal) -> bool:
+    """Whether the data disagree with a prior of the user's.
+
+    A tight prior holds the posterior near its centre, whatever the data say. On the scale where
+    the prior is standard normal, a posterior with mean m and variance v implies data that lie
+    m / sqrt(1 - v) predictive standard deviations from it, if the likelihood is normal there.
+    """
+    from scipy.special import ndtri
+
+    _, prior, key = marginal.assigned
+    if not key or marginal.disagrees:
+        return bool(key)
+    scores = ndtri(marginal.share_below(marginal.draws).clip(1e-12, 1 - 1e-12))
+    distance = abs(scores.mean()) / np.sqrt(max(1 - scores.var(), LEAST_NARROWING))
+    here, usual = prior.log_density.at(np, np.array([np.median(marginal.draws), prior.typical]))
+    # The end of a flat prior is no tail, nor is a half-normal's peak.
+    return bool(distance > -ndtri(CONFLICT) and (here < usual - 0.25 or prior.name == "lognormal"))
+
+
 def _about(own: DataSet) -> Iterator[str]:
     """The sentences of a data set's note."""
     fitted, sampled = own.fitted, own.sampled
@@ -151,10 +172,18 @@ def _about(own: DataSet) -> Iterator[str]:
             f"Default priors move {abridged(moved, NAMED)} far from the fit without them. Try "
             "priors of your own."
         )
+    for key, prior in dict.fromkeys(
+        (m.assigned.key, m.assigned.prior) for m in sampled.marginals if _is_contradicted(m)
+    ):
+        yield (
+            f"The data disagree with the prior {key} = {prior}: alone, they would put the value "
+            "far in a tail of it. The result is a compromise that neither supports. Sample without "
+            "the prior, and check where it came from."
+        )
     checks: dict[str, Callable[[Marginal], bool]] = {
         "The posterior of {} is little more than its prior.": lambda m: m.overlap > MUCH_OVERLAP,
         "The posterior of {} lies far in a tail of its prior: check that prior.": (
-            lambda m: m.disagrees
+            lambda m: m.disagrees and not m.assigned.key
         ),
     }
     for sentence, holds in checks.items():

@@ -82,6 +82,17 @@ def test_it_says_when_the_prior_decides_or_disagrees():
     assert "far in a tail" in jt.sample(Share(), EVEN, priors={"p": "beta(60, 40)"}).summary()
 
 
+def test_a_prior_too_tight_to_leave_is_still_named_if_the_data_contradict_it():
+    se = np.sqrt(R * (N - R) / N**3)
+
+    def warned(errors_away):
+        prior = f"normal({R / N + errors_away * se:.3g}, {se / 2:.3g})"
+        warnings = jt.sample(Share(), EVEN, priors={"p": prior}).warnings()
+        return any(f"disagree with the prior p = {prior}" in text for text in warnings)
+
+    assert warned(6) and not warned(2)
+
+
 def test_a_divergence_or_chains_that_disagree_are_never_ok(posterior):
     own = posterior._data_sets[0]
     one = np.arange(own.sampled.divergent.size) == 7
