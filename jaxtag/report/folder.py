@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
 
 from jaxtag.errors import InputError
@@ -33,8 +34,8 @@ def _file_names(names: Iterable[str]) -> list[str]:
 def write_folder(
     result: Result, folder: Path, *, command: str, protected: Sequence[str | os.PathLike[str]]
 ) -> Path:
-    from jaxtag.report.catalogue import draw, figures_of
-    from jaxtag.report.figures.style import png, without_heading
+    from jaxtag.report.catalogue import figures_of
+    from jaxtag.report.figures.style import narrow_png, png, styled, without_heading
     from jaxtag.report.figures.view import View
 
     refuse_another_study(folder, result._plans if isinstance(result, Simulation) else ())
@@ -53,11 +54,14 @@ def write_folder(
             write(folder / name, to_csv(frame))
         images = {}
         for name, maker in makers.items():
-            figure = draw(maker, View())
+            with styled():
+                spec = maker(View())
+                figure = spec.render()
             write(folder / name, whole := png(figure))
             # A figure of single values is only a table, and the page has that already.
             chart = without_heading(figure, whole) if figure.axes else b""
-            images[Path(name).stem] = Image(str(figure.get_label()), figure.caption, chart)
+            narrow = partial(narrow_png, spec.render_narrow)
+            images[Path(name).stem] = Image(spec.title, figure.caption, chart, narrow)
         content = page(result, images, frames, command)
         write(folder / REPORT, content.encode(errors="backslashreplace"))
     return folder / REPORT

@@ -8,7 +8,7 @@ from jaxtag.inference.comparison import Comparison
 from jaxtag.inference.labels import aligned, keys_before
 from jaxtag.inference.summary.of_comparison import criterion, mean_weights, short_names
 from jaxtag.report.figures.estimates import estimate_charts, marked
-from jaxtag.report.figures.figure import FigureSpec, Panel
+from jaxtag.report.figures.figure import LETTERS, FigureSpec, Panel
 from jaxtag.report.figures.pointrange import FAINT_SHAPES, OTHERS, PointRange, add_charts
 from jaxtag.report.figures.style import BLUE
 from jaxtag.report.figures.view import View, assign_roles, count
@@ -102,9 +102,13 @@ def weights(comparison: Comparison, view: View) -> FigureSpec:
             for row in frame.itertuples()
         ]
         ax.bar_label(bars, texts, padding=4)
-        ax.set_yticks(range(len(frame)), [wrapped(shortened(n, 80), 40) for n in frame["model"]])
-        ax.set_xticks(np.linspace(0, 1, 6))
-        ax.set(xlim=(0, 1.45), ylim=(len(frame) - 0.4, -0.6), xlabel=label)
+        letters = int(0.39 * figure.letters(LETTERS))
+        names = [wrapped(shortened(name, 2 * letters), letters) for name in frame["model"]]
+        ax.set_yticks(range(len(frame)), names)
+        ax.set_xticks(np.linspace(0, 1, 6 if letters > 20 else 3))
+        ax.set(
+            xlim=(0, 1 + 48 / figure.letters(LETTERS)), ylim=(len(frame) - 0.4, -0.6), xlabel=label
+        )
         ax.spines["bottom"].set_bounds(0, 1)
         ax.grid(False)
 

@@ -2,7 +2,7 @@
 
 Each kind of figure returns a `FigureSpec`, which lists blocks of panels that are not yet drawn.
 `render` then draws them, collects the legend from what they used, and sets the height to suit.
-Panel widths are in thirds of a row.
+Panel widths are in thirds of a row. For a phone, the same panels are set one or two to a row.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -23,11 +23,15 @@ from jaxtag.inference.summary.values import are_built_in, labels_of
 from jaxtag.models.base import Model
 from jaxtag.report.figures.fonts import supply_fonts
 from jaxtag.report.figures.style import BLUE, COLOURS, GREY, INK, MARKS, Picture
-from jaxtag.report.wording import described, wrapped
+from jaxtag.report.wording import described, shortened, wrapped
 
 # In inches: the figure's width, its margin, the heights of a line of notes and of a row of its
 # table, and the width of a letter in the legend.
 WIDTH, MARGIN, LINE, ROW, LETTER = 8.4, 0.12, 0.17, 0.21, 0.068
+#: The width for a phone, whose screen then shows the letters about as large as a table's.
+NARROW = 3.9
+#: How many letters of a tick label fit across a figure of the usual width.
+LETTERS = 105
 
 
 class Panel(NamedTuple):
@@ -47,6 +51,13 @@ class Block(NamedTuple):
     @property
     def rows(self) -> int:
         return ceil(len(self.panels) / self.columns)
+
+
+def _for_phone(block: Block) -> Block:
+    """Panels that share their labels are small enough to go in pairs."""
+    columns = 2 if block.shared and block.columns > 3 else 1
+    panels = [panel._replace(width=3 / columns) for panel in block.panels]
+    return block._replace(panels=panels, columns=columns)
 
 
 def columns_for(panels: int, most: int = 4) -> int:
@@ -79,6 +90,8 @@ class FigureSpec:
     table: list[tuple[str, str]] = field(default_factory=list)
     #: The colour of a panel that has one series.
     plain: str = BLUE
+    #: While a panel is drawn for a phone, its share of the usual width.
+    _share: float | None = None
     _colours: dict[str, Any] = field(default_factory=dict)
     _symbols: dict[str, Artist] = field(default_factory=dict)
 
@@ -89,6 +102,10 @@ class FigureSpec:
     @property
     def labels(self) -> dict[str, tuple[str, str]]:
         return labels_of(self.models)
+
+    def letters(self, usual: int) -> int:
+        """How many letters fit under the panel that is being drawn."""
+        return usual if self._share is None else int(LETTERS * self._share) - 4
 
     def colours(self, levels: Sequence[Mapping[str, Any]]) -> list[Any]:
         """A colour for each level of a key, which it keeps in every panel."""
@@ -131,28 +148,32 @@ class FigureSpec:
             rows[-1].append(panel)
         self.blocks += [Block(row, len(row), height) for row in rows]
 
-    def _legend(self) -> tuple[dict[str, Artist], int]:
+    def _legend(self, width: float) -> tuple[dict[str, Artist], int]:
         entries: dict[str, Artist] = {
             label: Line2D([], [], color=colour, linewidth=5)
             for label, colour in self._colours.items()
         }
         entries |= self._symbols
         widest = 0.6 + LETTER * max(map(len, entries), default=0)
-        return entries, max(1, int(WIDTH / widest))
+        return entries, max(1, int(width / widest))
 
-    def _axes(self, figure: Picture) -> Iterator[tuple[Axes, Panel]]:
-        heights = [block.height * block.rows for block in self.blocks] or [1.0]
+    def _axes(
+        self, figure: Picture, blocks: Sequence[Block], width: float
+    ) -> Iterator[tuple[Axes, Panel]]:
+        heights = [block.height * block.rows for block in blocks] or [1.0]
         outer = figure.add_gridspec(len(heights), 1, height_ratios=heights)
-        for row, block in enumerate(self.blocks):
+        for row, block in enumerate(blocks):
             widths = [panel.width for panel in block.panels[: block.columns]]
             # A narrow panel that stands alone keeps its shape.
             spare = [3 - sum(widths)] if sum(widths) < 1.4 else []
             grid = outer[row].subgridspec(
                 block.rows, block.columns + len(spare), width_ratios=widths + spare
             )
+            share = width / WIDTH / (block.columns + len(spare))
+            self._share = None if width == WIDTH else share
             for at, panel in enumerate(block.panels):
                 ax = figure.add_subplot(grid[divmod(at, block.columns)])
-                ax.set_title(wrapped(panel.title, int(90 / (block.columns + len(spare))), 4))
+                ax.set_title(wrapped(panel.title, int(90 * share), 4))
                 yield ax, panel
                 if block.shared and at % block.columns:
                     ax.set_ylabel("")
@@ -161,26 +182,40 @@ class FigureSpec:
                     ax.set_xlabel("")
                     ax.tick_params(labelbottom=False)
 
-    def render(self) -> Picture:
+    def _drawn(self, blocks: Sequence[Block], width: float, top: float) -> Picture:
+        """The panels and their legend, under `top` inches that are left for a heading."""
         figure = Picture()
-        for ax, panel in self._axes(figure):
+        # A symbol's size may depend on the width.
+        self._symbols.clear()
+        for ax, panel in self._axes(figure, blocks, width):
             panel.draw(ax)
-        entries, columns = self._legend()
+        entries, columns = self._legend(width)
+        bottom = MARGIN / 2 + 0.21 * ceil(len(entries) / columns)
+        height = top + bottom + sum(block.height * block.rows + 0.3 for block in blocks)
+        figure.set_size_inches(width, height)
+        area = (0.005, bottom / height, 0.985, 1 - (top + bottom) / height)
+        if blocks:
+            figure.set_layout_engine(ConstrainedLayoutEngine(rect=area, h_pad=0.05, w_pad=0.05))
+        if entries:
+            names = [shortened(name, int((width - 0.5) / LETTER)) for name in entries]
+            columns = columns_for(len(entries), columns)
+            figure.legend(entries.values(), names, loc="lower center", ncols=columns)
+        return figure
+
+    def render_narrow(self) -> Picture:
+        """For a phone. It has no heading, since the report sets that as text."""
+        figure = self._drawn([*map(_for_phone, self.blocks)], NARROW, 0.0)
+        supply_fonts(figure)
+        return figure
+
+    def render(self) -> Picture:
         notes = "\n".join(wrapped(note, 125, 4) for note in self.notes if note)
         above_table = MARGIN + 0.3 + LINE * (notes.count("\n") + 1)
         top = above_table + ROW * (len(self.table) + 0.5 * bool(self.table))
-        bottom = MARGIN / 2 + 0.21 * ceil(len(entries) / columns)
-        height = top + bottom + sum(block.height * block.rows + 0.3 for block in self.blocks)
-        figure.set_size_inches(WIDTH, height)
-        area = (0.005, bottom / height, 0.985, 1 - (top + bottom) / height)
-        if self.blocks:
-            figure.set_layout_engine(ConstrainedLayoutEngine(rect=area, h_pad=0.05, w_pad=0.05))
-        left = MARGIN / WIDTH
+        figure = self._drawn(self.blocks, WIDTH, top)
+        left, height = MARGIN / WIDTH, figure.get_figheight()
         figure.text(left, 1 - MARGIN / height, self.title, size=12, weight="bold", va="top")
         figure.text(left, 1 - (MARGIN + 0.26) / height, notes, size=8.5, color=GREY, va="top")
-        if entries:
-            columns = columns_for(len(entries), columns)
-            figure.legend(entries.values(), entries, loc="lower center", ncols=columns)
         indent = LETTER * max((len(name) for name, _ in self.table), default=0) + 0.4
         for at, (name, value) in enumerate(self.table):
             y = 1 - (above_table + ROW * at) / height

@@ -15,7 +15,14 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from jaxtag.inference.summary.numerals import decimals, numeral
-from jaxtag.report.figures.figure import Block, FigureSpec, Panel, columns_for, number_ticks
+from jaxtag.report.figures.figure import (
+    LETTERS,
+    Block,
+    FigureSpec,
+    Panel,
+    columns_for,
+    number_ticks,
+)
 from jaxtag.report.figures.scales import Limits, XAxis, limits_of, placed, x_axis
 from jaxtag.report.figures.style import INK, MARKS, PALE, RULE, SLATE
 from jaxtag.report.figures.view import MAX_PANELS, Roles, groups, is_number
@@ -23,8 +30,6 @@ from jaxtag.report.wording import axis, described, shortened, wrapped
 
 #: With more lines than this in one colour, only the points are drawn.
 MAX_LINES = 12
-#: How many letters of a tick label fit across the figure.
-LETTERS = 105
 #: The symbols of what is drawn behind a chart's values, and one name for more than there are.
 FAINT_SHAPES, OTHERS = "osv<>", "each model"
 
@@ -182,6 +187,7 @@ class PointRange:
         if self.rule:
             level, meaning = self.rule
             ax.axhline(level, **(figure.add_legend(meaning, **RULE) if meaning else RULE))
+        letters = figure.letters(letters)
         self.x_axis.apply(ax, letters)
         number_ticks(ax.yaxis)
         names = (axis(name, figure.built_in) for name in self.roles.x)

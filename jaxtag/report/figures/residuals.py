@@ -13,9 +13,16 @@ from jaxtag.inference.labels import keys_before
 from jaxtag.inference.summary.values import with_releases
 from jaxtag.models.single_release.model import SingleRelease
 from jaxtag.report.figures.estimates import fit_figure
-from jaxtag.report.figures.figure import Block, FigureSpec, Panel, columns_for, number_ticks
+from jaxtag.report.figures.figure import (
+    LETTERS,
+    Block,
+    FigureSpec,
+    Panel,
+    columns_for,
+    number_ticks,
+)
 from jaxtag.report.figures.pairs import pairs_panel
-from jaxtag.report.figures.pointrange import LETTERS, PointRange, add_charts
+from jaxtag.report.figures.pointrange import PointRange, add_charts
 from jaxtag.report.figures.scales import limits_of, x_axis
 from jaxtag.report.figures.style import BLUE, GREY, INK, VERMILION
 from jaxtag.report.figures.view import (
@@ -44,7 +51,8 @@ def _bubbles(
     """Circles whose areas go with the residuals, on one scale for all the panels of `frame`."""
     cells = max(np.ptp(frame[name].to_numpy()) + 1 for name in ("year", "cohort"))
     largest = max(3.0, np.nan_to_num(frame["_y"].abs().replace(np.inf, np.nan).max()))
-    area = min(24.0, 250 / columns**0.7 / cells) ** 2 / largest
+    letters = figure.letters(LETTERS // columns)
+    area = min(24.0, 250 * (letters / LETTERS) ** 0.7 / cells) ** 2 / largest
     for meaning, own, look in (
         ("more returns than expected", rows["_y"] >= 0, {"color": BLUE}),
         ("fewer", rows["_y"] < 0, {"color": VERMILION, "markerfacecolor": "none"}),
@@ -59,7 +67,7 @@ def _bubbles(
     figure.add_legend("a residual of 1", marker="o", linestyle="none", markersize=size, color=GREY)
     failed = rows[rows["_y"].isna()]
     figure.points(ax, failed["year"], failed["cohort"], ["failed"] * len(failed), INK)
-    x_axis(frame, ["year"]).apply(ax, LETTERS // columns)
+    x_axis(frame, ["year"]).apply(ax, letters)
     number_ticks(ax.yaxis, whole=True, most=10 // columns + 2)
     limits = frame["cohort"].max() + 0.7, frame["cohort"].min() - 0.7
     ax.set(ylim=limits, xlabel="year of return", ylabel=axis("cohort", True))

@@ -9,7 +9,14 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxtag.report.figures.estimates import by_parameter
-from jaxtag.report.figures.figure import Block, FigureSpec, Panel, columns_for, number_ticks
+from jaxtag.report.figures.figure import (
+    LETTERS,
+    Block,
+    FigureSpec,
+    Panel,
+    columns_for,
+    number_ticks,
+)
 from jaxtag.report.figures.scales import limits_of
 from jaxtag.report.figures.style import BLUE, VERMILION
 from jaxtag.report.figures.view import View, groups, varying
@@ -55,11 +62,12 @@ def _draw(
         if not histogram.counts.sum():
             figure.points(ax, [(low + high) / 2], [base + 0.4], ["failed"], VERMILION)
     ax.set_yticks(np.arange(len(names))[::-1] + 0.4, names)
-    ax.tick_params(axis="y", length=0)
+    place: Any = ax.get_subplotspec()
+    ax.tick_params(axis="y", length=0, labelleft=place.is_first_col())
     ax.grid(False)
     ax.hlines(range(len(names)), low, high, color="#BBBBBB", linewidth=0.6)
     ax.spines["left"].set_visible(False)
-    number_ticks(ax.xaxis, most=6)
+    number_ticks(ax.xaxis, most=min(6, figure.letters(LETTERS) // 11))
     ax.set(xlim=(low, high), ylim=(0, len(names)), xlabel=label)
 
 
@@ -67,15 +75,10 @@ def add_ridgeline(
     figure: FigureSpec, names: Sequence[str], values: Sequence[tuple[str, str, Sequence[Histogram]]]
 ) -> None:
     """`names` label the rows, and each of `values` is a title, an axis label and its histograms."""
-
-    def draw(label: str, stack: Sequence[Histogram], named: bool, ax: Axes) -> None:
-        _draw(figure, names, label, stack, ax)
-        ax.tick_params(labelleft=named)
-
     columns = columns_for(len(values), 3)
     panels = [
-        Panel(partial(draw, label, stack, at % columns == 0), title, 3 / columns)
-        for at, (title, label, stack) in enumerate(values)
+        Panel(partial(_draw, figure, names, label, stack), title, 3 / columns)
+        for title, label, stack in values
     ]
     lines = max(name.count("\n") + 1 for name in names)
     each = max(0.14 * lines + 0.08, min(1.4, 2 / len(names)))

@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
@@ -19,6 +20,8 @@ BLUE, VERMILION = COLOURS[:2]
 INK, SLATE, GREY, FAINT = "#222222", "#555E68", "#666666", "#E6E6E6"
 PALE = "#A5ABB2"
 DPI = 140
+#: A phone has two or three dots for each of the page's pixels.
+PHONE_DPI = 190
 #: The style of a reference line, such as a target.
 RULE: dict[str, Any] = {"color": GREY, "linestyle": "--", "linewidth": 1}
 
@@ -109,6 +112,11 @@ def png(figure: Figure, dpi: int = DPI) -> bytes:
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         figure.savefig(content, format="png", dpi=dpi)
     return content.getvalue()
+
+
+def narrow_png(render: Callable[[], Picture]) -> bytes:
+    with styled():
+        return png(render(), PHONE_DPI)
 
 
 def without_heading(figure: Picture, whole: bytes) -> bytes:

@@ -1,7 +1,7 @@
 """The report: one HTML page that needs no other file, no network and no script."""
 
 from base64 import b64encode
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from html import escape
 from itertools import count
 from pathlib import Path
@@ -25,6 +25,8 @@ BODY_ROWS, MAX_ROWS = 60, 500
 MANY_COLUMNS = 7
 #: The figures that go with the words on the fit's adequacy.
 OF_ADEQUACY = ("residuals", "expected", "outcomes", "trace", "predictive")
+#: The screens that get the narrow figures, as in page.css.
+PHONE = "screen and (max-width: 40rem)"
 # Labels are escaped. This content security policy is a second defence: the page can run no script
 # and fetch nothing.
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -55,6 +57,8 @@ class Image(NamedTuple):
     caption: str
     #: It is empty where the figure has no chart.
     png: bytes
+    #: Draws it again for a phone, which only a figure that the page shows is worth.
+    narrow: Callable[[], bytes]
 
 
 class Writer:
@@ -72,10 +76,13 @@ class Writer:
         )
 
     def figure(self, image: Image) -> str:
-        source = f"data:image/png;base64,{b64encode(image.png).decode()}"
+        wide, narrow = (
+            f"data:image/png;base64,{b64encode(png).decode()}"
+            for png in (image.png, image.narrow())
+        )
         return (
-            f'<figure><div><img alt="{escape(image.title)}" '
-            f'src="{source}"></div>'
+            f'<figure><picture><source media="{PHONE}" srcset="{narrow}">'
+            f'<img alt="{escape(image.title)}" src="{wide}"></picture>'
             f"<figcaption><b>Figure {next(self._figures)}. {escape(image.title)}.</b> "
             f"{escape(image.caption)}</figcaption></figure>"
         )
