@@ -10,9 +10,12 @@ import pytest
 from matplotlib.image import imread
 
 import jaxtag as jt
-from jaxtag.models.registry import KINDS
+from jaxtag.models.base import options_of
+from jaxtag.models.registry import KINDS, model_class
+from jaxtag.report.figures.style import PHONE_DPI
 from jaxtag.report.page.methods import MODELS
 from jaxtag.report.page.methods import methods as methods_of
+from jaxtag.report.page.prose import OPTIONS, clause
 from jaxtag.report.page.provenance import call
 from jaxtag.report.page.references import cited_in
 
@@ -83,6 +86,10 @@ def test_a_report_needs_no_other_file_and_its_command_repeats_it(cli, tmp_path):
     main = imread(io.BytesIO(base64.b64decode(sources[0].removeprefix("data:image/png;base64,"))))
     whole = imread(out / "figures" / "estimates.png")
     assert len(main) < len(whole) and (whole[-len(main) :, :, :3] == main).all()
+    # A phone's pictures are so narrow that their letters are about the size of the page's.
+    phone = [attrs["srcset"].partition(",")[2] for tag, attrs in page.tags if tag == "source"]
+    widths = [imread(io.BytesIO(base64.b64decode(each))).shape[1] for each in phone]
+    assert len(widths) == 4 and max(widths) <= 4 * PHONE_DPI
     assert all(attrs["href"].startswith("#") for _, attrs in page.tags if "href" in attrs)
 
     before = (out / "report.html").read_bytes()
@@ -146,6 +153,28 @@ def test_every_work_that_a_model_cites_has_its_reference():
         (year,) = re.findall(r"\d{4}", text)
         (work,) = cited_in(text)
         assert f" {year}. " in work
+
+
+def test_a_study_is_described_in_words_and_not_by_its_keys(simulation):
+    text = methods_of(simulation)
+    assert "In the fitted model, the reporting rate was 0.18." in text
+    assert "true that fishing mortality (F) was 0.5 and natural mortality (M) was 0.16." in text
+    assert "differed in the number of tags in each release (300, 2,000 and 6,000)." in text
+    assert "a Wald test, at the 5% level, of whether M differed from 0.05." in text
+    assert "=" not in text and "design." not in text
+
+
+def test_a_fit_is_described_in_words(trout):
+    text = methods_of(trout)
+    assert "We estimated F by year and a constant M. We assumed a reporting rate of 0.18," in text
+
+
+def test_every_option_has_its_words():
+    assert {name for kind in KINDS for name in options_of(model_class(kind))} <= set(OPTIONS)
+    assert clause("timing", "pulse:0.5").startswith("fishing was a pulse at 0.5 of the way")
+    assert clause("future.F", "0.7 * last") == "F in later years was 0.7 times its last estimate"
+    assert clause("groups", ["F", "M"], "design") == "the groups were F and M"
+    assert clause("my_rate", 2) == "my_rate was 2"
 
 
 def test_nothing_is_written_over_an_input_or_into_a_file(trout, tmp_path):

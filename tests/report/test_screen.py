@@ -29,6 +29,15 @@ def test_years_stand_against_groups_and_a_failed_group_says_so(stocks, awkward_l
     assert "There are no returns to fit." in stocks.summary()
 
 
+def test_sexes_are_not_taken_for_the_parameters_of_the_same_letters(trout):
+    table = jt.example("lake-trout-3-years")
+    both = pd.concat([table.assign(sex="F"), table.assign(sex="M")], ignore_index=True)
+    text = jt.fit(trout.model, both, by="sex").summary()
+    assert "for sex F and" in text and "(sex F, 1962)" in text
+    assert ["year", "sex F", "sex M"] in rows(text)
+    assert "M (sex F)" in text and "M[F]" not in text
+
+
 def test_a_return_counts_once_however_many_fits_use_it(cod):
     table = jt.example("cod")
     returned = table.filter(regex=r"^y\d+$").sum().sum()

@@ -93,12 +93,15 @@ def _unstated(values: Values) -> Iterator[str]:
         yield "F constant after each release"
 
 
-def _options(model: Model, said: set[str]) -> Iterator[str]:
+def stated(model: Model) -> dict[str, Any]:
+    """The options that are not at their defaults."""
+    found = {}
     for name, option in options_of(model).items():
         value = getattr(model, name)
         is_default = type(value) is type(option.default) and value == option.default
-        if name not in said and value is not None and (option.default is MISSING or not is_default):
-            yield name if value is True else f"{name} = {setting(value)}"
+        if value is not None and (option.default is MISSING or not is_default):
+            found[name] = value
+    return found
 
 
 def assumed(values: Values) -> list[str]:
@@ -112,6 +115,13 @@ def priors(values: Values) -> list[str]:
     return [f"{name} ~ {prior}" for name, prior in given.items()]
 
 
+def other_settings(values: Values) -> dict[str, Any]:
+    """The options that were set, and are neither parameters nor varied."""
+    fit = values.fits[0]
+    said = {*values.by_name, *fit._settings.vary, *(["priors"] if priors(values) else [])}
+    return {name: value for name, value in stated(fit.model).items() if name not in said}
+
+
 def other_options(values: Values) -> list[str]:
     """The options that were set or varied, and are not parameters."""
     fit = values.fits[0]
@@ -120,8 +130,8 @@ def other_options(values: Values) -> list[str]:
         levels = [setting(level, 30) for level in fit.statistics[name].unique()]
         shown = levels if len(levels) <= 6 else [*levels[:2], "...", levels[-1]]
         varied.append(f"{name} = {', '.join(shown)} in turn")
-    said = {*values.by_name, *fit._settings.vary, *(["priors"] if priors(values) else [])}
-    return [*varied, *_options(fit.model, said)]
+    given = other_settings(values).items()
+    return [*varied, *(name if own is True else f"{name} = {setting(own)}" for name, own in given)]
 
 
 def model_in_words(values: Values) -> str:

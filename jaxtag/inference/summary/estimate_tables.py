@@ -18,6 +18,7 @@ from jaxtag.inference.summary.numerals import (
     quoted,
 )
 from jaxtag.inference.summary.values import MANY, ByName, Values, with_releases
+from jaxtag.models.facts import COMMON_LABELS
 from jaxtag.tables.brief import Exhibit, listed
 from jaxtag.tables.table import natural_order
 
@@ -38,13 +39,30 @@ def grouped(rows: pd.DataFrame, keys: Sequence[str]) -> list[tuple[dict[str, Any
     return [(dict(zip(keys, level, strict=True)), own) for level, own in found]
 
 
+def _is_code(value: Any) -> bool:
+    """Whether a label alone could be taken for a parameter or a number, as sex F or area 3 can."""
+    if not isinstance(value, str):
+        return False
+    return len(value) <= 2 or value[0].isdigit() or value in COMMON_LABELS
+
+
+def _with_key(key: str, value: Any) -> str:
+    if _is_code(value):
+        return f"{key} {label(value)}"
+    is_word = isinstance(value, str) and value not in ("year", "constant")
+    return label(value) if is_word or key == "year" else f"{key} = {label(value)}"
+
+
 def named(level: Mapping[str, Any]) -> str:
-    """For instance "females, M = 0.2". A word needs no key, nor does a year, but a number does."""
-    return ", ".join(
-        label(value) if isinstance(value, str) or key == "year" else f"{key} = {label(value)}"
-        for key, value in level.items()
-        if not pd.isna(value)
-    )
+    """For instance "trap, sex F, M = 0.2". Only a word or a year can do without its key."""
+    return ", ".join(_with_key(key, value) for key, value in level.items() if not pd.isna(value))
+
+
+def value_name(parameter: str, level: Mapping[str, Any]) -> str:
+    """For instance "F[1960]", or "M (sex F)" where M[F] would read as two parameters."""
+    if any(_is_code(value) and value.isalpha() for value in level.values()):
+        return f"{parameter} ({named(level)})"
+    return name_of(parameter, level.values())
 
 
 def usable(rows: pd.DataFrame) -> pd.DataFrame:
@@ -68,7 +86,7 @@ def _singles(values: Values, found: ByName) -> Exhibit:
             places = decimals([row["estimate"] or row["upper"]])
             records.append(
                 {
-                    "parameter": name_of(name, [row[key] for key in keys]),
+                    "parameter": value_name(name, {key: row[key] for key in keys}),
                     "estimate": quoted(row, places, ""),
                     values.error: "" if pd.isna(row["se"]) else numeral(row["se"], places),
                     "interval": interval(row, places),

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from jaxtag.inference.comparison import Comparison
 from jaxtag.inference.fit import Fit
 from jaxtag.inference.posterior import Posterior
-from jaxtag.inference.summary.assumptions import assumed, estimated, other_options, priors
+from jaxtag.inference.summary.assumptions import assumed, estimated, other_settings, priors
 from jaxtag.inference.summary.data import data_in_words
 from jaxtag.inference.summary.of_comparison import criterion, described, shared_assumptions
 from jaxtag.inference.summary.of_fit import interval_methods, values_of
@@ -13,10 +13,12 @@ from jaxtag.inference.summary.of_posterior import posterior_values
 from jaxtag.inference.summary.results import count_data_sets
 from jaxtag.inference.summary.values import Values
 from jaxtag.models.base import Model, shared_option
+from jaxtag.report.page.prose import amount, clauses, noun, series, spelt_out
 from jaxtag.report.page.settings import Result
+from jaxtag.report.page.study_methods import search, setting_of_study
 from jaxtag.studies.design import Design
 from jaxtag.studies.result import Simulation
-from jaxtag.studies.summary.scenarios import common, equations, seeds
+from jaxtag.studies.summary.scenarios import seeds
 from jaxtag.tables.brief import counted, listed
 from jaxtag.version import __version__
 
@@ -77,13 +79,6 @@ C_HATS = {
 SOFTWARE = f"All calculations used jaxtag {__version__} (jaxtag contributors)."
 
 
-def _series(parts: Sequence[str]) -> str:
-    """With semicolons, where the parts have lists of their own."""
-    if len(parts) > 1 and any(" and " in part for part in parts):
-        return f"{'; '.join(parts[:-1])}; and {parts[-1]}"
-    return listed(parts)
-
-
 def _models(models: Sequence[Model]) -> str:
     each = (MODELS.get(m.kind, f"the model {type(m).__name__}") for m in models)
     return "; and ".join(dict.fromkeys(each))
@@ -113,12 +108,19 @@ def _structure(values: Values) -> Iterator[str]:
     fit = values.fits[0]
     by = [key for key in fit._keys if key not in fit._settings.vary]
     apart = f", separately for each {listed(by)}" if by and count_data_sets(fit) > 1 else ""
-    if free := estimated(values):
-        yield f"We estimated {_series(free)}{apart}."
-    if known := assumed(values):
-        yield f"We assumed {_series(known)}."
-    if options := [text for text in other_options(values) if not text.startswith("family")]:
-        yield f"Other settings were {listed(options)}."
+    if free := spelt_out(estimated(values)):
+        yield f"We estimated {series(free)}{apart}."
+    if known := spelt_out(assumed(values)):
+        yield f"We assumed {series(known)}."
+    for name in fit._settings.vary:
+        levels = amount(fit.statistics[name].unique().tolist())
+        yield f"We repeated the fit for each choice of {noun(name)}: {levels}."
+    # The variants have sentences of their own.
+    given = other_settings(values).items()
+    if said := series(clauses({n: own for n, own in given if n not in ("family", "log_linear")})):
+        yield (
+            f"{said[0].upper()}{said[1:]}." if said.startswith("the ") else f"In this fit, {said}."
+        )
     yield from _variants(values)
 
 
@@ -202,15 +204,19 @@ def _of_comparison(comparison: Comparison) -> Iterator[str]:
     yield f"We fitted {_models([fit.model for fit in fits])}."
     yield f"The data were {data_in_words(fits[0])}."
     each = [
-        f"({at}) {listed(estimated(values_of(fit))) or name}"
-        + "".join(f", with {text}" for text in _own_assumptions(comparison, fit))
+        f"({at}) {listed(spelt_out(estimated(values_of(fit)))) or name}"
+        + "".join(f", {text}" for text in _own_assumptions(comparison, fit))
         for at, (name, fit) in enumerate(
             zip(described(comparison.fits).values(), fits, strict=True), 1
         )
     ]
     yield f"The {len(fits)} candidate models estimated: {'; '.join(each)}."
-    if shared := shared_assumptions(comparison):
-        yield f"All assumed {listed(shared)}."
+    values, shared = values_of(fits[0]), shared_assumptions(comparison)
+    if known := [text for text in (*assumed(values), *priors(values)) if text in shared]:
+        yield f"All assumed {series(spelt_out(known))}."
+    differing = _differing(comparison)
+    if alike := clauses({n: v for n, v in other_settings(values).items() if n not in differing}):
+        yield f"In all, {series(alike)}."
     yield from dict.fromkeys(text for fit in fits for text in _variants(values_of(fit)))
     yield from _estimation(fits)
     yield from _overdispersion(comparison._c_hat, " from the largest model")
@@ -227,65 +233,29 @@ def _of_comparison(comparison: Comparison) -> Iterator[str]:
 
 def _own_assumptions(comparison: Comparison, fit: Fit) -> list[str]:
     values, shared = values_of(fit), shared_assumptions(comparison)
-    return [
-        text
-        for text in (*assumed(values), *priors(values), *other_options(values))
-        if text not in shared
-    ]
+    known = [text for text in (*assumed(values), *priors(values)) if text not in shared]
+    said = [f"assuming {listed(spelt_out(known))}"] if known else []
+    own = {n: v for n, v in other_settings(values).items() if n in _differing(comparison)}
+    return said + [f"where {text}" for text in clauses(own)]
 
 
-def _search(design: Design) -> str:
-    request = design._found[0].search.request
-    ranges = [f"{own.name} from {own.low:,.10g} to {own.high:,.10g}" for own in request.ranges]
-    goals = [
-        f"{goal.noun} of {goal.target:g} for {goal.name}"
-        if goal.target is not None
-        else f"the best {goal.noun.removeprefix('a ')} for {goal.name}"
-        for goal in request.goals
-    ]
-    aim = "the cheapest design" if request.goals[0].target is not None else "the design"
-    budget = "" if request.budget is None else f", within a budget of {request.budget:,.0f}"
-    text = f"We searched {listed(ranges)} for {aim} that gives {listed(goals)}{budget}."
-    return text if len(design._found) == 1 else f"{text} That was the first scenario's search."
-
-
-def _setting_of_study(result: Simulation | Design) -> Iterator[str]:
-    model, design, truth = (common(result, name) for name in ("model", "design", "truth"))
-    model.pop("kind", None)
-    if model:
-        words = {"year": "{} by year", "constant": "a constant {}"}
-        own = [words[text].format(name) for name, text in model.items() if text in words]
-        own += equations({name: text for name, text in model.items() if text not in words})
-        yield f"The model had {listed(own)}."
-    if observed := design.pop("observed", None):
-        yield f"The design continued the programme in {observed}, whose returns were held fixed."
-    if design:
-        yield f"The design had {listed(equations(design))}."
-    is_uncertain = truth.pop("uncertainty", None) == "True"
-    if source := truth.pop("fit", None):
-        changes = f", with {listed(equations(truth))}" if truth else ""
-        yield f"The true values came from a fit to {source}{changes}."
-    elif truth:
-        yield f"The true values were {listed(equations(truth))}."
-    if is_uncertain and (isinstance(result, Simulation) or result._found):
-        yield "Each replicate drew its own true values from the uncertainty of that fit."
+def _differing(comparison: Comparison) -> list[str]:
+    """The options that not every model has at one value."""
+    each = [other_settings(values_of(fit)) for fit in comparison._fits.values()]
+    names = dict.fromkeys(name for own in each for name in own)
+    return [name for name in names if len({amount(own.get(name)) for own in each}) > 1]
 
 
 def _of_study(result: Simulation | Design) -> Iterator[str]:
     plans, study = result._plans, result.study
     models = [model.analysis.model for plan in plans for model in plan.job.models]
     yield f"We studied {_models(models)}."
-    yield from _setting_of_study(result)
+    yield from setting_of_study(result)
     searched = isinstance(result, Design) and bool(result._found)
-    if len(plans) > 1:
-        varied = [name for name in plans[0].scenario.varied if result.scenarios[name].nunique() > 1]
-        yield f"The {len(plans):,} scenarios differed in {listed(varied) or 'name only'}."
     if isinstance(result, Design):
         yield "Standard errors and power were approximated from the expected information."
     if isinstance(result, Design) and searched:
-        yield _search(result)
-        if prices := equations(common(result, "costs")):
-            yield f"The prices were {listed(prices)}."
+        yield from search(result)
     if searched or isinstance(result, Simulation):
         what = "the chosen design" if searched else "each scenario"
         method = "maximum likelihood"

@@ -6,8 +6,9 @@ from typing import Any
 import pandas as pd
 
 from jaxtag.errors import abridged
-from jaxtag.inference.labels import keys_before, name_of
+from jaxtag.inference.labels import keys_before
 from jaxtag.inference.summary.assumptions import setting
+from jaxtag.inference.summary.estimate_tables import value_name
 from jaxtag.inference.summary.numerals import label
 from jaxtag.studies.analyse.plan import Plan
 from jaxtag.studies.summary.results import Studied
@@ -39,7 +40,7 @@ def flattened(value: Any, name: str) -> Iterator[tuple[str, Any]]:
         yield name, value
 
 
-def common(result: Studied, section: str) -> dict[str, str]:
+def _common(result: Studied, section: str) -> dict[str, str]:
     """The settings of one section, such as the truth, that hold in every scenario."""
     varied, found = result._plans[0].scenario.varied, {}
     for name, value in flattened(getattr(result.study, section), section):
@@ -50,13 +51,15 @@ def common(result: Studied, section: str) -> dict[str, str]:
     return found
 
 
-def equations(settings: Mapping[str, str]) -> list[str]:
+def _equations(settings: Mapping[str, str]) -> list[str]:
     """For instance ["M = 0.2", "F ~ year"]."""
     return [f"{name} {text if text[:1] == '~' else f'= {text}'}" for name, text in settings.items()]
 
 
 def assumed(result: Studied) -> str:
-    sections = {name.capitalize(): equations(common(result, name)) for name in ("design", "truth")}
+    sections = {
+        name.capitalize(): _equations(_common(result, name)) for name in ("design", "truth")
+    }
     return " ".join(f"{heading}: {'; '.join(own)}." for heading, own in sections.items() if own)
 
 
@@ -100,7 +103,8 @@ def value_names(result: Studied, frame: pd.DataFrame, first_value: str) -> pd.Se
     outer = {"parameter", "test", "model", *result._plans[0].keys}
     inner = [key for key in keys_before(frame, first_value) if key not in outer]
     rows = zip(frame["parameter"], frame[inner].to_numpy(object), strict=True)
-    return pd.Series([name_of(name, keys) for name, keys in rows], frame.index, dtype=object)
+    names = [value_name(name, dict(zip(inner, keys, strict=True))) for name, keys in rows]
+    return pd.Series(names, frame.index, dtype=object)
 
 
 def tags_of(row: Mapping[Any, Any]) -> str:
