@@ -70,7 +70,9 @@ def elements(
     positions = np.nonzero(where)
     labels = {n: as_labels(np.broadcast_to(keys[n], where.shape)[positions]) for n in keys}
     if len(positions[0]) > 1 and labels and sort:
-        order = np.argsort(combine(list(labels.values()), len(positions[0]))[1], kind="stable")
+        first, *others = columns = list(labels.values())
+        is_own_rank = not others and first.dtype.kind in "if"
+        order = np.argsort(first if is_own_rank else combine(columns, len(first))[1], kind="stable")
         positions = tuple(axis[order] for axis in positions)
         labels = {name: values[order] for name, values in labels.items()}
     return positions, labels
@@ -329,8 +331,9 @@ class Known:
     entries: dict[str, list[tuple[Mapping[str, Any], float]]] = field(default_factory=dict)
     _indexes: dict[Any, dict[Any, list[float]]] = field(default_factory=dict)
 
-    def add(self, batch: Batch, values: Floats) -> None:
-        for position, column, row in placed_rows(batch):
+    def add(self, rows: Iterable[tuple[int, int, Row]], values: Floats) -> None:
+        """From a batch's `placed_rows`, and its values by problem and column."""
+        for position, column, row in rows:
             self.entries.setdefault(row.name, []).append((row.keys, values[position, column]))
 
     def value(self, row: Row) -> float:

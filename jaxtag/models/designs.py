@@ -73,8 +73,9 @@ def by_release(
     `releases` has a row of labels for each release, and `usual` broadcasts to its rows.
     """
     values = np.array(np.broadcast_to(usual, len(releases)), dtype=float)
+    if not (own := [key for key in partial if key.partition("[")[0].strip() == name]):
+        return values
     text = releases.map(lambda label: f"{label:g}" if isinstance(label, float) else str(label))
-    own = (key for key in partial if key.partition("[")[0].strip() == name)
     for key in sorted(own, key=lambda key: len(labels_in(key))):
         chosen = np.ones(len(releases), dtype=bool)
         for label in labels_in(key) or [""]:

@@ -158,6 +158,8 @@ def design_table(design: Mapping[str, Any], fleet_column: str | None) -> pd.Data
                 }
                 | {str(first + year): 0.0 for year in watched}
             )
-    frame = pd.DataFrame(rows)
-    usual = ("reward", "tags", "tags_returned", "fate", "source")
-    return frame.drop(columns=[name for name in usual if frame[name].nunique() == 1])
+    for name in ("reward", "tags", "tags_returned", "fate", "source"):
+        if len({row[name] for row in rows}) == 1:
+            for row in rows:
+                del row[name]
+    return pd.DataFrame(rows)

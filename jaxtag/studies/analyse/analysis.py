@@ -6,6 +6,7 @@ scenarios that differ only in their numbers can be pooled, and fit all their rep
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,7 +64,7 @@ class Analysis:
     #: In a pooled analysis, the scenario of each replicate. Each has its own run of problems.
     scenario_of: Ints | None = None
 
-    @property
+    @cached_property
     def form(self) -> Hashable:
         """What analyses must have in common to be `pooled`."""
         return repr(self.settings), *self.places, *(share.form for share in self.shares)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from math import isclose
 from typing import Any
 
@@ -24,7 +24,7 @@ from jaxtag.studies.analyse.hypotheses import Hypothesis, ModelTest, Test, Value
 from jaxtag.studies.generate.design_table import as_read_by, problems_for
 from jaxtag.studies.generate.generator import DataGenerator, generator_of, with_usable
 from jaxtag.studies.generate.other_truths import UncertainGenerator
-from jaxtag.studies.generate.truth import FitCache, Truth, truth_of
+from jaxtag.studies.generate.truth import FitCache, Truth, once, truth_of
 from jaxtag.studies.spec.digest import digest
 from jaxtag.studies.spec.scenarios import Scenario
 
@@ -131,6 +131,19 @@ def _problems(model: Model, truth: Truth, scenario: Scenario) -> list[Problem]:
         return list(truth.structures)
     table = as_read_by(model, truth.design.table, truth.model)
     return with_priors(problems_for(model, table, scenario["by"]), shared_option(model, "priors"))
+
+
+def _usable(model: Model, truth: Truth, scenario: Scenario, fits: FitCache) -> list[Problem]:
+    """The model's problems with the study's derived values, which a grid of truths needs once."""
+    derive = derived_values(scenario)
+
+    def build() -> list[Problem]:
+        return [with_usable(problem, derive) for problem in _problems(model, truth, scenario)]
+
+    # A digest may not tell a user's models or functions apart.
+    if not is_ours(model) or not all(isinstance(text, str) for text in derive.values()):
+        return build()
+    return once(fits, (truth.design, digest([model, list(derive.items())])), build)
 
 
 def _usual(problem: Problem, scenario: Scenario) -> list[str]:
@@ -333,23 +346,21 @@ def plan_of(scenario: Scenario, fits: FitCache) -> Plan:
     derive = derived_values(scenario)
     candidates = {name: scenario.model(spec) for name, spec in scenario.specs().items()}
     truth = _truth(scenario, fits)
-    built = {
-        name: [with_usable(problem, derive) for problem in _problems(model, truth, scenario)]
-        for name, model in candidates.items()
-    }
+    built = {name: _usable(model, truth, scenario, fits) for name, model in candidates.items()}
     problems = [problem for own in built.values() for problem in own]
     bound = {formula.name for problem in problems for formula in problem.formulas}
     with_derived(problems[0], {name: derive[name] for name in derive if name not in bound})
 
-    generator = generator_of(truth, derive, scenario["seed"])
+    generator = generator_of(truth, derive, scenario["seed"], fits)
     models = []
     for name, model in candidates.items():
         wanted = [text for problem in built[name] for text in _usual(problem, scenario)]
         wanted += [*derive, *(given.parameter for given in hypotheses if given.parameter)]
-        settings = _settings(model, scenario)
-        analysis = analysis_of(
-            name, model, built[name], generator, [*dict.fromkeys(wanted)], settings
-        )
+        wanted, settings = [*dict.fromkeys(wanted)], _settings(model, scenario)
+        layouts = (sampler.batch.layout.counts for sampler in generator.samplers)
+        key = truth.design, *layouts, *built[name], name, *wanted, repr(settings)
+        make = partial(analysis_of, name, model, built[name], generator, wanted, settings)
+        analysis = once(fits, key, make)
         models.append(_estimation_model(analysis, hypotheses, truth, scenario, generator))
     if unmet := list(_unmet(scenario, models, problems, hypotheses)):
         raise InputError(unmet)

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxtag.engine.goodness import REPRODUCED
 from jaxtag.errors import InputError
-from jaxtag.inference.labels import Known
+from jaxtag.inference.labels import Known, placed_rows
 from jaxtag.models.base import shared_option
 from jaxtag.studies.analyse.analysis import Analysis
 from jaxtag.studies.analyse.hypotheses import Test, ValueTest
@@ -65,7 +65,7 @@ def _under_null(
     else:
         known = Known()
         for fitted in test.null.fit(whole.means[None]).fitted:
-            known.add(fitted.batch, fitted.solution.values)
+            known.add(placed_rows(fitted.batch), fitted.solution.values)
         problems = with_values(plan.truth, known, null)
     if problems is None:
         return None

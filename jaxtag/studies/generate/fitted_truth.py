@@ -46,7 +46,7 @@ class Estimates(NamedTuple):
 def _estimates(origin: Fit) -> Estimates:
     rows, values, places, known = [], [], [], Known()
     for number_, fitted in enumerate(origin._fitted):
-        known.add(fitted.batch, fitted.solution.values)
+        known.add(placed_rows(fitted.batch), fitted.solution.values)
         for position, column, row in placed_rows(fitted.batch):
             rows.append(row)
             values.append(fitted.solution.values[position, column])

@@ -3,11 +3,12 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from jaxtag.engine.batch import group
+from jaxtag.engine.batch import Batch, group
 from jaxtag.engine.families import Block
 from jaxtag.engine.goodness import expected_counts
 from jaxtag.engine.problem import Floats, Problem
@@ -16,9 +17,9 @@ from jaxtag.engine.solver.laplace.modes import moves_with_effects, values_given_
 from jaxtag.errors import InputError
 from jaxtag.inference.coefficients import with_coefficients
 from jaxtag.inference.expressions import with_derived
-from jaxtag.inference.labels import Address, Known, cells_of
+from jaxtag.inference.labels import Address, Known, Row, cells_of, placed_rows
 from jaxtag.studies.generate.inverse_cdf import Cell, cells_to_invert, invert
-from jaxtag.studies.generate.truth import Truth, values_of
+from jaxtag.studies.generate.truth import FitCache, Truth, once, values_of
 
 # Without inversion, replicates come from a random stream in runs of this many, or fewer if huge.
 RUN = 1000
@@ -143,17 +144,26 @@ def _random_places(ordered: Sequence[Sampler]) -> Known:
         batch, size = sampler.batch, len(sampler.batch.ranges[0])
         alone = replace(batch, problems=[batch.problems[batch.problem_of[0]]])
         columns = np.where(moves_with_effects(batch), offset + np.arange(size), np.nan)
-        places.add(alone, columns[None])
+        places.add(placed_rows(alone), columns[None])
         offset += size
     return places
 
 
-def generator_of(truth: Truth, derive: Mapping[str, Any], seed: int) -> DataGenerator:
-    known, found = Known(), {}
+def _labels(batch: Batch) -> tuple[list[tuple[int, int, Row]], list[list[tuple[int, Address]]]]:
+    """Its rows, and each problem's cells. The true values decide neither."""
+    return list(placed_rows(batch)), [list(cells_of(batch, at)) for at in range(len(batch))]
+
+
+def generator_of(
+    truth: Truth, derive: Mapping[str, Any], seed: int, fits: FitCache | None = None
+) -> DataGenerator:
+    known, found, fits = Known(), {}, {} if fits is None else fits
     for batch, positions in group([with_usable(problem, derive) for problem in truth.problems]):
-        known.add(batch, values_of(batch))
+        key = truth.design, batch.layout, positions.tobytes()
+        rows, addresses = once(fits, key, partial(_labels, batch))
+        known.add(rows, values_of(batch))
         for problem, sampler in enumerate(samplers(batch, batch.field(".start"))):
-            found[positions[problem]] = sampler, list(cells_of(batch, problem))
+            found[positions[problem]] = sampler, addresses[problem]
 
     ordered: list[Sampler] = []
     columns: dict[Address, int] = {}

@@ -1,10 +1,11 @@
 """The generating model: a study's truth, as problems with every parameter at its true value."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, cast
+from functools import lru_cache
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from jaxtag.engine.problem import (
     RandomPart,
     is_ours,
 )
-from jaxtag.engine.solver.delta import linearised
+from jaxtag.engine.solver.delta import values_at
 from jaxtag.errors import InputError, suggest
 from jaxtag.inference.coefficients import with_coefficients
 from jaxtag.inference.fit import Fit, fit
@@ -45,7 +46,13 @@ STEPS = 60
 
 def values_of(batch: Batch) -> Floats:
     """Every quantity of problems that have nothing to estimate."""
-    return linearised(batch, batch.field(".start"))[0]
+    return values_at(batch, batch.field(".start"))
+
+
+@lru_cache(maxsize=32)
+def _rows(problem: Problem, quantity: Parameter | Derived) -> list[Row]:
+    """Every scenario of a design asks for the same ones, and more than once."""
+    return list(rows_of(problem, quantity))
 
 
 def rows_called(problems: Sequence[Problem], key: str) -> list[tuple[int, Row]]:
@@ -62,7 +69,7 @@ def rows_called(problems: Sequence[Problem], key: str) -> list[tuple[int, Row]]:
             or quantity.coefficients_of
             or quantity.mean_of
         )
-        for row in rows_of(problem, quantity)
+        for row in _rows(problem, quantity)
         if row.is_called(key)
     ]
 
@@ -228,8 +235,15 @@ def at_true_values(
 
 MAX_DISPERSION = 1000
 
-#: The fits, tables and problems that scenarios share, by a digest of what decides each.
-FitCache = dict[str, Any]
+#: The fits, tables, problems and labels that scenarios share, by what decides each.
+FitCache = dict[Hashable, Any]
+Kept = TypeVar("Kept")
+
+
+def once(fits: FitCache, key: Hashable, make: Callable[[], Kept]) -> Kept:
+    if key not in fits:
+        fits[key] = make()
+    return cast(Kept, fits[key])
 
 
 @dataclass(frozen=True, eq=False)
@@ -257,9 +271,8 @@ def _origin(model: Model, scenario: Scenario, fits: FitCache) -> Fit | None:
     if given is None or isinstance(given, Fit):
         return given
     table = table_for(model, scenario.path(given), "truth.fit", scenario["by"])
-    if (key := digest([model, table, scenario["by"]])) not in fits:
-        fits[key] = fit(model, table, by=scenario["by"])
-    return cast(Fit, fits[key])
+    by = scenario["by"]
+    return once(fits, digest([model, table, by]), lambda: fit(model, table, by=by))
 
 
 def _designed(
@@ -275,9 +288,7 @@ def _designed(
     # A digest may not tell a user's models apart, and is slow on tables.
     if source is not None or not is_ours(model) or {"table", "observed"} & design.keys():
         return build()
-    if (key := digest(["design", model, by, design])) not in fits:
-        fits[key] = build()
-    return cast(tuple[DesignTable, list[Problem]], fits[key])
+    return once(fits, digest(["design", model, by, design]), build)
 
 
 def _as_truth(message: str, names: set[str]) -> str:

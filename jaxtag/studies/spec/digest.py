@@ -5,6 +5,7 @@ import inspect
 import json
 from collections.abc import Mapping
 from dataclasses import MISSING, Field, fields
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -24,12 +25,13 @@ def _code(thing: Any) -> list[str]:
     return [getattr(thing, "__qualname__", type(thing).__name__), source]
 
 
-def _is_default(option: Field[Any], value: Any) -> bool:
+@cache
+def _default(option: Field[Any]) -> Any:
     """A model holds its options as they were parsed, and so its defaults too."""
     default = option.default if option.default_factory is MISSING else option.default_factory()
     if default is not MISSING and default is not None and "parse" in option.metadata:
         default = option.metadata["parse"](default)
-    return default is not MISSING and bool(_plain(default) == value)
+    return MISSING if default is MISSING else _plain(default)
 
 
 def _plain(value: Any) -> Any:
@@ -50,7 +52,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Model):
         # Leaving out defaults lets a later release add options.
         given = ((option, _plain(getattr(value, option.name))) for option in fields(value))
-        changed = {option.name: own for option, own in given if not _is_default(option, own)}
+        changed = {option.name: own for option, own in given if own != _default(option)}
         return [value.kind if is_ours(value) else _code(type(value)), changed]
     if hasattr(value, "to_csv"):
         return value.to_csv()
