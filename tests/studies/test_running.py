@@ -92,6 +92,23 @@ def test_scenarios_fitted_together_give_what_each_gives_alone(
     assert lengths == [4, 1, 1, 1, 1]
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"model": {"priors": {"M": "lognormal(0.3, 0.1)"}}},
+        {"vary": {"model.priors": [{"M": "lognormal(0.1, 0.1)"}, {"M": "lognormal(0.3, 0.1)"}]}},
+        {"vary": {"derive.x": ["M * 2", "M * 3"], "level": [0.8, 0.9]}, "derive": {"x": "M"}},
+    ],
+)
+def test_the_last_scenario_of_a_design_is_fitted_as_its_replay_is(trout, changes):
+    study = trout(replicates=2, intervals="wald", **changes)
+    kept = jt.simulate(study, estimates=True).estimates.query("replicate == 2")
+    last = kept["scenario"].iloc[-1]
+    own = kept[(kept["scenario"] == last) & kept["parameter"].isin(["M", "x"])]
+    again = study.replay(2, scenario=last).estimates.query("parameter in ['M', 'x']")
+    np.testing.assert_allclose(own[["estimate", "upper"]], again[["estimate", "upper"]], rtol=1e-6)
+
+
 def test_bundles_are_no_larger_than_a_piece_or_a_workers_share():
     short = [pieces.Piece(scenario, 0, 1000) for scenario in range(100)]
     for threads in (1, 2, 7, 30, 64):

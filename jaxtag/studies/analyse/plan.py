@@ -128,9 +128,11 @@ RESERVED = "scenario model test parameter measure value mcse replicates replicat
 
 def _problems(model: Model, truth: Truth, scenario: Scenario) -> list[Problem]:
     if is_ours(model) and digest(model) == digest(truth.model):
-        return list(truth.structures)
-    table = as_read_by(model, truth.design.table, truth.model)
-    return with_priors(problems_for(model, table, scenario["by"]), shared_option(model, "priors"))
+        problems = truth.structures
+    else:
+        table = as_read_by(model, truth.design.table, truth.model)
+        problems = problems_for(model, table, scenario["by"])
+    return with_priors(problems, shared_option(model, "priors"))
 
 
 def _usable(model: Model, truth: Truth, scenario: Scenario, fits: FitCache) -> list[Problem]:
