@@ -1,8 +1,9 @@
 """Stack problems into batches: one layout, and a flat row of numbers for each data set."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -106,7 +107,7 @@ class Batch:
         """The ranges, narrowed by each quantity's own bounds: side by problem by quantity."""
         bounds = np.repeat(np.array(self.ranges)[:, None], len(self.problems), axis=1)
         where = spans(self.layout.quantities)
-        for same in zip(*(problem.quantities for problem in self.problems), strict=True):
+        for same in across(self.problems):
             if same[0].bounds is not None:
                 sides = [[np.full(q.shape, side, float) for side in reach(q)] for q in same]
                 ends = pad(sides, np.nan).reshape(len(same), 2, -1)
@@ -157,6 +158,14 @@ def alike(forms: Iterable[Hashable]) -> list[list[int]]:
     return list(positions.values())
 
 
+def across(problems: Sequence[Problem]) -> Iterator[list[Any]]:
+    """Each quantity of like problems, as every one of them has it."""
+    for at in range(len(problems[0].parameters)):
+        yield [problem.parameters[at] for problem in problems]
+    for at in range(len(problems[0].derived)):
+        yield [problem.derived[at] for problem in problems]
+
+
 def reach(quantity: Parameter | Derived) -> tuple[ArrayLike, ArrayLike]:
     """The least and greatest values that it can take. A formula's are not held to the bounds."""
     is_held = getattr(quantity, "basis", None) is None
@@ -165,7 +174,7 @@ def reach(quantity: Parameter | Derived) -> tuple[ArrayLike, ArrayLike]:
 
 def pad(arrays: Sequence[Any], fill: Any) -> NDArray[Any]:
     """Stack arrays, filling out the end of each axis to the largest."""
-    arrays = [np.asarray(array) for array in arrays]
+    arrays = list(map(np.asarray, arrays))
     shapes = {array.shape for array in arrays}
     if len(shapes) == 1:
         return np.array(arrays)
@@ -175,25 +184,23 @@ def pad(arrays: Sequence[Any], fill: Any) -> NDArray[Any]:
     return stacked
 
 
-def _signature(problem: Problem) -> Hashable:
+def _parameter_signature(p: Parameter, form: Callable[[tuple[int, ...]], Hashable]) -> Hashable:
+    own = form(p.shape)
+    index = form(p.index.shape) if p.index is not None else own if p.keys else form(())
+    # Padding one kind of level to another's shape would give it the wrong meaning.
+    return p.name, p.scale, p.is_fixed, p.basis is None, own, index, *p.keys
+
+
+def _signature(problem: Problem, of_parameter: Callable[..., Hashable]) -> Hashable:
     """What problems must have in common to be stacked."""
     effects = effects_of(problem)
     form: Any = len if problem.equations.pads and effects is None else tuple
-
-    def forms(p: Parameter) -> Hashable:
-        own = form(p.shape)
-        return own, form(p.index.shape) if p.index is not None else own if p.keys else form(())
-
     return (
         problem.equations,
         problem.formulas,
         problem.needs_counts,
         effects,
-        # Padding one kind of level to another's shape would give it the wrong meaning.
-        *[
-            (p.name, p.scale, p.is_fixed, p.basis is None, forms(p), *p.keys)
-            for p in problem.parameters
-        ],
+        *[of_parameter(p, form) for p in problem.parameters],
         *[(d.name, d.scale, d.via, form(d.shape)) for d in problem.derived],
         *[(name, form(np.asarray(value).shape)) for name, value in problem.data.items()],
         *[(name, form(block.values.shape)) for name, block in problem.counts.items()],
@@ -237,17 +244,17 @@ def _agreed(name: str, maps: Sequence[Any], like: Ints, inputs: Arrays) -> tuple
 def _distinct(group: Sequence[Parameter]) -> tuple[list[Parameter], Ints]:
     """Those that may differ in more than their labels, and which of them each one is like."""
     firsts: dict[Hashable, tuple[int, Parameter]] = {}
-    forms = (
-        (*map(id, (p.start, p.bounds, p.fixed, p.shared, p.basis, p.index)), p.shape) for p in group
-    )
-    like = [firsts.setdefault(f, (len(firsts), p))[0] for f, p in zip(forms, group, strict=True)]
-    return [parameter for _, parameter in firsts.values()], np.array(like)
+    like = dict.fromkeys(group, 0)
+    for p in like:
+        form = *map(id, (p.start, p.bounds, p.fixed, p.shared, p.basis, p.index)), p.shape
+        like[p] = firsts.setdefault(form, (len(firsts), p))[0]
+    return [parameter for _, parameter in firsts.values()], np.array([like[p] for p in group])
 
 
 def _parameter_maps(problems: Sequence[Problem], inputs: Arrays) -> tuple[ParameterMap, ...]:
     """Lay the parameters out in the solver's vector, and add their arrays to `inputs`."""
     found, slots, offset = [], [], 0
-    for every in zip(*(problem.parameters for problem in problems), strict=True):
+    for every in islice(across(problems), len(problems[0].parameters)):
         group, like = _distinct(every)
         first, name, size = group[0], group[0].name, 0
         linked = first.basis is not None
@@ -312,8 +319,8 @@ def stack(problems: Sequence[Problem]) -> Batch:
             "times cells. Use a simpler structure, or split the table with `by`."
         )
     quantities = tuple(
-        Field(group[0].name, _largest([quantity.shape for quantity in group]))
-        for group in zip(*(problem.quantities for problem in problems), strict=True)
+        Field(group[0].name, _largest([quantity.shape for quantity in set(group)]))
+        for group in across(problems)
     )
     layout = Layout(
         first.equations,
@@ -335,5 +342,7 @@ def group(
 
     Problems for which `apart` differs never share one.
     """
-    groups = alike((apart(problem), _signature(problem)) for problem in problems)
+    # Neighbouring problems often have the very same parameters.
+    recent = lru_cache(maxsize=64)(_parameter_signature)
+    groups = alike((apart(problem), _signature(problem, recent)) for problem in problems)
     return [(stack([problems[i] for i in same]), np.array(same)) for same in groups]

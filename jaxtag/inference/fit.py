@@ -338,7 +338,8 @@ def problems_of(
         for problem in built(varied)
     ]
     derive = settings.derive
-    problems = [with_derived(with_coefficients(problem, derive), derive) for problem in problems]
+    if derive or any(own.terms for problem in problems for own in problem.parameters):
+        problems = [with_derived(with_coefficients(own, derive), derive) for own in problems]
     if settings.vary:
         problems.sort(key=lambda problem: [*map(natural_order, problem.keys.values())])
     named = [*problems[0].keys, *(key for q in problems[0].quantities for key in q.keys)]

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxtag.engine.batch import Batch
+from jaxtag.engine.batch import Batch, across
 from jaxtag.engine.layout import Field, spans
 from jaxtag.engine.problem import Counts, Derived, Floats, Ints, Keys, Mask, Parameter, Problem
 from jaxtag.errors import abridged
@@ -208,8 +208,7 @@ def quantity_labels(batch: Batch, coefficients: bool = False) -> Labels:
     if coefficients and not any(map(is_coefficients, first)):
         return _label(batch.layout.quantities, ())
     if len(batch.problems) > 1 and len(batch.ranges[0]) == len(first):
-        across = zip(*(problem.quantities for problem in batch.problems), strict=True)
-        own = [same for same in across if is_coefficients(same[0]) == coefficients]
+        own = [same for same in across(batch.problems) if is_coefficients(same[0]) == coefficients]
         if all(
             _where(q) is True and q.keys.keys() == same[0].keys.keys() for same in own for q in same
         ):

@@ -84,7 +84,9 @@ FAILURES = {
 }
 
 
-def _about_estimates(model: Model, fitted: FittedBatch, row: int, missing: Mask) -> Iterator[str]:
+def _about_estimates(
+    model: Model, fitted: FittedBatch, row: int, missing: Mask, keys: Sequence[str]
+) -> Iterator[str]:
     status, position = fitted.solution.status[row], fitted.batch.problem_of[row]
     if status in FAILURES:
         yield FAILURES[status]
@@ -94,7 +96,7 @@ def _about_estimates(model: Model, fitted: FittedBatch, row: int, missing: Mask)
     flags = fitted.solution.flags[row, columns]
 
     def named(chosen: Mask) -> str:
-        return abridged(fitted.quantities.names(records[chosen], without=fitted.key_names), NAMED)
+        return abridged(fitted.quantities.names(records[chosen], without=keys), NAMED)
 
     if status == Status.not_identified:
         confounded = flags == Flag.not_identified
@@ -124,7 +126,7 @@ def _about_estimates(model: Model, fitted: FittedBatch, row: int, missing: Mask)
         yield f"No {method} interval for {named(missing[columns])}.{hint}"
 
 
-def _understated(fitted: FittedBatch, row: int) -> list[str]:
+def _understated(fitted: FittedBatch, row: int, keys: Sequence[str]) -> list[str]:
     """The values whose profile interval is far wider than their standard error implies."""
     records = fitted.quantities.of(fitted.batch.problem_of[row])
     at = row, fitted.quantities.column[records]
@@ -132,13 +134,13 @@ def _understated(fitted: FittedBatch, row: int) -> list[str]:
         profile, wald = (
             upper[at] - lower[at] for lower, upper in (fitted.limits, fitted.wald_limits)
         )
-    return fitted.quantities.names(records[profile > WIDER * wald], without=fitted.key_names)
+    return fitted.quantities.names(records[profile > WIDER * wald], without=keys)
 
 
-def _about_errors(fitted: FittedBatch, row: int) -> Iterator[str]:
+def _about_errors(fitted: FittedBatch, row: int, keys: Sequence[str]) -> Iterator[str]:
     settings = fitted.settings
     if fitted.solution.bounded[row] and settings.intervals in ("auto", "profile"):
-        if understated := _understated(fitted, row):
+        if understated := _understated(fitted, row, keys):
             yield (
                 f"The bound makes the standard errors of {abridged(understated, NAMED)} far too "
                 "small: use the intervals."
@@ -167,22 +169,26 @@ def notes(model: Model, fitted: FittedBatch, preface: str) -> Any:
         preface = f"{preface} {PENALISED}".strip()
     texts = [" ".join(filter(None, [preface, problem.note])) for problem in fitted.batch.problems]
     codes = problem_of.copy()
-    qualified = fitted.settings.c_hat is not None or fitted.settings.intervals == "bootstrap"
     is_plain = (solution.status == Status.ok) & ~(missing | (solution.flags == Flag.boundary)).any(
         1
     )
-    remarkable = ~is_plain | qualified
+    remarkable = ~is_plain | (fitted.settings.intervals == "bootstrap")
+    if fitted.settings.c_hat is not None:
+        remarkable |= (
+            (fitted.scale > 1) | np.isnan(fitted.dispersion.c_hat) | (solution.bounded > 0)
+        )
     about_cohorts = cohort_notes(fitted)
     remarkable[list(about_cohorts)] = True
     worded: dict[Any, str] = {}
+    keys = fitted.key_names
     for row in np.flatnonzero(remarkable).tolist():
         marks = solution.flags[row].tobytes(), missing[row].tobytes()
         case = (problem_of[row], solution.status[row], *marks)
         if is_plain[row]:
             worded[case] = ""
         elif case not in worded:
-            worded[case] = " ".join(_about_estimates(model, fitted, row, missing[row]))
-        errors = _about_errors(fitted, row) if solution.status[row] not in FAILURES else ()
+            worded[case] = " ".join(_about_estimates(model, fitted, row, missing[row], keys))
+        errors = _about_errors(fitted, row, keys) if solution.status[row] not in FAILURES else ()
         codes[row] = len(texts)
         sentences = [worded[case], about_cohorts.get(row), *errors, texts[problem_of[row]]]
         texts.append(" ".join(filter(None, sentences)))

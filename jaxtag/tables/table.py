@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 #: Up to this many values, NumPy or plain Python factorises faster than pandas.
 SHORT = 1000
+RUNS = re.compile(r"(\D*)(\d{0,18})")
 
 
 class Fault(NamedTuple):
@@ -33,8 +34,7 @@ def natural_order(label: Any) -> tuple[Any, ...]:
     """A sort key under which "site 2" comes before "site 10"."""
     if not isinstance(label, str):
         return (("", label) if label == label and label is not None else ("", -np.inf),)
-    runs = re.findall(r"(\D*)(\d{0,18})", label)
-    return (*((text, int(digits or -1)) for text, digits in runs), (label, 0))
+    return (*[(text, int(digits or -1)) for text, digits in RUNS.findall(label)], (label, 0))
 
 
 def factorise(values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.int64]]:
@@ -48,7 +48,7 @@ def factorise(values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.int64]]:
         first_codes, found = slice(None), values
     distinct, codes = np.unique(found, return_inverse=True)
     if distinct.dtype.kind in "OU" and len(distinct) > 1:
-        order = sorted(range(len(distinct)), key=lambda i: natural_order(distinct[i]))
+        order = sorted(range(len(distinct)), key=[*map(natural_order, distinct)].__getitem__)
         distinct, codes = distinct[order], np.argsort(order)[codes]
     return distinct, codes[first_codes]
 

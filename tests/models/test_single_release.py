@@ -1,5 +1,7 @@
 """The single-release model on the cod of Myers, Barrowman and Hoenig (1995)."""
 
+import gc
+
 import jax
 import numpy as np
 import pandas as pd
@@ -294,3 +296,15 @@ def test_years_that_count_as_unobserved_are_pointed_out():
     (note,) = model.table(table.assign(y2=np.nan, y10=np.nan)).notes
     assert "2 blank(s) before a later count" in note
     assert jt.SingleRelease(log_linear=True).table(table.drop(columns="y0")).notes == ()
+
+
+@pytest.mark.parametrize("is_enabled", [True, False])
+def test_a_refused_table_leaves_the_garbage_collector_as_it_was(is_enabled):
+    cod = jt.example("cod")
+    (gc.enable if is_enabled else gc.disable)()
+    try:
+        with pytest.raises(jt.InputError, match="repeats the experiment and tag"):
+            jt.fit(jt.SingleRelease(), cod.iloc[[0, 1, 0]].assign(tag="a"))
+        assert gc.isenabled() == is_enabled
+    finally:
+        gc.enable()

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import gc
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -38,6 +40,18 @@ MAX_YEARS = 100
 ANY_SLOPE = -MAX_RATE, MAX_RATE
 
 Quantities = tuple[list[Parameter], list[Derived]]
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Thousands of new problems hold no garbage, yet would set off searches of the whole heap."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _labels(value: Any) -> tuple[str, ...]:
@@ -164,7 +178,8 @@ class SingleRelease(Model):
     def problems(self, rows: Table) -> Iterable[Problem]:
         """Experiments are fitted together if they share a theta, or an estimated tag type."""
         if not self._estimated:
-            return list(self._problems(rows, singly=self._shares_nothing(rows)))
+            with _without_collection():
+                return list(self._problems(rows, singly=self._shares_nothing(rows)))
         rows = tag_types.with_references(rows, self._estimated, self.reference_tag or ())
         fits = tag_types.fits(rows, self._apart(rows))
         return [replace(self.problem(own), keys={"experiments": name}) for name, own in fits]
@@ -211,7 +226,7 @@ class SingleRelease(Model):
             rows.rows[slots],
             np.array([rows.series.get(y, "") for y in years.tolist()]),
         )
-        released = (rows["released"][slots] * present).sum(axis=1)
+        released = (rows["released"][slots] * present).sum(axis=1).tolist()
         M = Parameter("M", fixed=self.M, index=np.zeros(1 if singly else len(slots), np.int64))
         theta, fishing, before, late = (
             _theta(self, rows, slots),
@@ -249,16 +264,18 @@ class SingleRelease(Model):
                     before[at], keys=keys, rows=places[at], columns="before", complement="after"
                 )
             parameters, derived = self._parameters(theta, fishing, {"experiment": names})
-            named = list(names[late[own]]) if len(names) > 1 else []
+            note = ""
+            if np.count_nonzero(late[own]):
+                note = self._about_year_0(rows, list(names[late[own]]) if len(names) > 1 else [])
             return Problem(
                 equations,
                 parameters=[*parameters, *of_tags, M],
                 derived=derived,
                 data={name: values[at[: values.ndim]] for name, values in data.items()},
                 counts=counts,
-                released=released[own].sum(),
+                released=sum(released[own]),
                 keys=labels,
-                note=self._about_year_0(rows, named) if late[own].any() else "",
+                note=note,
             )
 
         if not singly:
@@ -303,9 +320,9 @@ def _rows_by_tag_type(rows: Table) -> tuple[NDArray[Any], Ints]:
     if len(rows) == 1:
         return rows["experiment"], np.array([[0, -1]])
     experiments, codes = factorise(rows["experiment"])
-    if "tag" in rows and len(rows) > len(experiments):
-        rows.refuse(rows.repeats(["tag", "experiment"], "experiment and tag"))
     tags = factorise(rows["tag"])[1] if "tag" in rows else np.arange(len(rows))
+    if len(np.unique(codes * len(rows) + tags)) < len(rows):
+        rows.refuse(rows.repeats(["tag", "experiment"], "experiment and tag"))
     order, sizes = np.lexsort((tags, codes)), np.bincount(codes)
     # An even width lets tables with one and with two tag types share their compiled code.
     slots = np.full((len(experiments), -(-sizes.max() // 2) * 2), -1)
