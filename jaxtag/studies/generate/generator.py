@@ -126,7 +126,9 @@ class DataGenerator:
         counts = np.empty((len(numbers), length, len(self.means)))
         for number, rows in zip(numbers, counts, strict=True):
             np.concatenate(list(self._run(number, length)), axis=1, out=rows)
-        return counts.reshape(-1, len(self.means))[wanted]
+        own = counts.reshape(-1, len(self.means))[wanted]
+        # A view would keep its whole run in memory, for each of a bundle's short pieces.
+        return own if own.size == counts.size else own.copy()
 
 
 def with_usable(problem: Problem, derive: Mapping[str, Any]) -> Problem:
