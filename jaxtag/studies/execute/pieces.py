@@ -231,7 +231,7 @@ def _reduced(
 
 def compute(
     jobs: Mapping[int, Job], bundle: Sequence[Piece], estimates: bool, threads: int | None = 1
-) -> dict[Piece, PartialSums]:
+) -> list[PartialSums]:
     """Draw, fit and sum each piece of the bundle. `jobs` has those of its scenarios."""
     guided, found = [jobs[piece.scenario].guided() for piece in bundle], {}
     for same in alike(job.form for job in guided):
@@ -239,4 +239,4 @@ def compute(
         fitted = _fitted([guided[at] for at in same], pieces, estimates, threads)
         for piece, outcomes in zip(pieces, fitted, strict=True):
             found[piece] = _reduced(jobs[piece.scenario], piece, outcomes, estimates, threads)
-    return found
+    return [found[piece] for piece in bundle]

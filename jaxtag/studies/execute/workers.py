@@ -29,19 +29,18 @@ class Workers(NamedTuple):
 
     def run(self, bundles: Iterable[Bundle]) -> Iterator[tuple[Piece, PartialSums]]:
         """Each piece as it finishes. Few are under way at once, which bounds the memory."""
-        running: set[Future[Any]] = set()
+        running: dict[Future[Any], Bundle] = {}
 
         def finished() -> Iterator[tuple[Piece, PartialSums]]:
             # The timeout lets Ctrl-C through on Windows.
             for future in wait(running, 1, FIRST_COMPLETED).done:
                 if isinstance(sums := future.result(), str):
                     raise InputError(f"{sums} Install the same release on every machine.")
-                running.remove(future)
-                yield from sums.items()
+                yield from zip(running.pop(future), sums, strict=True)
 
         try:
             for bundle in bundles:
-                running.add(self.submit(bundle))
+                running[self.submit(bundle)] = bundle
                 while len(running) >= self.room():
                     yield from finished()
             while running:
@@ -80,12 +79,12 @@ def _unpacked(job: bytes) -> Any:
 
 def _compute_packed(
     jobs: Mapping[int, bytes], bundle: Sequence[tuple[int, ...]], estimates: bool
-) -> dict[Piece, PartialSums]:
+) -> list[PartialSums]:
     unpacked = {scenario: _unpacked(job) for scenario, job in jobs.items()}
     return compute(unpacked, [Piece(*piece) for piece in bundle], estimates)
 
 
-def _checked_task() -> Callable[..., dict[Piece, PartialSums] | str]:
+def _checked_task() -> Callable[..., list[PartialSums] | str]:
     """The task for a worker. It returns what is wrong with the worker, if anything is.
 
     A nested function travels whole, so it runs even where jaxtag is another release.
