@@ -16,6 +16,9 @@ AXES = {
     "time": "time at liberty (years)",
     "cohort": "cohort (year of release)",
     "cost": "cost (units of the prices)",
+    "design.released": "tags in each release",
+    "design.high_reward": "high-reward tags in each release",
+    "design.high_reward_fraction": "high-reward tags for each standard one",
 }
 
 
@@ -31,7 +34,11 @@ def quantity(name: str, labels: Mapping[str, tuple[str, str]], measure: str = ""
 
 
 def axis(name: str, built_in: bool) -> str:
-    return AXES[name] if built_in and name in AXES else shortened(name, 48)
+    if built_in and name in AXES:
+        return AXES[name]
+    section, _, own = name.partition(".")
+    which = {"truth": "true", "model": "assumed"}.get(section)
+    return shortened(f"{which} {own}" if which and own else name, 48)
 
 
 def shortened(value: Any, most: int = 28) -> str:

@@ -274,7 +274,9 @@ def test_matplotlib_is_imported_only_to_draw():
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_model_has_a_report(cli, tmp_path, kind):
     assert cli("fit", kind, *shlex.split(model_class(kind).example), "--out", tmp_path).code == 0
-    assert (tmp_path / "report.html").read_text("utf-8").count("<img") >= 3
+    charts = (tmp_path / "report.html").read_text("utf-8").count('<img class="wide"')
+    # The reporting model fits its counts exactly, so it shows no residuals.
+    assert charts >= (1 if kind == "reporting" else 3)
 
 
 @pytest.mark.slow

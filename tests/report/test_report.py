@@ -13,11 +13,13 @@ import jaxtag as jt
 from jaxtag.models.base import options_of
 from jaxtag.models.registry import KINDS, model_class
 from jaxtag.report.figures.style import PHONE_DPI
+from jaxtag.report.page.html import Writer
 from jaxtag.report.page.methods import MODELS
 from jaxtag.report.page.methods import methods as methods_of
 from jaxtag.report.page.prose import OPTIONS, clause
 from jaxtag.report.page.provenance import call
 from jaxtag.report.page.references import cited_in
+from jaxtag.tables.brief import Exhibit
 
 TROUT = ("rates", "example:lake-trout-3-years", "--reporting", "0.18")
 HEADINGS = [
@@ -54,6 +56,9 @@ class Page(HTMLParser):
     def text(self, heading):
         return " ".join(self.sections[heading])
 
+    def charts(self):
+        return sum(attrs.get("class") == "wide" for _, attrs in self.tags)
+
     def after(self, heading, name):
         return self.sections[heading][self.sections[heading].index(name) + 1]
 
@@ -74,20 +79,22 @@ def test_a_report_needs_no_other_file_and_its_command_repeats_it(cli, tmp_path):
     # The table's own sums: 1048 + 844 + 989 released, and 138 + 96 + 48 returned.
     assert "2,881 tags released and 282 returned" in page.text("Data")
     assert page.after("Data", "1961") == "844"
+    assert "Of 6 deviance residuals, none lies beyond" in page.text("Adequacy of the fit")
     methods, *references = page.sections["Methods"]
     assert "Hoenig et al. (1998)" in methods and "fishing all year round" in methods
     assert [work.split(",")[0][:10] for work in references] == ["Hoenig", "The jaxtag"]
     assert page.after("Settings", "reporting") == "0.18" and jt.__version__ in page.text("Settings")
 
     assert names(out) == {"estimates", "profile", "residuals", "expected"}
-    sources = [attrs["src"] for _, attrs in page.tags if "src" in attrs]
+    sources = [attrs["src"] for _, attrs in page.tags if attrs.get("class") == "wide"]
     assert len(sources) == 4
     # The page sets the heading as a caption, and shows the rest of the same picture.
     main = imread(io.BytesIO(base64.b64decode(sources[0].removeprefix("data:image/png;base64,"))))
     whole = imread(out / "figures" / "estimates.png")
     assert len(main) < len(whole) and (whole[-len(main) :, :, :3] == main).all()
     # A phone's pictures are so narrow that their letters are about the size of the page's.
-    phone = [attrs["srcset"].partition(",")[2] for tag, attrs in page.tags if tag == "source"]
+    images = [attrs for tag, attrs in page.tags if tag == "img"]
+    phone = [attrs["src"].partition(",")[2] for attrs in images if attrs["class"] == "narrow"]
     widths = [imread(io.BytesIO(base64.b64decode(each))).shape[1] for each in phone]
     assert len(widths) == 4 and max(widths) <= 4 * PHONE_DPI
     assert all(attrs["href"].startswith("#") for _, attrs in page.tags if "href" in attrs)
@@ -138,7 +145,7 @@ def test_a_study_folder_holds_its_report_beside_its_pieces(cli, tmp_path):
     page = Page(tmp_path / "run" / "report.html")
     assert page.after("Settings", "seed") == "11" and page.after("Settings", "truth.M") == "0.16"
     # One value in one scenario makes a histogram, and no other chart.
-    assert [tag for tag, _ in page.tags].count("img") == 1 + ("outcomes" in names(tmp_path / "run"))
+    assert page.charts() == 1 + ("outcomes" in names(tmp_path / "run"))
     assert names(tmp_path / "run") >= {"histograms", "precision", "bias", "coverage"}
     assert (tmp_path / "run" / "manifest.json").exists() and any(tmp_path.glob("run/pieces/*/*"))
     assert cli("design", file, "--out", tmp_path / "design").code == 0
@@ -162,6 +169,26 @@ def test_a_study_is_described_in_words_and_not_by_its_keys(simulation):
     assert "differed in the number of tags in each release (300, 2,000 and 6,000)." in text
     assert "a Wald test, at the 5% level, of whether M differed from 0.05." in text
     assert "=" not in text and "design." not in text
+
+
+def test_a_scenario_that_changes_nothing_has_its_values_told(settings):
+    scenarios = [{"name": "usual"}, {"name": "harsh", "truth.M": 0.3}]
+    text = methods_of(jt.design(jt.Study(**settings, scenarios=scenarios)))
+    assert '"usual", the true natural mortality (M) was 0.16.' in text
+    assert '"harsh", the true natural mortality (M) was 0.3.' in text
+
+
+def test_a_model_that_must_fit_exactly_shows_no_residuals(tmp_path):
+    fit = jt.fit(jt.Reporting(), jt.example("placentia-rewards").iloc[1:3])
+    page = Page(jt.write_report(fit, tmp_path))
+    assert page.text("Adequacy of the fit").endswith("so its fit cannot be tested.")
+    assert page.charts() == 1 and "residuals" in names(tmp_path)
+
+
+def test_names_are_set_as_code_and_intervals_keep_their_first_line():
+    table = Exhibit("Left out (`<b>`).", pd.DataFrame({"interval": ["0.1 to 0.2"]}))
+    shown = Writer().table(table)
+    assert "(<code>&lt;b&gt;</code>)" in shown and "0.1&nbsp;to 0.2" in shown
 
 
 def test_a_fit_is_described_in_words(trout):

@@ -18,6 +18,7 @@ def test_power_has_its_monte_carlo_band(simulation):
     (ax,) = jt.plot(simulation).axes
     power = simulation.measures.query("measure == 'power'")
     assert_allclose(every_point(ax), power[["design.released", "value"]].astype(float))
+    assert ax.get_xlabel() == "tags in each release"
     p = power["value"].iloc[1]
     assert 0.1 < p < 0.9
     assert_allclose(band(ax, 2000), p + 1.96 * np.sqrt(p * (1 - p) / 100) * np.array([-1, 1]))

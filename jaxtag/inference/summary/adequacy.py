@@ -12,11 +12,19 @@ from jaxtag.models.base import OVERDISPERSED, shared_option
 #: Below this P value, and above `CLEAR`, the evidence against a model is called weak.
 DOUBTFUL = 0.05
 UNTESTED = "There are too few counts to test the fit."
+SATURATED = "The model has a parameter for each count, so its fit cannot be tested."
 
 
 def _p_values(fit: Fitted) -> np.ndarray:
     found = np.concatenate([p_values_of_fit(fitted) for fitted in fit._fitted])
     return np.asarray(found[~np.isnan(found)])
+
+
+def is_saturated(fit: Fitted) -> bool:
+    """Whether the model reproduces its counts, whatever they are, so that residuals say nothing."""
+    if fit._is_of_draws or not fit.statistics["df"].eq(0).all():
+        return False
+    return bool(fit.cells["deviance_residual"].abs().max() < 1e-3)
 
 
 def judged(p: float) -> str:
@@ -29,7 +37,9 @@ def verdict(fit: Fitted) -> str:
     """One short sentence, for the finding. It is empty where nothing was fitted."""
     p = _p_values(fit)
     if not len(p):
-        return UNTESTED if fit.statistics["loglik"].notna().any() else ""
+        if fit.statistics["loglik"].isna().all():
+            return ""
+        return SATURATED if is_saturated(fit) else UNTESTED
     if len(fit.statistics) == 1:
         allowed = p[0] < CLEAR and fit._settings.c_hat and fit.statistics["c_hat"].iloc[0] > 1
         widened = ", and the intervals are widened to allow for it" if allowed else ""
@@ -80,9 +90,10 @@ def _residuals(fit: Fitted) -> list[str]:
     worst = cells.loc[sizes.idxmax()]
     keys = (key for key in keys_before(cells, "observed") if cells[key].nunique() > 1)
     where = ", ".join(f"{key} {label(worst[key])}" for key in keys if not pd.isna(worst[key]))
+    large = int((sizes > 2).sum())
     return [
-        f"Of {len(sizes):,} deviance residuals, {(sizes > 2).sum():,} "
-        f"{'lies' if (sizes > 2).sum() == 1 else 'lie'} beyond ±2, where about 5% would by chance.",
+        f"Of {len(sizes):,} deviance residuals, {f'{large:,}' if large else 'none'} "
+        f"{'lie' if large > 1 else 'lies'} beyond ±2, where about 5% would by chance.",
         f"The largest is {worst['deviance_residual']:.1f}, with {worst['observed']:,.0f} observed "
         f"and {worst['expected']:,.1f} expected" + (f" ({where})." if where else "."),
     ]

@@ -1,5 +1,6 @@
 """The report: one HTML page that needs no other file, no network and no script."""
 
+import re
 from base64 import b64encode
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from html import escape
@@ -7,8 +8,12 @@ from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
+import pandas as pd
+
 from jaxtag.inference.comparison import Comparison
+from jaxtag.inference.fit import Fit
 from jaxtag.inference.posterior import Posterior
+from jaxtag.inference.summary.adequacy import is_saturated
 from jaxtag.inference.summary.data import data_in_words, data_table, further_tables, left_out_tables
 from jaxtag.inference.summary.of_fit import columns_read
 from jaxtag.report.page.methods import methods
@@ -25,8 +30,6 @@ BODY_ROWS, MAX_ROWS = 60, 500
 MANY_COLUMNS = 7
 #: The figures that go with the words on the fit's adequacy.
 OF_ADEQUACY = ("residuals", "expected", "outcomes", "trace", "predictive")
-#: The screens that get the narrow figures, as in page.css.
-PHONE = "screen and (max-width: 40rem)"
 # Labels are escaped. This content security policy is a second defence: the page can run no script
 # and fetch nothing.
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -61,6 +64,16 @@ class Image(NamedTuple):
     narrow: Callable[[], bytes]
 
 
+def _text(text: str) -> str:
+    """Escaped, with what messages put in backticks set as code."""
+    return re.sub("`([^`]+)`", r"<code>\1</code>", escape(text))
+
+
+def _cells(frame: pd.DataFrame) -> str:
+    """A table in which an interval takes two lines at most."""
+    return re.sub(r"(?<=\d) to (?=-?\d)", "&nbsp;to ", html_table(frame))
+
+
 class Writer:
     """Paragraphs, tables and figures as HTML. It numbers the last two in the order written."""
 
@@ -72,29 +85,29 @@ class Writer:
         look += " dense" * (frame.shape[1] > MANY_COLUMNS)
         return (
             f'<figure class="table {look}"><figcaption><b>Table {next(self._tables)}.</b> '
-            f'{escape(caption)}</figcaption><div tabindex="0">{html_table(frame)}</div></figure>'
+            f'{_text(caption)}</figcaption><div tabindex="0">{_cells(frame)}</div></figure>'
         )
 
     def figure(self, image: Image) -> str:
-        wide, narrow = (
-            f"data:image/png;base64,{b64encode(png).decode()}"
-            for png in (image.png, image.narrow())
+        # The style sheet chooses between them. From a <picture>, Chromium prints the narrow one.
+        pictures = "".join(
+            f'<img class="{look}" alt="{escape(image.title)}" '
+            f'src="data:image/png;base64,{b64encode(png).decode()}">'
+            for look, png in (("wide", image.png), ("narrow", image.narrow()))
         )
         return (
-            f'<figure><picture><source media="{PHONE}" srcset="{narrow}">'
-            f'<img alt="{escape(image.title)}" src="{wide}"></picture>'
-            f"<figcaption><b>Figure {next(self._figures)}. {escape(image.title)}.</b> "
-            f"{escape(image.caption)}</figcaption></figure>"
+            f"<figure>{pictures}<figcaption><b>Figure {next(self._figures)}. "
+            f"{escape(image.title)}.</b> {escape(image.caption)}</figcaption></figure>"
         )
 
 
 def _paragraph(*sentences: str, look: str = "") -> str:
-    text = escape(" ".join(filter(None, sentences))).replace("\n", "<br>")
+    text = _text(" ".join(filter(None, sentences))).replace("\n", "<br>")
     return text and f'<p class="{look}">{text}</p>'
 
 
 def _items(items: Iterable[str], look: str) -> str:
-    return f'<ul class="{look}">' + "".join(f"<li>{escape(item)}</li>" for item in items) + "</ul>"
+    return f'<ul class="{look}">' + "".join(f"<li>{_text(item)}</li>" for item in items) + "</ul>"
 
 
 def _every_row(result: Result) -> Iterator[str]:
@@ -118,7 +131,7 @@ def _data(result: Result, writer: Writer) -> Iterator[str]:
         fit = next(iter(result.fits.values()))
     else:
         fit = result._fit if isinstance(result, Posterior) else result
-    yield _paragraph(f"The data are {fit._data}: {data_in_words(fit)}.", further_tables(fit))
+    yield _paragraph(f"The data, from {fit._data}, are {data_in_words(fit)}.", further_tables(fit))
     yield from map(writer.table, [*data_table(fit), *left_out_tables(fit)])
     yield _paragraph(*columns_read(fit), look="aside")
 
@@ -145,6 +158,8 @@ def page(result: Result, images: Mapping[str, Image], files: Iterable[str], comm
     if isinstance(result, Design) and result._found:
         # The confirming simulation's measures are in a table, and their figures are in the folder.
         charts = {name: image for name, image in charts.items() if name == "power"}
+    if isinstance(result, Fit) and is_saturated(result):
+        charts = {name: image for name, image in charts.items() if name not in OF_ADEQUACY}
     # A design opens with what to tag, and a search adds what that gives. With no chart to open
     # with, the first table takes its place.
     leading = 1 + bool(result._found) if isinstance(result, Design) else 0 if main else 1

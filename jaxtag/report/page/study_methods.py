@@ -1,6 +1,6 @@
 """The sentences of the methods paragraph that say how a study was set up."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from jaxtag.inference.summary.assumptions import stated
@@ -69,6 +69,12 @@ def _subject(path: str) -> str:
     return words if is_plain else f"the {which} {words.removeprefix('the ')}"
 
 
+def _within(section: Any, name: str) -> Any:
+    if not name:
+        return section
+    return section.get(name) if isinstance(section, Mapping) else None
+
+
 def _scenarios(result: Studied) -> Iterator[str]:
     if len(result._plans) == 1:
         return
@@ -81,13 +87,17 @@ def _scenarios(result: Studied) -> Iterator[str]:
     yield f"The {len(result._plans):,} scenarios differed in {series(parts) or 'name only'}."
     for own in named if len(named) <= MAX_LISTED else ():
         said = []
-        for path, value in own.items():
+        for path in changed:
             section, _, name = path.partition(".")
+            # A scenario that does not change a setting has the study's own.
+            usual = getattr(study, section, None) if path not in (study.vary or {}) else None
+            if (value := own.get(path, _within(usual, name))) is None:
+                continue
             if section in ("model", "design", "truth") and name:
                 said.append(
                     clause(name, value, section).replace(noun(name, section), _subject(path))
                 )
-            elif path != "name":
+            else:
                 said.append(f"{_subject(path)} was {amount(value)}")
         if said:
             yield f'In those called "{own["name"]}", {series(said)}.'
@@ -140,4 +150,4 @@ def search(design: Design) -> Iterator[str]:
         yield "That was the first scenario's search."
     prices = _shared(design, "costs").items()
     if each := [f"{amount(price)} for {noun(name, 'costs')}" for name, price in prices]:
-        yield f"We allowed {listed(each)}."
+        yield f"The prices were {listed(each)}."
