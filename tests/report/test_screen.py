@@ -2,11 +2,13 @@
 
 import re
 from dataclasses import replace
+from itertools import product
 
 import pandas as pd
 import pytest
 
 import jaxtag as jt
+from jaxtag.inference.summary.estimate_tables import named
 from jaxtag.inference.summary.numerals import numeral, p_is, quoted
 from jaxtag.inference.summary.of_comparison import short_names
 from jaxtag.inference.summary.remarks import notes_of_fits
@@ -36,6 +38,26 @@ def test_sexes_are_not_taken_for_the_parameters_of_the_same_letters(trout):
     assert "for sex F and" in text and "(sex F, 1962)" in text
     assert ["year", "sex F", "sex M"] in rows(text)
     assert "M (sex F)" in text and "M[F]" not in text
+
+
+def test_high_rewards_are_a_stated_assumption_and_catch_and_release_does_not_hide_M(trout):
+    table = jt.example("lake-trout-3-years")
+    kinds = product(["standard", "high"], ["harvested", "released"])
+    every = pd.concat([table.assign(reward=r, fate=f) for r, f in kinds], ignore_index=True)
+    text = jt.fit(jt.Rates(F="constant"), every, intervals="wald").summary()
+    assert "all high-reward tags reported" in text and "high-reward" not in trout.summary()
+    assert "Natural mortality (M) is" in text
+
+
+def test_simulated_data_are_called_so_once():
+    notes = ["These data are simulated. Dropped 1.", "These data are simulated."]
+    fits = pd.DataFrame({"gear": ["net", "line"], "status": "ok", "note": notes})
+    assert notes_of_fits(fits, ["gear"]) == ["gear net: Dropped 1.", notes[1]]
+
+
+def test_a_label_has_its_key_only_where_it_needs_one():
+    assert named({"year": 1997, "season": 2, "M": 0.2}) == "1997, season 2, M = 0.2"
+    assert named({"site": "南湖", "sex": "F"}) == "南湖, sex F"
 
 
 def test_a_return_counts_once_however_many_fits_use_it(cod):
@@ -154,8 +176,22 @@ def test_a_posterior_that_has_not_converged_says_so_first(trout, tmp_path):
     pd.testing.assert_frame_equal(again.draws, posterior.draws)
 
 
+@pytest.mark.slow
+def test_high_reward_tags_are_totalled_only_over_several_releases(settings):
+    def text(released):
+        design = {"released": released, "years": 3}
+        search = {"design.high_reward": [10, 200], "cv": {"M": 0.9}}
+        study = jt.Study(**settings | {"tests": {}, "design": design}, search=search)
+        return jt.design(study).summary()
+
+    assert "high-reward tags  " in text([900, 900, 900]) and "high-reward tags  " not in text([900])
+
+
 def test_a_budget_is_named_only_if_every_scenario_has_it(settings):
     search = {"design.released": [100, 5000], "cv": {"M": 0.5}}
     scenarios = [{"name": "free"}, {"name": "tight", "search.budget": 9000}]
     study = jt.Study(**settings | {"tests": {}}, search=search, scenarios=scenarios)
-    assert "within a budget of" not in jt.design(study).summary().splitlines()[0]
+    text = jt.design(study).summary()
+    assert "within a budget of" not in text.splitlines()[0]
+    # This study has no test.
+    assert "for a coverage" in text and "for a power" not in text

@@ -84,6 +84,9 @@ def _unstated(values: Values) -> Iterator[str]:
         for name in ("shedding", "retention", "tagging_mortality"):
             if name not in values.by_name:
                 yield NEUTRAL[name][1]
+        table, name = values.fits[0]._table, "high_reward_reporting"
+        if "reward" in table and "high" in table["reward"] and name not in values.by_name:
+            yield NEUTRAL[name][1]
         untimed = all(getattr(model, name) is None for name in ("timing", "effort", "catch"))
         if untimed and "timing" not in values.fits[0]._settings.vary:
             yield "fishing all year round"

@@ -41,13 +41,13 @@ def grouped(rows: pd.DataFrame, keys: Sequence[str]) -> list[tuple[dict[str, Any
 
 def _is_code(value: Any) -> bool:
     """Whether a label alone could be taken for a parameter or a number, as sex F or area 3 can."""
-    if not isinstance(value, str):
+    if not isinstance(value, str) or not value.isascii():
         return False
     return len(value) <= 2 or value[0].isdigit() or value in COMMON_LABELS
 
 
 def _with_key(key: str, value: Any) -> str:
-    if _is_code(value):
+    if _is_code(value) or key in ("season", "pulse", "age"):
         return f"{key} {label(value)}"
     is_word = isinstance(value, str) and value not in ("year", "constant")
     return label(value) if is_word or key == "year" else f"{key} = {label(value)}"

@@ -86,7 +86,8 @@ def _of_one_parameter(values: Values, name: str, rows: pd.DataFrame) -> str:
         peaks = {row["length"] for row in records if row["estimate"] == 1}
         if peaks and len(peaks) < rows["length"].nunique():
             span = " to ".join(dict.fromkeys(f"{end:g}" for end in (min(peaks), max(peaks))))
-            return f"Selectivity is highest at a length of {span}{', by curve' * (len(keys) > 1)}."
+            which = ", depending on the curve" if len(peaks) > 1 and len(keys) > 1 else ""
+            return f"Selectivity is highest at a length of {span}{which}."
     least, most = (end(records, key=lambda row: row["estimate"]) for end in (min, max))
     places = decimals(known["estimate"])
     low, high = (numeral(row["estimate"], places) for row in (least, most))
@@ -110,5 +111,8 @@ def finding(values: Values, most: int = 2) -> list[str]:
     wanted = [*values.fits[0]._settings.derive, "N0", "N"]
     if "N0" in names:
         wanted.pop()
+    if "FA" in names:
+        # People ask for F and M, whatever else the model has.
+        wanted.append("M")
     rest = sorted(names[1:], key=lambda n: wanted.index(n) if n in wanted else len(wanted))
     return [_of_one_parameter(values, n, values.main[n]) for n in [*names[:1], *rest][:most]]

@@ -11,6 +11,7 @@ from jaxtag.inference.summary.results import Fitted
 from jaxtag.tables.brief import listed
 
 NAMED = 5
+SIMULATED = "These data are simulated."
 #: Notes that differ only in these, the numbers and the labels of rows, are of one kind.
 PARTICULARS = re.compile(r"\[.*?\]|\d[\d.,]*")
 
@@ -31,8 +32,12 @@ def _fits_named(rows: pd.DataFrame, keys: Sequence[str]) -> str:
 
 def notes_of_fits(statistics: pd.DataFrame, keys: Sequence[str]) -> list[str]:
     """A line for each kind of note, and the fits that have it. Failures come first."""
-    noted = statistics[statistics["note"] != ""]
-    notes = noted["note"].astype(str)
+    every = statistics["note"].astype(str)
+    if len(every) > 1 and every.str.contains(SIMULATED, regex=False).all():
+        rest = every.str.replace(f" ?{re.escape(SIMULATED)}", "", regex=True).str.strip()
+        return [*notes_of_fits(statistics.assign(note=rest), keys), SIMULATED]
+    noted = statistics[every != ""]
+    notes = every[every != ""]
     if len(noted) == len(statistics) and notes.nunique() == 1:
         return [notes.iloc[0]]
     kinds: dict[tuple[str, ...], list[str]] = {}

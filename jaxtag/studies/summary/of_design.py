@@ -64,6 +64,12 @@ def _value_table(design: Designed, values: pd.DataFrame, roomy: bool) -> Iterato
     )
 
 
+def _adds_high_rewards(design: Designed) -> bool:
+    """Whether their total says anything. With one release, it is the setting over again."""
+    total = design.scenarios["high_reward_tags"]
+    return bool(total.any() and total.ne(design.scenarios.get("design.high_reward", 0)).any())
+
+
 def _tag_table(design: Designed) -> Exhibit:
     rows = design.scenarios
     rows = rows.assign(_returns=rows["returns"] + rows["high_reward_returns"])
@@ -71,7 +77,7 @@ def _tag_table(design: Designed) -> Exhibit:
     for name in (own.name for found in design._found[:1] for own in found.search.request.ranges):
         frame[name.removeprefix("design.")] = rows[name].map(label)
     for name, header in AMOUNTS.items():
-        if name in rows and (name != "high_reward_tags" or rows[name].any()):
+        if name in rows and (name != "high_reward_tags" or _adds_high_rewards(design)):
             frame[header] = rows[name].map("{:,.0f}".format)
     return Exhibit("What to tag." if design._found else "What each design tags.", frame)
 
@@ -158,7 +164,7 @@ def _marginal_table(design: Designed) -> Iterator[Exhibit]:
         goal=rows["measure"].map(GOALS) + rows["goal"],
         change=[numeral(1000 * value, 4) for value in rows["change_per_cost"]],
     )
-    yield Exhibit("What a further 1,000 would change, if spent on each kind of release.", frame)
+    yield Exhibit("What spending 1,000 more on each kind of release would change.", frame)
 
 
 def _verdict(design: Designed) -> list[str]:
@@ -198,7 +204,7 @@ def brief_of_search(design: Designed, roomy: bool) -> Brief:
         ],
         finding=_verdict(design),
         tables=tables,
-        adequacy=[*about_faults(simulated), monte_carlo(replicates)],
+        adequacy=[*about_faults(simulated), monte_carlo(design.simulation)],
         warnings=[text for text in design.warnings() if roomy or text != count],
         next_steps=[*steps, see_more()],
         closing=[count],

@@ -89,11 +89,13 @@ def outcome_table(result: Simulated) -> Iterator[Exhibit]:
         yield Exhibit("The share of the fits with each status.", table.assign(**own))
 
 
-def monte_carlo(replicates: int) -> str:
+def monte_carlo(result: Simulated) -> str:
+    replicates = result.study.replicates
+    power = f"at most {0.5 / replicates**0.5:.3f} for a power, " if result.study.tests else ""
     return (
-        f"With {counted(replicates, 'replicate')}, the Monte Carlo standard error is at most "
-        f"{0.5 / replicates**0.5:.3f} for a power, {(0.0475 / replicates) ** 0.5:.3f} for a "
-        f"coverage near 95%, and {replicates**-0.5:.2f} of a standard error for a bias."
+        f"With {counted(replicates, 'replicate')}, the Monte Carlo standard error is {power}"
+        f"{(0.0475 / replicates) ** 0.5:.3f} for a coverage near 95%, and {replicates**-0.5:.2f} "
+        "of a standard error for a bias."
     )
 
 
@@ -122,7 +124,7 @@ def brief_of_simulation(result: Simulated, roomy: bool) -> Brief:
             *measure_table(result, values, roomy),
             *(outcome_table(result) if roomy else ()),
         ],
-        adequacy=[monte_carlo(replicates)],
+        adequacy=[monte_carlo(result)],
         warnings=[text for text in result.warnings() if roomy or text != count],
         next_steps=[*more_replicates(replicates), see_more()],
         closing=[count],
