@@ -287,6 +287,8 @@ def test_selectivity_has_a_panel_for_each_gear_and_a_curve_for_each_period():
         assert title(ax) == f"gear: {gear}"
         assert_allclose(points(ax)[:, 1], own["estimate"][own["flag"] == ""])
     assert "period: 1954-1966" in legend(figure) and "simulated data" in texts(figure)
+    assert "depending on the curve" in fit.summary()
+    assert fit.summary().count("These data are simulated.") == 1
 
 
 @pytest.mark.slow
