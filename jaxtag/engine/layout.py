@@ -14,9 +14,9 @@ from jaxtag.engine.effects import Effects, PlacedTerm
 from jaxtag.engine.families import Family
 from jaxtag.engine.problem import RANGES, Arrays, DerivedExpression, Equations, Scale
 
-TILE_BYTES = 2**22
+TILE_BYTES, LARGEST_TILE = 2**22, 8000
 # The most work (about parameters squared) for each number of lanes.
-LANES = (320, 120), (1500, 40), (12_000, 32), (150_000, 16)
+LANES = (20, 120), (1500, 40), (12_000, 32), (150_000, 16)
 # From this many parameters, data sets are taken one at a time, and LAPACK solves Newton's system.
 MANY_PARAMETERS = 64
 # From this many choices, a gather costs less than comparing each index with them all.
@@ -192,7 +192,8 @@ class Layout:
         matrices = self.hessian_size * (1 if self.effects else 4)
         floats = max(width(self.inputs) + width(self.counts), matrices)
         # Few distinct tiles let models share the solver's kernel. Odd ones spread over the cache.
-        chunks = next((n for n in (65, 33, 17, 7, 3) if 8 * floats * lanes * n <= TILE_BYTES), 1)
+        most = min(TILE_BYTES // (8 * floats), LARGEST_TILE) // lanes
+        chunks = next((n for n in (99, 65, 33, 17, 7, 3) if n <= most), 1)
         return Tiling(lanes, lanes * chunks)
 
     @cached_property

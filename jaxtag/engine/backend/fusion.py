@@ -26,6 +26,9 @@ REARRANGING = frozenset(
     "broadcast_in_dim convert_element_type neg reshape slice squeeze transpose".split()
 )
 NEVER_REPEATED = frozenset("div exp log log1p scan sqrt while".split())
+# These choose among their operands by a branch, and a loop that does arithmetic inside a branch
+# is not vectorised.
+BRANCHING = frozenset(["concatenate", "pad", "stack"])
 
 _copy = jax.jit(lambda value: lax.neg(lax.neg(value)))
 
@@ -39,6 +42,12 @@ def stored(value: Any) -> Any:
 
 def _size(variable: Any) -> int:
     return max(prod(variable.aval.shape), 1)
+
+
+def _terms(equation: Any) -> int:
+    """How many elements of its operand go into each element of a sum. Otherwise 1."""
+    is_sum = equation.primitive.name == "reduce_sum"
+    return _size(equation.invars[0]) // _size(equation.outvars[0]) if is_sum else 1
 
 
 def worth_storing(jaxpr: Any) -> set[int]:
@@ -59,15 +68,33 @@ def worth_storing(jaxpr: Any) -> set[int]:
             continue
         cost = sum(costs.get(id(variable), 0) for variable in equation.invars)
         if name not in REARRANGING:
-            cost = (cost + 1) * (
-                _size(equation.invars[0]) / _size(result) if name == "reduce_sum" else 1
-            )
+            cost = (cost + 1) * _terms(equation)
             repeats = reads[id(result)] / _size(result) - 1
             if cost * repeats >= WORTH_STORING and result.aval.dtype == float:  # type: ignore[attr-defined]
                 chosen.add(id(result))
                 continue
         costs[id(result)] = cost
-    return chosen
+    return chosen | _before_branches(equations, chosen)
+
+
+def _before_branches(equations: list[Any], chosen: set[int]) -> set[int]:
+    """The operands of a branch whose arithmetic XLA would otherwise move into it."""
+    steps: dict[int, int] = {}
+    found = set()
+    for equation in equations:
+        name, result = equation.primitive.name, equation.outvars[0]
+        own = [steps.get(id(variable), 0) for variable in equation.invars]
+        if name in BRANCHING and result.aval.dtype == float:
+            found |= {id(v) for v, n in zip(equation.invars, own, strict=True) if n > 2}
+        elif id(result) not in chosen and name not in ("scan", "while"):
+            count = (sum(own) + (name not in REARRANGING)) * _terms(equation)
+            steps |= dict.fromkeys(map(id, equation.outvars), min(count, WORTH_STORING))
+    return found
+
+
+def with_stored(equation: Any, results: list[Any], chosen: set[int]) -> list[Any]:
+    both = zip(equation.outvars, results, strict=True)
+    return [stored(value) if id(variable) in chosen else value for variable, value in both]
 
 
 def without_repeats(function: Callable[..., Any], *arrays: Any) -> Any:
@@ -77,7 +104,6 @@ def without_repeats(function: Callable[..., Any], *arrays: Any) -> Any:
     chosen = worth_storing(program.jaxpr)
 
     def apply(equation: Any, inputs: list[Any]) -> list[Any]:
-        results = bind(equation, inputs)
-        return [stored(results[0]), *results[1:]] if id(equation.outvars[0]) in chosen else results
+        return with_stored(equation, bind(equation, inputs), chosen)
 
     return jax.tree.unflatten(jax.tree.structure(shapes), interpret(program, arrays, apply))

@@ -22,7 +22,7 @@ from jaxtag.engine.problem import is_ours
 
 # From this many parameters, a chunk's Hessians outgrow the processor's cache, and are worked out a
 # row at a time.
-ONE_AT_A_TIME = 16
+ONE_AT_A_TIME = 10
 
 
 class Box(NamedTuple):

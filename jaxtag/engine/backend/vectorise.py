@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jaxtag.engine.backend.fusion import ELEMENTWISE, stored, worth_storing
+from jaxtag.engine.backend.fusion import ELEMENTWISE, with_stored, worth_storing
 from jaxtag.engine.backend.jaxpr import bind, flattened, interpret, split_scan
 
 # Longer sums than this cost more to compile, written out, than they save.
@@ -23,19 +23,29 @@ WRITTEN_OUT = 16
 Tagged = tuple[Any, bool]  # a value, and whether it carries the batch axis
 
 
-def total(values: Any, axis: int = 0) -> Any:
-    """A sum over one axis. XLA vectorises a short sum across the lanes only if written out."""
+def _folded(operation: Callable[[Any, Any], Any], values: Any, axis: int) -> Any:
+    """XLA vectorises a short reduction across the lanes only if it is written out."""
     size = values.shape[axis]
-    if size == 0 or values.shape[-1] == 1 or isinstance(values, np.ndarray):
-        return values.sum(axis)
     if size <= WRITTEN_OUT:
         parts = (lax.slice_in_dim(values, i, i + 1, axis=axis) for i in range(size))
-        return lax.squeeze(reduce(lax.add, parts), (axis,))
+        return lax.squeeze(reduce(operation, parts), (axis,))
 
-    def add(i: Any, partial_sum: Any) -> Any:
-        return partial_sum + lax.dynamic_index_in_dim(values, i, axis, keepdims=False)
+    def fold(i: Any, so_far: Any) -> Any:
+        return operation(so_far, lax.dynamic_index_in_dim(values, i, axis, keepdims=False))
 
-    return lax.fori_loop(1, size, add, lax.index_in_dim(values, 0, axis, keepdims=False))
+    return lax.fori_loop(1, size, fold, lax.index_in_dim(values, 0, axis, keepdims=False))
+
+
+def _has_lanes(values: Any) -> bool:
+    return values.size > 0 and values.shape[-1] > 1 and not isinstance(values, np.ndarray)
+
+
+def total(values: Any, axis: int = 0) -> Any:
+    return _folded(lax.add, values, axis) if _has_lanes(values) else values.sum(axis)
+
+
+def least(values: Any) -> Any:
+    return _folded(lax.min, values, 0) if _has_lanes(values) else values.min(0)
 
 
 def _spread(tagged: Tagged, lanes: int, shape: tuple[int, ...] | None = None) -> Any:
@@ -100,9 +110,8 @@ def _run(traced: Any, inputs: Sequence[Tagged], lanes: int) -> list[Any]:
         if not any(batched for _, batched in inputs):
             return [(value, False) for value in bind(equation, [value for value, _ in inputs])]
         result = _batched(equation, inputs, lanes)
-        if equation.primitive.multiple_results:
-            return [(value, True) for value in result]
-        return [(stored(result) if id(equation.outvars[0]) in chosen else result, True)]
+        results = result if equation.primitive.multiple_results else [result]
+        return [(value, True) for value in with_stored(equation, results, chosen)]
 
     outputs = interpret(program, inputs, apply, lambda value: (value, False))
     return [_spread(output, lanes) for output in outputs]

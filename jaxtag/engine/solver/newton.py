@@ -23,7 +23,7 @@ import numpy as np
 from jaxtag.engine.backend.compiler import Kernel
 from jaxtag.engine.backend.fusion import without_repeats
 from jaxtag.engine.backend.kernels import Box, Derivatives
-from jaxtag.engine.backend.vectorise import total
+from jaxtag.engine.backend.vectorise import least, total
 from jaxtag.engine.layout import Tiling
 from jaxtag.engine.solver.cholesky import inverse_cholesky
 
@@ -144,7 +144,7 @@ def _solve(
 def advance(xp: ModuleType, x: Any, direction: Any, length: Any, box: Box) -> tuple[Any, Any]:
     """The next trial point, and the share of the full step that first meets a bound."""
     reach = reach_of(xp, x, box)
-    longest = xp.maximum(xp.abs(direction).max(0), LONGEST_STEP)
+    longest = xp.maximum(-least(-xp.abs(direction)), LONGEST_STEP)
     direction = direction * (LONGEST_STEP / longest)[None]
     # s / (1 - s/2) is exp(s) - 1 to second order, and is cheap to invert.
     half = xp.where(box.lower > -np.inf, 0.5, 0.0)
@@ -154,7 +154,7 @@ def advance(xp: ModuleType, x: Any, direction: Any, length: Any, box: Box) -> tu
     meets = xp.where((xp.abs(room) < np.inf) & (room != 0), meets, np.inf)
     step = length[None] * direction
     moved = xp.minimum(xp.maximum(x + reach * step / (1 - half * step), box.lower), box.upper)
-    return xp.where(meets <= length[None] * (1 + 1e-12), bound, moved), meets.min(0)
+    return xp.where(meets <= length[None] * (1 + 1e-12), bound, moved), least(meets)
 
 
 def iterate(xp: ModuleType, trial: Any, packed: Any, bounds: Any, derivatives: Any) -> Any:

@@ -27,7 +27,7 @@ from jaxtag.engine.backend.compiler import compiled
 from jaxtag.engine.backend.fusion import without_repeats
 from jaxtag.engine.backend.kernels import Box, Derivatives
 from jaxtag.engine.backend.tiles import batch_tiles, chunks, cuts, to_tile
-from jaxtag.engine.backend.vectorise import total
+from jaxtag.engine.backend.vectorise import least, total
 from jaxtag.engine.problem import Floats, Ints, Mask
 from jaxtag.engine.solver import newton
 from jaxtag.engine.solver.cholesky import inverse_cholesky
@@ -116,7 +116,7 @@ def iterate(xp: ModuleType, x: Any, packed: Any, bounds: Any, derivatives: Any, 
     room = xp.where(c > 0, box.upper, box.lower) - x
     half = xp.where(box.lower > -np.inf, 0.5, 0.0)
     room = xp.where(xp.abs(room) < np.inf, c * room / (1 + half * room / reach), np.inf)
-    room = xp.where(alone, room, np.inf).min(0)
+    room = least(xp.where(alone, room, np.inf))
     # A parabola that never comes down to the level sends the search as far as a step may go.
     t = xp.where((excess > 0) & ~(t > 0), 3 * xp.sqrt(excess / xp.abs(curvature)), t)
     t = xp.minimum(t, room * (1 + 1e-6))
