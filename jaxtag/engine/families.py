@@ -152,9 +152,17 @@ def pearson_terms(counts: Floats, means: Floats) -> Floats:
     return safe_ratio((counts - means) ** 2, means)
 
 
+_LOG_FACTORIALS = np.array([lgamma(count + 1) for count in range(1024)])
+
+
 def _log_factorial(counts: Floats) -> Floats:
-    distinct, inverse = np.unique(np.nan_to_num(counts), return_inverse=True)
-    return np.array([lgamma(count + 1) for count in distinct])[inverse].reshape(counts.shape)
+    """From a table where that has the count, and 0 for NaN."""
+    counts = np.fmax(counts, 0.0)
+    listed = np.minimum(counts, len(_LOG_FACTORIALS) - 1).astype(int)
+    found, is_other = _LOG_FACTORIALS[listed], listed != counts
+    distinct, inverse = np.unique(counts[is_other], return_inverse=True)
+    found[is_other] = np.array([lgamma(count + 1) for count in distinct])[inverse]
+    return np.asarray(found)
 
 
 @dataclass(frozen=True)

@@ -201,6 +201,10 @@ class Layout:
         """The blocks of counts that the likelihood fits, which measurements are not."""
         return tuple(field for field in self.counts if field.name not in self.equations.measured)
 
+    @property
+    def has_priors(self) -> bool:
+        return any(field.name.startswith(".prior.") for field in self.inputs)
+
     def data(self, inputs: Array, counts: Array) -> Arrays:
         return unpack(self.inputs, inputs) | unpack(self.counts, counts)
 
@@ -237,12 +241,11 @@ class Layout:
 
     def deviations(self, x: Any) -> Arrays:
         """The effects' estimated standard deviations and correlations, from rows of vectors."""
-        names = self.effects.names if self.effects else []
         return {
             entry.name: x[:, entry.offset : entry.offset + entry.size]
             ** (0.5 if entry.squared else 1)
-            for entry in self.maps
-            if entry.size and entry.name in names
+            for entry in self.covariance_maps
+            if entry.size
         }
 
     def spread(self, levels: Arrays, data: Arrays) -> Arrays:

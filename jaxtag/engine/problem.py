@@ -53,6 +53,9 @@ class Equations:
     pads: ClassVar[bool] = False
     #: False promises a single maximum, and saves checking a vague fit from other starts.
     multimodal: ClassVar[bool] = True
+    #: The likelihood is concave in the logs of these. A fit that has no others, and no link or
+    #: prior, then has a single maximum.
+    log_concave: ClassVar[tuple[str, ...]] = ()
     #: Parameters that act by adding to others. The solver steps them by differences, not ratios.
     additive: ClassVar[tuple[str, ...]] = ()
     #: Parameters that skew the likelihood until they are very well determined, as a curve's width

@@ -25,7 +25,7 @@ from jaxtag.inference.expressions import with_derived
 from jaxtag.inference.fitted_batch import FittedBatch, gather
 from jaxtag.inference.likelihood_ratio import TEST_COLUMNS, Totals, distinct_keys, test_frame
 from jaxtag.inference.notes import cautions, notes
-from jaxtag.inference.priors import about_conflicts, has_priors, with_priors
+from jaxtag.inference.priors import about_conflicts, with_priors
 from jaxtag.inference.profile_curves import curves
 from jaxtag.inference.settings import C_HAT, SEED, THREADS, Settings, c_hat_for, parse_level
 from jaxtag.inference.summary.of_fit import brief_of_fit
@@ -98,7 +98,7 @@ class Fit(Readable):
 
     @property
     def _is_penalised(self) -> bool:
-        return any(has_priors(fitted.batch) for fitted in self._fitted)
+        return any(fitted.batch.layout.has_priors for fitted in self._fitted)
 
     def _unscaled(self) -> Fit:
         """The same estimates, with Wald intervals and no c-hat."""

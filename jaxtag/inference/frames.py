@@ -14,7 +14,6 @@ from jaxtag.engine.solver.status import Status
 from jaxtag.inference.fitted_batch import FittedBatch
 from jaxtag.inference.labels import words
 from jaxtag.inference.overdispersion import chi_square_tail
-from jaxtag.inference.priors import has_priors
 from jaxtag.inference.settings import C_HATS
 
 FLAGS = ("", "fixed", "boundary", "not_identified")
@@ -73,7 +72,7 @@ def statistics(fitted: FittedBatch, notes: Any) -> pd.DataFrame:
         "iterations": solution.iterations.astype(np.int64),
         "note": notes,
     }
-    if has_priors(fitted.batch):
+    if fitted.batch.layout.has_priors:
         values["log_prior"] = np.where(answered, fitted.log_prior, np.nan)
     return fitted.by_data_set(values)
 

@@ -14,7 +14,6 @@ from jaxtag.errors import abridged
 from jaxtag.inference.fitted_batch import FittedBatch
 from jaxtag.inference.labels import words
 from jaxtag.inference.overdispersion import chi_square_tail, dispersion_of
-from jaxtag.inference.priors import has_priors
 from jaxtag.models.base import Model
 
 AT_LIMIT = (
@@ -150,7 +149,7 @@ def _about_errors(fitted: FittedBatch, row: int, keys: Sequence[str]) -> Iterato
         if (df := fitted.dispersion.df) is not None:
             source = f" (auto, on {df[row]:.0f} df)"
         yield f"Errors and intervals are scaled by c_hat = {fitted.scale[row]:.3g}{source}."
-        if has_priors(fitted.batch):
+        if fitted.batch.layout.has_priors:
             yield "That widens the priors as well, which `family` would not."
     elif np.isnan(fitted.dispersion.c_hat[row]):
         yield "No degrees of freedom are left to estimate c_hat, so nothing is scaled."
@@ -165,7 +164,7 @@ def notes(model: Model, fitted: FittedBatch, preface: str) -> Any:
     """A note for each data set. Those that would read alike are worded once."""
     missing = fitted.missing_limits
     solution, problem_of = fitted.solution, fitted.batch.problem_of
-    if has_priors(fitted.batch):
+    if fitted.batch.layout.has_priors:
         preface = f"{preface} {PENALISED}".strip()
     texts = [" ".join(filter(None, [preface, problem.note])) for problem in fitted.batch.problems]
     codes = problem_of.copy()

@@ -258,13 +258,9 @@ def with_priors(
     return [_with(problem, own, keys) for problem, own in zip(problems, found, strict=True)]
 
 
-def has_priors(batch: Batch) -> bool:
-    return any(field.name.startswith(".prior.") for field in batch.layout.inputs)
-
-
 def without_priors(batch: Batch) -> Batch:
     """The same batch, and so the same compiled code, with every log density at 0."""
-    if not has_priors(batch):
+    if not batch.layout.has_priors:
         return batch
     inputs = batch.inputs.copy()
     for name, span in spans(batch.layout.inputs).items():
@@ -276,7 +272,7 @@ def without_priors(batch: Batch) -> Batch:
 def log_priors(batch: Batch, x: Floats) -> Floats:
     """The log prior of each data set at its point."""
     total = np.zeros(len(batch))
-    for problem in np.unique(batch.problem_of) if has_priors(batch) else ():
+    for problem in np.unique(batch.problem_of) if batch.layout.has_priors else ():
         own, data = batch.problem_of == problem, unpack(batch.layout.inputs, batch.inputs[problem])
         with np.errstate(all="ignore"):
             total[own] = log_prior(batch.layout.maps, x[own], data, np)

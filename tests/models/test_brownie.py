@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxtag as jt
+from jaxtag.models.brownie.fast import FastBrownieEquations
 from tests.models.fishery import Fishery
 from tests.models.oracles import matrix, rows, statistic, values
 
@@ -152,3 +153,18 @@ def test_young_and_adults_equal_the_closed_form_of_model_H1(mallards):
     assert (statistic(fit, "status"), statistic(fit, "k")) == ("ok", 34)
     for (name, age), closed in expected.items():
         assert_allclose(values(fit.estimates.query(f"age == '{age}'"), name), closed, rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("structure", [{}, {"S": "constant"}, {"f": "newly_tagged"}])
+def test_restarts_would_gain_nothing_where_the_likelihood_is_log_concave(
+    trout, structure, monkeypatch
+):
+    model, table = jt.Brownie(**structure), trout.iloc[:4, :7].copy()
+    table.iloc[:, 1:] = table.iloc[:, 1:] // 12
+    drawn = jt.fit(model, table).simulate(2000)
+    once = jt.fit(model, drawn, intervals="wald").statistics
+    monkeypatch.setattr(FastBrownieEquations, "log_concave", ())
+    restarted = jt.fit(model, drawn, intervals="wald").statistics
+    assert (once["status"] == "boundary").sum() > 20
+    assert_allclose(once["loglik"], restarted["loglik"], atol=1e-6)

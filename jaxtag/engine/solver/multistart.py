@@ -14,6 +14,7 @@ from functools import lru_cache
 import numpy as np
 
 from jaxtag.engine.batch import Batch
+from jaxtag.engine.layout import Layout
 from jaxtag.engine.problem import Floats, Mask
 from jaxtag.engine.solver.cholesky import inverse_cholesky
 from jaxtag.engine.solver.maximise import Maximum
@@ -77,6 +78,13 @@ def _freed_variance(batch: Batch, x: Floats) -> Floats:
     factor, definite = inverse_cholesky(information.transpose(1, 2, 0), np.zeros(x.shape).T)
     settled = definite & ~(on_bound & (x != 0)).any(axis=1)
     return np.where(settled[:, None], free * (factor**2).sum(axis=0).T, np.inf)
+
+
+def is_multimodal(layout: Layout) -> bool:
+    """Whether the likelihood may have more than one maximum."""
+    equations = layout.equations
+    is_concave = all(e.name in equations.log_concave and not e.linked for e in layout.maps)
+    return equations.multimodal and (layout.has_priors or not is_concave)
 
 
 def needs_restarts(batch: Batch, maximum: Maximum) -> Mask:

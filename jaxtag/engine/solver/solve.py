@@ -14,7 +14,13 @@ from jaxtag.engine.solver import bfgs
 from jaxtag.engine.solver.barrier import needs_barrier, with_barrier
 from jaxtag.engine.solver.laplace.modes import Along
 from jaxtag.engine.solver.maximise import Maximum, kernels_for, maximise
-from jaxtag.engine.solver.multistart import MIXES, needs_restarts, other_start, restarts
+from jaxtag.engine.solver.multistart import (
+    MIXES,
+    is_multimodal,
+    needs_restarts,
+    other_start,
+    restarts,
+)
 from jaxtag.engine.solver.objective import Objective
 from jaxtag.engine.solver.scoring import WORTHWHILE_FROM, Score
 from jaxtag.engine.solver.status import Solution, Status, blank_failures, classify, put_rows
@@ -138,7 +144,7 @@ def solve(batch: Batch, *, solver: str = "newton", threads: int | None = None) -
     def fit(cut: slice) -> None:
         piece = batch.take(cut)
         maximum = method(piece, np.broadcast_to(np.nan, (len(piece), layout.size)))
-        restart = layout.equations.multimodal and needs_restarts(piece, maximum)
+        restart = is_multimodal(layout) and needs_restarts(piece, maximum)
         found, empty = classify(piece, maximum), _is_empty(piece)
         again[cut] = (restart | ~found.answered) & ~empty
         found.status[empty] = Status.no_data

@@ -8,6 +8,10 @@ from jaxtag.models.recoveries.fast import FastRecoveryEquations, moments
 
 
 class FastBrownieEquations(FastRecoveryEquations, BrownieEquations):
+    # Each cell's log probability is a sum of their logs, and log(1 - a sum of such cells) is
+    # concave in them (Boyd and Vandenberghe 2004, section 3.2.4).
+    log_concave = ("S", "f", "Sf")
+
     def start(self, p: Arrays, data: Arrays) -> Arrays:
         """S from the decline in returns, and f from each year's returns per tag at risk."""
         S, returns, at_risk = moments(data)
