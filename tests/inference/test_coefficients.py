@@ -184,4 +184,4 @@ def test_the_free_parameters_leave_out_what_is_shared_or_held():
     assert float(found) == pytest.approx(
         stats.binom.logpmf([10, 40, 20], 100, [0.1, 0.4, 0.2]).sum()
     )
-    assert beyond == -np.inf
+    assert float(beyond) == -np.inf

@@ -133,6 +133,7 @@ def test_no_variation_is_a_boundary_and_the_years_keep_a_wider_interval_than_the
 
 
 @pytest.mark.parametrize("table", [VARIED, STEADY])
+@pytest.mark.slow
 def test_a_yearly_interval_is_near_the_posterior_one_under_flat_priors(table):
     """The posterior by quadrature over the mean, the standard deviation and each effect."""
     means, sds = np.linspace(-4.5, -0.5, 161), np.linspace(0.01, 2.5, 126)

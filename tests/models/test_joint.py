@@ -80,6 +80,7 @@ def joint():
     return jt.StockSize(catch=CATCH, rewards=REWARDS, double_tags=DOUBLES, holding=PEN)
 
 
+@pytest.mark.slow
 def test_joint_stock_size_agrees_with_numpy(joint):
     fit = jt.fit(joint, RETURNS, c_hat=1)
     assert_agrees_with_numpy(fit, "N0", stock_loglik, unit=1e6)

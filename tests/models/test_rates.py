@@ -69,6 +69,7 @@ def test_five_years_match_fishmethods(ten):
     assert statistic(fit, "df") == 9
 
 
+@pytest.mark.slow
 def test_ten_years_estimate_reporting(windows):
     whole = windows.estimates.query("window == 10")
     assert_allclose(rows(whole, "M")[["estimate", "se"]], [[0.15749, 0.14589]], atol=1e-5)

@@ -31,6 +31,7 @@ def named_test(fit, name):
     return fit.tests.set_index("test").loc[name]
 
 
+@pytest.mark.slow
 def test_137_experiments_agree_with_statsmodels():
     table = placentia.longline()
     fit = jt.fit(jt.Selectivity(), table)
@@ -128,6 +129,7 @@ def test_the_overdispersion_scale_widens_errors():
     assert_allclose(scaled.estimates["se"], plain.estimates["se"] * scale)
 
 
+@pytest.mark.slow
 def test_the_tests_of_length_and_trend_are_differences_of_deviance():
     table = table_of()
     fit, longer = jt.fit(jt.Selectivity(trend_from=50), table), table.query("length >= 50")

@@ -27,6 +27,7 @@ def table(returns, released=40):
 @pytest.mark.parametrize(
     ("curve", "returns"), [("logistic", [0, 0, 0, *[4] * 8]), ("dome", [0, 0, 0, 5, *[0] * 7])]
 )
+@pytest.mark.slow
 def test_a_knife_edge_has_no_width_to_report(curve, returns):
     fit = jt.fit(jt.Selectivity(curve=curve), table(returns), by="set")
     assert fit.statistics["status"].item() in ("not_identified", "boundary")

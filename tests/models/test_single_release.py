@@ -76,6 +76,7 @@ def test_agreement_with_the_printed_estimates(fit):
         assert (gap <= printed[f"{name}_se"])[valued].sum() == within
 
 
+@pytest.mark.slow
 def test_both_solvers_agree(fit, cod):
     second = jt.fit(jt.SingleRelease(), cod, solver="bfgs")
     assert second.statistics["status"].tolist() == fit.statistics["status"].tolist()

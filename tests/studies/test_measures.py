@@ -143,6 +143,7 @@ def test_a_large_design_has_nominal_coverage_and_size(trout):
         assert len(own) == rows and (abs(own["value"] - nominal) < 3.5 * own["mcse"]).all()
 
 
+@pytest.mark.slow
 def test_monte_carlo_errors_are_the_spread_across_seeds(trout):
     study = trout(
         design={"high_reward_fraction": 0.02},

@@ -97,7 +97,10 @@ def test_scenarios_fitted_together_give_what_each_gives_alone(
     [
         {"model": {"priors": {"M": "lognormal(0.3, 0.1)"}}},
         {"vary": {"model.priors": [{"M": "lognormal(0.1, 0.1)"}, {"M": "lognormal(0.3, 0.1)"}]}},
-        {"vary": {"derive.x": ["M * 2", "M * 3"], "level": [0.8, 0.9]}, "derive": {"x": "M"}},
+        pytest.param(
+            {"vary": {"derive.x": ["M * 2", "M * 3"], "level": [0.8, 0.9]}, "derive": {"x": "M"}},
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_the_last_scenario_of_a_design_is_fitted_as_its_replay_is(trout, changes):
@@ -234,6 +237,7 @@ def test_a_folder_of_format_1_still_opens(tmp_path, computed):
         np.testing.assert_allclose(found["value"], expected["value"], rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_killed_command_resumes(long_run, tmp_path, cli):
     file, plain = long_run
     arguments = ["simulate", str(file), "--out", str(tmp_path), "--format", "csv"]
