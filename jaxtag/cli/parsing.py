@@ -58,6 +58,18 @@ def run(app: App, arguments: Sequence[str]) -> None:
         raise InputError(_usage_error(str(error), app, arguments)) from None
 
 
+def _two_tables(arguments: Sequence[str]) -> str:
+    books = (
+        re.match(r"[^-].*?\.(xls[xmb]?|ods)(?=#|$)", word, re.IGNORECASE) for word in arguments
+    )
+    book = next((found[0] for found in books if found), "book.xlsx")
+    return (
+        "tabulate needs the kind of model and two tables: the releases, and then the recaptures. "
+        f'For two sheets of one workbook, put each sheet\'s name after #, as in "{book}#Releases" '
+        f'"{book}#Recaptures". If one table holds both dates, give it twice.'
+    )
+
+
 def _usage_error(message: str, app: App, arguments: Sequence[str]) -> str:
     """cyclopts' message, with the help page that lists the options."""
     kind = [word for word in arguments[1:2] if word in KINDS and word in app]
@@ -66,6 +78,8 @@ def _usage_error(message: str, app: App, arguments: Sequence[str]) -> str:
         flags = {flag(name).lower(): flag(name) for name in options_of(model_class(kind[0]))}
         if meant := flags.get(typed[1].lower()):
             message = f"Unknown option: {typed[1]}. Did you mean {meant}?"
+    if arguments[0] == "tabulate" and "RECAPTURES requires" in message:
+        message = _two_tables(arguments)
     return f"{message} See `{shlex.join(['jaxtag', arguments[0], *kind])} --help`."
 
 

@@ -73,14 +73,16 @@ def _write(result: "Tabulation", folder: Path, inputs: list[str]) -> None:
             write(path, to_csv(frame))
         # A CSV file has no place for what a fit of it should repeat.
         beside = warnings_file(folder / "table.csv")
-        if serious := result.table.attrs.get("notes"):
-            write(beside, "".join(f"{line}\n" for line in serious))
+        if notes := result.table.attrs.get("notes"):
+            write(beside, "".join(f"{line}\n" for line in notes))
         else:
             beside.unlink(missing_ok=True)
 
 
 def _remarks(result: "Tabulation", written: bool) -> list[str]:
     """What standard output lacks: the rows left out, the warnings, and the further tables."""
+    from jaxtag.tabulation.tally import is_only_a_tally
+
     if written:
         return []
     lines = [
@@ -91,7 +93,7 @@ def _remarks(result: "Tabulation", written: bool) -> list[str]:
     ]
     if hidden := len(result.left_out) - len(lines):
         lines.append(f"... and {hidden:,} more. --out DIR lists them all in left_out.csv.")
-    if result.table.attrs.get("notes"):
+    if not all(map(is_only_a_tally, result.table.attrs.get("notes", ()))):
         lines.append(
             "A pipe or > does not carry these warnings into the fit and its report. For that, give "
             "--out DIR, and fit DIR/table.csv."

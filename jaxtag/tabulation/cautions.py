@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxtag.engine.problem import Floats, Mask
+from jaxtag.tables.brief import counted
 from jaxtag.tabulation.batches import Batches
 from jaxtag.tabulation.dating import known_to
 from jaxtag.tabulation.ledger import Ledger
@@ -22,6 +23,10 @@ MAX_DAYS_LATE = 61
 OTHER_SEASON, MAX_OTHER_SEASON = 122, 0.1
 #: The share of an experiment's fish that may be released on the other side of a pulse.
 MAX_MISPLACED = 0.05
+
+
+def _option(name: str, value: str | int) -> str:
+    return f"--{name.replace('_', '-')} {value} (in Python, {name}={value!r})"
 
 
 def _days_into_year(dates: NDArray[Any], settings: Settings) -> NDArray[np.int64]:
@@ -50,7 +55,7 @@ def late_releases(records: Records, settings: Settings, has_seasons: bool) -> It
     advice = []
     if better := [month for month, days in delays.items() if not _is_late(days, shares)]:
         best = min(better, key=lambda month: delays[month] @ shares)
-        advice.append(f"Consider year_start = {month_name[best]}.")
+        advice.append(f"Consider {_option('year_start', month_name[best])}.")
     seasons = "--seasons 12 (in Python, seasons=12), to keep each month's time of release."
     if has_seasons:
         advice.append(f"Or give {seasons}" if better else f"Give {seasons}")
@@ -80,7 +85,7 @@ def unfinished_year(records: Records, settings: Settings, last: int) -> Iterator
         yield (
             f"The last recapture is on {dates.max()}, and in earlier years {1 - usual:.0%} came "
             f"later in the year than that. The table counts {last} as a whole year. If it is "
-            f"not, give last_year = {last - 1}."
+            f"not, give {_option('last_year', last - 1)}."
         )
 
 
@@ -97,23 +102,24 @@ def inexact_dates(*ledgers: Ledger) -> Iterator[str]:
 def whole_months(recaptures: Ledger) -> Iterator[str]:
     if count := recaptures.doubtful.sum():
         yield (
-            f"For {count:,} recapture(s), whole months at liberty do not settle the year, season, "
-            "pulse or window. Each is dated that many calendar months after its release. If the "
-            "months were rounded or cut short, some are misplaced: give dates or days for them."
+            f"For {counted(count, 'recapture')}, whole months at liberty do not settle the year, "
+            "season, pulse or window. Each is dated that many calendar months after its release. "
+            "If the months were rounded or cut short, some are misplaced: give dates or days for "
+            "them."
         )
 
 
 def undated_returns(records: Records) -> Iterator[str]:
     if count := np.sum(records.recaptures.counted & np.isnat(records.recaptures.ranges[:, 0])):
-        yield f"{count:,} recapture(s) have no date, and still count as returns."
+        yield f"Recaptures with no date still count as returns ({count:,} here)."
 
 
 def several_seasons(records: Records) -> Iterator[str]:
     """Warn of recaptures after a year, since an exploitation rate is that of one season."""
     if late := np.sum(records.days_at_liberty[records.recaptures.counted] > 366):
         yield (
-            f"{late:,} recapture(s) came over a year after release, and the model takes them all "
-            "as one season's. To leave them out, give window = 1."
+            f"{counted(late, 'recapture')} came over a year after release, and the model takes "
+            f"them all as one season's. To leave them out, give {_option('window', 1)}."
         )
 
 
@@ -125,8 +131,8 @@ def straddled_pulses(
     `released` has a time for each fish. The other two are by batch and pulse.
     """
     misplaced = np.zeros(len(released), dtype=bool)
-    for time, counted in zip(times.T, at_liberty.T, strict=True):
-        misplaced |= (released <= time[batches.codes]) != counted[batches.codes]
+    for time, is_out in zip(times.T, at_liberty.T, strict=True):
+        misplaced |= (released <= time[batches.codes]) != is_out[batches.codes]
     shares = np.bincount(batches.codes, misplaced * batches.sizes) / batches.released
     if shares.max() > MAX_MISPLACED:
         experiment = batches.labels["experiment"].iloc[shares.argmax()]

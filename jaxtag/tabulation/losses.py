@@ -20,6 +20,7 @@ from jaxtag.tabulation.inputs import Input
 from jaxtag.tabulation.ledger import INEXACT, UNSELECTED, Ledger
 from jaxtag.tabulation.records import FAILED_JOINS, REPEATED, Records
 from jaxtag.tabulation.settings import Settings
+from jaxtag.tabulation.tally import tally
 
 #: A warning about more than this share of the returns comes first, and goes on to the fit.
 SERIOUS_SHARE = 0.03
@@ -66,15 +67,12 @@ def lost_returns(kind: str, records: Records, given: Input, settings: Settings) 
     if not len(rows):
         return
     counts = {reason: ledger.left_out_for([reason])[rows].sum() for reason in ledger.reasons}
-    listed = ", ".join(f"{count:,} {reason}" for reason, count in counts.items() if count)
     total = len(rows) + ledger.counted.sum()
+    count, is_serious = tally(len(rows), total, counts), len(rows) > SERIOUS_SHARE * total
     doubt = "" if records.found[rows].all() else " Returns of tags from other studies do no harm."
-    records.warn(
-        f"{len(rows):,} of {total:,} returns ({len(rows) / total:.1%}) are left out while their "
-        f"releases stay: {listed}. {EFFECTS.get(kind, TOO_LOW)}.{doubt}",
-        serious=len(rows) > SERIOUS_SHARE * total,
-        first=True,
-    )
+    records.warn(f"{count} {EFFECTS.get(kind, TOO_LOW)}.{doubt}", serious=is_serious, first=True)
+    if not is_serious:
+        records.cautions.append(count)
 
 
 def lost_releases(releases: Ledger) -> Iterator[str]:

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from jaxtag.errors import abridged
+from jaxtag.tables.brief import counted
 from jaxtag.tabulation.ledger import Ledger
 from jaxtag.tabulation.records import Records
 from jaxtag.tabulation.schema import NUMBERS
@@ -63,7 +64,8 @@ def near_misses(records: Records) -> Iterator[str]:
     if len(pairs) <= MAX_RECODED and len(unknown) == 1:
         advice = f"give {_recode('tag_number', pairs)}"
     yield (
-        f"{count:,} recapture(s) are left out for a tag that differs from a released one only in "
+        f"{counted(count, 'recapture')} {'is' if count == 1 else 'are'} left out for a tag that "
+        "differs from a released one only in "
         f"case, spacing, punctuation or leading zeros, as {written!r} does from {meant!r}. If they "
         f"are the same tags, {advice}."
     )

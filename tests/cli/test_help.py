@@ -47,3 +47,8 @@ def test_each_example_of_compare_ranks_two_models(cli, kind):
     assert done.code == 0, done.err
     models = json.loads(done.out)["models"]
     assert len({row["model"] for row in models if row["weight"] is not None}) == 2
+
+
+def test_tabulating_one_workbook_says_how_to_name_its_sheets(cli):
+    said = cli("tabulate", "rates", "my fish.xlsx", "--year-start", "May")
+    assert said.code and '"my fish.xlsx#Releases" "my fish.xlsx#Recaptures"' in said.err

@@ -43,13 +43,20 @@ class Page(HTMLParser):
 
     def handle_starttag(self, tag, attrs):
         self.tags.append((tag, dict(attrs)))
-        self.inside = tag
+        if tag == "code":
+            self.command = ""
+        if (self.inside, tag) != ("code", "span"):
+            self.inside = tag
+
+    def handle_endtag(self, tag):
+        if tag == "code":
+            self.inside = ""
 
     def handle_data(self, data):
         if data.strip() and self.inside == "h2":
             self.sections[data] = []
-        elif data.strip() and self.inside == "code":
-            self.command = data
+        elif self.inside == "code":
+            self.command += data
         elif data.strip():
             self.sections[list(self.sections)[-1]].append(data)
 
@@ -100,6 +107,7 @@ def test_a_report_needs_no_other_file_and_its_command_repeats_it(cli, tmp_path):
     assert all(attrs["href"].startswith("#") for _, attrs in page.tags if "href" in attrs)
 
     before = (out / "report.html").read_bytes()
+    assert b"<h1>The rates model fitted to" in before and b"<span>--profile</span>" in before
     (out / "report.html").unlink()
     assert cli(*shlex.split(page.command)[1:]).code == 0
     assert (out / "report.html").read_bytes() == before

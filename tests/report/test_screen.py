@@ -3,16 +3,23 @@
 import re
 from dataclasses import replace
 from itertools import product
+from types import SimpleNamespace as Stub
 
 import pandas as pd
 import pytest
 
 import jaxtag as jt
-from jaxtag.inference.summary.estimate_tables import named
+from jaxtag.inference.summary.data import data_table
+from jaxtag.inference.summary.estimate_tables import estimate_tables, named
 from jaxtag.inference.summary.numerals import numeral, p_is, quoted
 from jaxtag.inference.summary.of_comparison import short_names
+from jaxtag.inference.summary.of_fit import values_of
 from jaxtag.inference.summary.remarks import notes_of_fits
+from jaxtag.report.page.methods import methods
 from jaxtag.report.page.provenance import call
+from jaxtag.studies.search.answer import answer
+from jaxtag.studies.search.phrases import heading, phrase
+from jaxtag.studies.summary.of_simulation import measure_table, wide_measures
 from jaxtag.tables.brief import SCREEN_ROWS, Brief, Exhibit
 from jaxtag.tables.display import text_table
 
@@ -44,9 +51,79 @@ def test_high_rewards_are_a_stated_assumption_and_catch_and_release_does_not_hid
     table = jt.example("lake-trout-3-years")
     kinds = product(["standard", "high"], ["harvested", "released"])
     every = pd.concat([table.assign(reward=r, fate=f) for r, f in kinds], ignore_index=True)
-    text = jt.fit(jt.Rates(F="constant"), every, intervals="wald").summary()
+    fit = jt.fit(jt.Rates(F="constant"), every, intervals="wald")
+    text = fit.summary()
     assert "all high-reward tags reported" in text and "high-reward" not in trout.summary()
     assert "Natural mortality (M) is" in text
+    (by_reward,) = data_table(fit)
+    assert by_reward.frame["reward"].tolist() == ["high", "standard"] * 3 + [""]
+    assert by_reward.frame["released"].tolist()[:2] == ["1,048", "1,048"]
+
+
+@pytest.mark.parametrize(("unknown", "is_warned"), [(2, False), (20, True)])
+def test_the_returns_that_tabulating_left_out_are_counted(trout, unknown, is_warned):
+    table = jt.example("lake-trout-3-years")
+    cohorts = table["release_year"].astype(str) + "-01-01"
+    releases = pd.DataFrame({"release_date": cohorts, "released": table["released"]})
+    counts = table.set_index(cohorts.rename("release_date"))[["1960", "1961", "1962"]]
+    recaptures = counts.melt(ignore_index=False, value_name="returns").dropna().reset_index()
+    recaptures["recapture_date"] = recaptures.pop("variable") + "-12-31"
+    recaptures = recaptures[recaptures["returns"] > 0]
+    releases, recaptures = (
+        each.loc[each.index.repeat(each.pop(name).astype(int))].reset_index(drop=True)
+        for each, name in ((releases, "released"), (recaptures.copy(), "returns"))
+    )
+    for each in (releases, recaptures):
+        each["tag_number"] = each["release_date"] + each.groupby("release_date").cumcount().map(str)
+    recaptures.loc[: unknown - 1, "tag_number"] += "x"
+    fit = jt.fit(trout.model, jt.tabulate("rates", releases, recaptures).table)
+    sentence = f"Tabulating left out {unknown} of the 282 returns on record: {unknown} unknown tag."
+    assert sentence in fit.summary().splitlines()[0] and sentence in methods(fit)
+    assert ("their releases stay" in fit.summary()) == is_warned
+    assert "Tabulating" not in trout.summary()
+
+
+def test_a_table_that_goes_on_says_so(trout):
+    table = jt.example("lake-trout-3-years")
+    lakes = pd.concat([table.assign(lake=name) for name in "abcdef"], ignore_index=True)
+    tables = estimate_tables(values_of(jt.fit(trout.model, lakes, by="lake")), roomy=True)
+    first, second = (each.caption for each in tables if " of F (" in each.caption)
+    assert second == f"Continued. {first}"
+
+
+@pytest.mark.parametrize(
+    ("path", "value", "words"),
+    [
+        ("design.released", "1200", "1,200 standard tags per release"),
+        ("design.high_reward", "1", "1 high-reward tag per release"),
+        ("design.high_reward_fraction", "0.07", "7 high-reward per 100 standard"),
+        ("design.released", "(100, 200)", "released = (100, 200)"),
+        ("truth.M", "0.2", "true M = 0.2"),
+        ("model", "simple", "model = simple"),
+    ],
+)
+def test_a_studys_settings_are_put_in_words(path, value, words):
+    assert phrase(path, value, high_rewards=True) == words
+
+
+def test_a_heading_can_wrap_unless_it_is_a_parameter():
+    assert heading("design.high_reward_fraction") == "high-reward fraction"
+    assert heading("truth.early_shedding") == "truth.early_shedding"
+
+
+@pytest.mark.parametrize(
+    ("releases", "aside"),
+    [(1, ""), (3, " (530 standard tags per release and 19 high-reward tags per release)")],
+)
+def test_an_answer_gives_each_number_once(releases, aside):
+    tags, high = 530 * releases, 19 * releases
+    amounts = {"tags": tags, "high_reward_tags": high, "total_tags": tags + high}
+    ranges = [Stub(name="design.released"), Stub(name="design.high_reward")]
+    chosen = Stub(amounts=amounts, point=(530, 19), cost=5456.0)
+    outcome = Stub(goal=Stub(name="M", noun="a CV"), simulated=float("nan"))
+    search = Stub(request=Stub(ranges=ranges))
+    found = Stub(chosen=chosen, search=search, outcomes=[outcome], is_reached=lambda _: True)
+    assert f"{tags:,} standard and {high} high-reward{aside}, which costs 5,456 " in answer(found)
 
 
 def test_simulated_data_are_called_so_once():
@@ -65,7 +142,7 @@ def test_a_return_counts_once_however_many_fits_use_it(cod):
     returned = table.filter(regex=r"^y\d+$").sum().sum()
     used = cod.cells.query("M == 0.2")["observed"].sum()
     assert cod.summary().startswith(
-        f"SingleRelease fitted to example:cod, apart for each experiment: "
+        f"The single-release model fitted to example:cod, apart for each experiment: "
         f"{table['released'].sum():,} tags released and {returned:,.0f} returned, of which the "
         f"model leaves out {returned - used:,.0f}."
     )
@@ -121,10 +198,11 @@ def test_a_simulation_leads_with_power_and_names_its_worst_coverage(simulation):
     power = measures.query("measure == 'power'").set_index("design.released")["value"]
     enough = power[power >= 0.8].index
     verdict = f"are {3 * enough.min():,} in all" if len(enough) else "No scenario reaches"
-    assert f"ranges from {power.min():.2f} (released = 300)" in text and verdict in text
+    assert f"ranges from {power.min():.2f} (300 tags per release)" in text and verdict in text
     worst = measures.query("measure == 'coverage'")["value"].min()
     assert f"the lowest coverage of an interval is {worst:.0%}" in text
     assert len(text.splitlines()) <= 40
+    assert text.startswith("The rates model (reporting = 0.18) fitted to 100 simulated")
 
 
 def test_long_tables_are_cut_aloud_and_warnings_never():
@@ -185,6 +263,15 @@ def test_high_reward_tags_are_totalled_only_over_several_releases(settings):
         return jt.design(study).summary()
 
     assert "high-reward tags  " in text([900, 900, 900]) and "high-reward tags  " not in text([900])
+
+
+def test_a_continued_programme_explains_its_two_standard_errors(simulation):
+    values, _ = wide_measures(simulation)
+    plan = simulation._plans[0]
+    job = Stub(generator=Stub(held=True))
+    continued = Stub(study=simulation.study, _plans=[Stub(job=job, keys=plan.keys)] * 3)
+    captions = [next(measure_table(own, values, True)).caption for own in (simulation, continued)]
+    assert ["Only future returns" in caption for caption in captions] == [False, True]
 
 
 def test_a_budget_is_named_only_if_every_scenario_has_it(settings):

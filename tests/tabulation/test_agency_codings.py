@@ -110,7 +110,7 @@ def test_months_at_liberty_are_calendar_months(released, months, expected, unset
         RECAPTURES[["tag_number"]].assign(months_at_liberty=months),
     )
     assert returns(*tables) == expected
-    counts = re.findall(r"For (\d+) recapture\(s\), whole months", " ".join(cautions(*tables)))
+    counts = re.findall(r"For (\d+) recaptures?, whole months", " ".join(cautions(*tables)))
     assert sum(map(int, counts)) == unsettled
 
 

@@ -19,12 +19,12 @@ RECAPTURES = pd.DataFrame({"tag_number": TAGS, "date": RECAPTURED.round("D")})
 @pytest.mark.parametrize(
     ("kind", "options", "expected"),
     [
-        ("rates", {}, ["give last_year = 2003", "Consider year_start = May"]),
+        ("rates", {}, ["give --last-year 2003", "--year-start May (in Python, year_start='May')"]),
         ("rates", {"last_year": 2003}, ["129 days into a tagging year"]),
         ("rates", {"year_start": "May"}, []),
         ("single-release", {}, ["The last recapture is on 2004-04-30"]),
         ("single-release", {"last_year": 2003}, []),
-        ("exploitation", {}, ["give window = 1"]),
+        ("exploitation", {}, ["give --window 1"]),
         ("exploitation", {"window": 2}, []),
     ],
 )
@@ -57,7 +57,8 @@ def test_a_warning_of_bias_goes_with_the_table_into_its_folder_and_out_again(cli
     assert any("released late" in note for note in carried)
     assert all(note in said for note in carried)
     cli(*command, "--year-start", "April")
-    assert jt.read(out / "table.csv").attrs["notes"] == []
+    (tally,) = jt.read(out / "table.csv").attrs["notes"]
+    assert tally.startswith("7 of 1,206 returns") and tally.endswith("4 missing date.")
 
 
 def test_a_pipe_says_that_its_warnings_stay_behind(cli, tmp_path):
@@ -66,6 +67,7 @@ def test_a_pipe_says_that_its_warnings_stay_behind(cli, tmp_path):
         frame.to_csv(file, index=False)
     said = cli("tabulate", "rates", *files).err
     assert "released late" in said and "fit DIR/table.csv" in said
+    RECAPTURES.replace({"tag_number": {5: 9999}}).to_csv(files[1], index=False)
     assert "A pipe" not in cli("tabulate", "rates", *files, "--year-start", "May").err
 
 
@@ -82,7 +84,7 @@ def test_tags_that_nearly_match_are_counted_and_the_advice_mends_them():
     )
     recaptures.loc[1:5, "tag_number"] = ["w-0001", "W 0002", "W3", "X-0004", "W-5000"]
     warning, recode = advice_of(jt.tabulate("rates", releases, recaptures, year_start="May"))
-    assert warning.startswith("3 recapture(s)") and "'w-0001' does from 'W-0001'" in warning
+    assert warning.startswith("3 recaptures are") and "'w-0001' does from 'W-0001'" in warning
     mended = jt.tabulate("rates", releases, recaptures, year_start="May", recode=recode)
     assert mended.left_out["tag_number"].tolist() == ["X-0004", "W-5000"]
 

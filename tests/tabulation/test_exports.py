@@ -93,7 +93,8 @@ def test_lost_returns_come_first_and_reach_the_fit_and_its_report(tmp_path):
     fit = jt.fit(CONSTANT, result.table)
     assert fit.warnings()[0] == warning
     assert "17 of 85 returns" in jt.write_report(fit, tmp_path).read_text("utf-8")
-    assert "notes" not in tabulated("unknown-date.csv").table.attrs
+    (few,) = tabulated("unknown-date.csv").table.attrs["notes"]
+    assert few.startswith("1 of 86 returns") and "too low" not in few
 
 
 def test_banding_ages_become_young_and_adult():

@@ -7,6 +7,7 @@ from typing import Any
 from jaxtag.inference.summary.values import Values, is_fixed
 from jaxtag.models.base import Model, options_of, shared_option
 from jaxtag.models.options import label_of
+from jaxtag.models.registry import KINDS
 from jaxtag.models.structure import is_formula
 from jaxtag.tables.brief import listed
 
@@ -18,6 +19,12 @@ NEUTRAL = {
     "hooking_mortality": (0, "no hooking mortality"),
     "high_reward_reporting": (1, "all high-reward tags reported"),
 }
+
+
+def model_name(model: Model) -> str:
+    """What goes before "model", such as "tag-loss". A user's own model has its class's name."""
+    own = type(model).__name__
+    return own if KINDS.get(model.kind) != own or own == "Brownie" else model.kind
 
 
 def setting(value: Any, most: int = 60) -> str:

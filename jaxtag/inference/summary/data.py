@@ -15,9 +15,13 @@ from jaxtag.inference.summary.results import Fitted
 from jaxtag.inference.summary.values import with_releases
 from jaxtag.models.base import release_columns_of, tables_of
 from jaxtag.tables.brief import Exhibit, counted, listed
+from jaxtag.tabulation.tally import TALLY
 
 #: The columns that the table of the data may go by, from the best.
-BY = ("group", "release_region", "release_year", "gear", "period", "experiment", "division", "area")
+BY = (
+    "group", "release_region", "release_year", "gear", "period", "experiment", "division", "area",
+    "reward",
+)  # fmt: skip
 MAX_ROWS = 24
 #: The further frames that list what a model leaves out.
 LEFT_OUT = {
@@ -93,6 +97,18 @@ def data_in_words(fit: Fitted) -> str:
         fish = np.nansum([table[name] for name in COUNTS if name in table])
         return f"{fish:,.0f} double-tagged fish returned, {table['two_tags'].sum():,.0f} with both"
     return counted(len(table), "row")
+
+
+def untabulated(fit: Fitted) -> str:
+    """A sentence on the returns that never reached the table, if it came from `tabulate`."""
+    # A second table's notes are among the main one's, and count other returns.
+    others = {note for table in tables_of(fit.model).values() for note in table.notes}
+    for note in fit._table.notes:
+        if note not in others and (found := TALLY.fullmatch(note)):
+            return "Tabulating left out {lost} of the {total} returns on record: {reasons}.".format(
+                **found.groupdict()
+            )
+    return ""
 
 
 def further_tables(fit: Fitted) -> str:

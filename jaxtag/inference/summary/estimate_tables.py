@@ -152,10 +152,12 @@ def _grids(values: Values, found: ByName, down: Sequence[str], roomy: bool) -> I
         each = -(-len(own) // -(-len(own) // ACROSS[beside]))
         parts[-1] += own[:each]
         parts += [own[at : at + each] for at in range(each, len(own), each)]
+    before = ""
     for headers in parts:
         what = _about(values, [header[0] for header in headers])
         beside_each = brackets.get(beside, "without their intervals")
         caption = f"{values.what} of {what} by {listed(down)}, {beside_each}."
+        caption, before = "Continued. " * (what == before) + caption, what
         # The caption names a lone parameter, so its groups need not each repeat it.
         skip = len({header[0] for header in headers}) == 1 and len(headers) > 1
         yield Exhibit(caption, _frame(down, {header[skip:]: columns[header] for header in headers}))

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtag.inference.labels import keys_before
 from jaxtag.inference.summary.adequacy import adequacy, verdict
 from jaxtag.inference.summary.advice import see_more
-from jaxtag.inference.summary.assumptions import assumed, other_options, priors, setting
+from jaxtag.inference.summary.assumptions import assumed, model_name, other_options, priors, setting
 from jaxtag.inference.summary.estimate_tables import estimate_tables, grouped, named
 from jaxtag.inference.summary.finding import finding
 from jaxtag.inference.summary.of_fit import columns_read, opening, test_table, values_of
@@ -181,7 +181,7 @@ def brief_of_comparison(comparison: Compared, roomy: bool) -> Brief:
     if len(tests):
         tables.append(test_table(tests, ["null", "alternative"]))
 
-    kinds = listed(list(dict.fromkeys(type(fit.model).__name__ for fit in fits)))
+    kinds = listed(list(dict.fromkeys(model_name(fit.model) for fit in fits)))
     shared = shared_assumptions(comparison)
     about = [opening(fits[0], counted(len(fits), f"{kinds} model")), *key]
     about += [f"All assume: {'; '.join(shared)}."] if shared else []

@@ -7,8 +7,8 @@ import pandas as pd
 
 from jaxtag.inference.summary.adequacy import DOUBTFUL, adequacy, verdict
 from jaxtag.inference.summary.advice import next_steps, see_more
-from jaxtag.inference.summary.assumptions import model_in_words
-from jaxtag.inference.summary.data import LEFT_OUT, data_in_words
+from jaxtag.inference.summary.assumptions import model_in_words, model_name
+from jaxtag.inference.summary.data import LEFT_OUT, data_in_words, untabulated
 from jaxtag.inference.summary.estimate_tables import estimate_tables
 from jaxtag.inference.summary.finding import finding
 from jaxtag.inference.summary.numerals import decimals, interval, label, p_value, quoted
@@ -87,10 +87,10 @@ def _further_tables(fit: Fitted, roomy: bool) -> Iterator[Exhibit]:
 
 
 def opening(fit: Fitted, what: str, verb: str = "fitted to") -> str:
-    """For instance "Rates fitted to trout.csv: 7,770 tags released and 869 returned."."""
+    """For instance "The rates model fitted to trout.csv: 770 tags released and 86 returned."."""
     by = [key for key in fit._keys if key not in (*fit._settings.vary, "replicate")]
     apart = f", apart for each {listed(by)}" if by and count_data_sets(fit) > 1 else ""
-    return f"{what} {verb} {fit._data}{apart}: {data_in_words(fit)}."
+    return f"{what} {verb} {fit._data}{apart}: {data_in_words(fit)}. {untabulated(fit)}".strip()
 
 
 def columns_read(fit: Fitted) -> list[str]:
@@ -109,7 +109,7 @@ def brief_of_fit(fit: Fitted, roomy: bool) -> Brief:
     is_mixed = len(fit.statistics) > 1 and (fit.statistics["status"] != "ok").any()
     counts = [f"{fit._count()}."] if roomy and is_mixed else []
     return Brief(
-        about=[opening(fit, type(fit.model).__name__), model_in_words(values)],
+        about=[opening(fit, f"The {model_name(fit.model)} model"), model_in_words(values)],
         finding=[*said, *filter(None, [verdict(fit)])],
         tables=tables,
         adequacy=adequacy(fit) if roomy else [],

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from jaxtag.inference.notes import CLEAR
 from jaxtag.inference.summary.adequacy import judged
 from jaxtag.inference.summary.advice import see_more
-from jaxtag.inference.summary.assumptions import model_in_words
+from jaxtag.inference.summary.assumptions import model_in_words, model_name
 from jaxtag.inference.summary.estimate_tables import estimate_tables
 from jaxtag.inference.summary.finding import finding
 from jaxtag.inference.summary.numerals import p_is
 from jaxtag.inference.summary.of_fit import coefficient_table, columns_read, opening
-from jaxtag.inference.summary.remarks import notes_of_fits
+from jaxtag.inference.summary.remarks import about_table, notes_of_fits
 from jaxtag.inference.summary.results import Sampled
 from jaxtag.inference.summary.values import Values
 from jaxtag.tables.brief import Brief, Exhibit, counted
@@ -65,11 +65,14 @@ def brief_of_posterior(posterior: Sampled, roomy: bool) -> Brief:
         *posterior._remarks(20),
         *([] if roomy and len(posterior.statistics) > 1 else [count]),
     }
-    notes = [*fit._table.notes, *notes_of_fits(posterior.statistics, fit._keys)]
+    notes = [*about_table(fit), *notes_of_fits(posterior.statistics, fit._keys)]
     has_defaults = posterior.priors["default"].any()
     step = "Set priors of your own where you know better: --prior 'NAME=...' (priors=)."
     return Brief(
-        about=[opening(fit, type(fit.model).__name__, "sampled on"), model_in_words(values)],
+        about=[
+            opening(fit, f"The {model_name(fit.model)} model", "sampled on"),
+            model_in_words(values),
+        ],
         finding=said,
         tables=tables,
         adequacy=[diagnostics(posterior), *(_check(posterior) if roomy else ())],

@@ -9,6 +9,7 @@ from jaxtag.errors import abridged
 from jaxtag.inference.summary.numerals import label
 from jaxtag.inference.summary.results import Fitted
 from jaxtag.tables.brief import listed
+from jaxtag.tabulation.tally import is_only_a_tally
 
 NAMED = 5
 SIMULATED = "These data are simulated."
@@ -53,9 +54,14 @@ def notes_of_fits(statistics: pd.DataFrame, keys: Sequence[str]) -> list[str]:
     return [text for _, text in sorted(lines, key=lambda line: line[0])]
 
 
+def about_table(fit: Fitted) -> list[str]:
+    """A few lost returns are counted with the data, and are no cause for a warning."""
+    return [note for note in fit._table.notes if not is_only_a_tally(note)]
+
+
 def about_fits(fit: Fitted) -> list[str]:
     """What reading the table assumed, and the fits' notes."""
-    return [*fit._table.notes, *notes_of_fits(fit.statistics, fit._keys)]
+    return [*about_table(fit), *notes_of_fits(fit.statistics, fit._keys)]
 
 
 def other_notes(frame: pd.DataFrame) -> list[str]:

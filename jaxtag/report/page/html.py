@@ -14,7 +14,13 @@ from jaxtag.inference.comparison import Comparison
 from jaxtag.inference.fit import Fit
 from jaxtag.inference.posterior import Posterior
 from jaxtag.inference.summary.adequacy import is_saturated
-from jaxtag.inference.summary.data import data_in_words, data_table, further_tables, left_out_tables
+from jaxtag.inference.summary.data import (
+    data_in_words,
+    data_table,
+    further_tables,
+    left_out_tables,
+    untabulated,
+)
 from jaxtag.inference.summary.of_fit import columns_read
 from jaxtag.report.page.methods import methods
 from jaxtag.report.page.references import cited_in
@@ -110,6 +116,11 @@ def _items(items: Iterable[str], look: str) -> str:
     return f'<ul class="{look}">' + "".join(f"<li>{_text(item)}</li>" for item in items) + "</ul>"
 
 
+def _command(command: str) -> str:
+    text = re.sub(r"(?<= )--[\w-]+", r"<span>\g<0></span>", escape(command))
+    return f"<pre><code>{text}</code></pre>"
+
+
 def _every_row(result: Result) -> Iterator[str]:
     yield "<details><summary>Every row of the main tables</summary>"
     for section in (section for section in result._sections(MAX_ROWS) if len(section)):
@@ -131,7 +142,11 @@ def _data(result: Result, writer: Writer) -> Iterator[str]:
         fit = next(iter(result.fits.values()))
     else:
         fit = result._fit if isinstance(result, Posterior) else result
-    yield _paragraph(f"The data, from {fit._data}, are {data_in_words(fit)}.", further_tables(fit))
+    yield _paragraph(
+        f"The data, from {fit._data}, are {data_in_words(fit)}.",
+        untabulated(fit),
+        further_tables(fit),
+    )
     yield from map(writer.table, [*data_table(fit), *left_out_tables(fit)])
     yield _paragraph(*columns_read(fit), look="aside")
 
@@ -184,7 +199,7 @@ def page(result: Result, images: Mapping[str, Image], files: Iterable[str], comm
         "Settings": [
             *(writer.table(exhibit, "prose") for exhibit in settings(result)),
             _paragraph(versions(result), "This repeats the analysis:"),
-            f"<pre><code>{escape(command)}</code></pre>",
+            _command(command),
             _paragraph(f"Every row, at full precision, is in {', '.join(files)}.", look="aside"),
             *_every_row(result),
         ],

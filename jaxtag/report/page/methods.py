@@ -6,11 +6,11 @@ from jaxtag.inference.comparison import Comparison
 from jaxtag.inference.fit import Fit
 from jaxtag.inference.posterior import Posterior
 from jaxtag.inference.summary.assumptions import assumed, estimated, other_settings, priors
-from jaxtag.inference.summary.data import data_in_words
+from jaxtag.inference.summary.data import data_in_words, untabulated
 from jaxtag.inference.summary.of_comparison import criterion, described, shared_assumptions
 from jaxtag.inference.summary.of_fit import interval_methods, values_of
 from jaxtag.inference.summary.of_posterior import posterior_values
-from jaxtag.inference.summary.results import count_data_sets
+from jaxtag.inference.summary.results import Fitted, count_data_sets
 from jaxtag.inference.summary.values import Values
 from jaxtag.models.base import Model, shared_option
 from jaxtag.report.page.prose import amount, clauses, noun, series, spelt_out
@@ -82,6 +82,10 @@ SOFTWARE = f"All calculations used jaxtag {__version__} (jaxtag contributors)."
 def _models(models: Sequence[Model]) -> str:
     each = (MODELS.get(m.kind, f"the model {type(m).__name__}") for m in models)
     return "; and ".join(dict.fromkeys(each))
+
+
+def _data(fit: Fitted) -> str:
+    return f"The data were {data_in_words(fit)}. {untabulated(fit)}".strip()
 
 
 def _variants(values: Values) -> Iterator[str]:
@@ -166,7 +170,7 @@ def _intervals(fit: Fit) -> str:
 
 def _of_fit(fit: Fit) -> Iterator[str]:
     yield f"We fitted {_models([fit.model])}."
-    yield f"The data were {data_in_words(fit)}."
+    yield _data(fit)
     yield from _structure(values_of(fit))
     if given := priors(values_of(fit)):
         yield f"The priors were {listed(given)}."
@@ -183,7 +187,7 @@ def _of_fit(fit: Fit) -> Iterator[str]:
 def _of_posterior(posterior: Posterior) -> Iterator[str]:
     fit, sampling = posterior._fit, posterior._sampling
     yield f"We fitted {_models([fit.model])}."
-    yield f"The data were {data_in_words(fit)}."
+    yield _data(fit)
     yield from _structure(posterior_values(posterior))
     if _has_random_effects(fit):
         yield "Random effects were normal on the link scale."
@@ -202,7 +206,7 @@ def _of_posterior(posterior: Posterior) -> Iterator[str]:
 def _of_comparison(comparison: Comparison) -> Iterator[str]:
     fits, by = list(comparison._fits.values()), criterion(comparison)
     yield f"We fitted {_models([fit.model for fit in fits])}."
-    yield f"The data were {data_in_words(fits[0])}."
+    yield _data(fits[0])
     each = [
         f"({at}) {listed(spelt_out(estimated(values_of(fit)))) or name}"
         + "".join(f", {text}" for text in _own_assumptions(comparison, fit))

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtag.inference.comparison import Comparison
 from jaxtag.inference.fit import Fit
 from jaxtag.inference.posterior import Posterior
-from jaxtag.inference.summary.assumptions import setting
+from jaxtag.inference.summary.assumptions import model_name, setting
 from jaxtag.inference.summary.of_comparison import short_names
 from jaxtag.models.base import Model, options_of
 from jaxtag.studies.design import Design
@@ -112,13 +112,13 @@ def settings(result: Result) -> Iterator[Exhibit]:
 
 def subject(result: Result) -> str:
     if isinstance(result, Posterior):
-        return f"Posterior of {type(result.model).__name__} on {result._fit._table.source}"
+        return f"The {model_name(result.model)} model sampled on {result._fit._table.source}"
     if isinstance(result, Fit):
-        return f"{type(result.model).__name__} fitted to {result._table.source}"
+        return f"The {model_name(result.model)} model fitted to {result._table.source}"
     if isinstance(result, Comparison):
         return f"Models compared on {next(iter(result.fits.values()))._table.source}"
-    kind, file = type(result).__name__, result.study._file
-    return kind if file is None else f"{kind} of {file.name}"
+    kind, file = "Study design" if isinstance(result, Design) else "Simulation", result.study._file
+    return kind if file is None else f"{kind} from {file.name}"
 
 
 def _seed(result: Result) -> str:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from jaxtag.studies.search.confirmation import Found, Outcome
-from jaxtag.tables.brief import listed
+from jaxtag.studies.search.phrases import phrase
+from jaxtag.tables.brief import counted, listed
 from jaxtag.tables.display import rounded
 
 
@@ -11,17 +12,20 @@ def _tags(found: Found) -> str:
     amounts = found.chosen.amounts
     if not amounts["total_tags"]:
         return "no new tags"
-    total = f"{amounts['total_tags']:,.0f} {'tag' if amounts['total_tags'] == 1 else 'tags'} in all"
-    if amounts["high_reward_tags"]:
+    total = f"{counted(amounts['total_tags'], 'tag')} in all"
+    if high_rewards := bool(amounts["high_reward_tags"]):
         total += (
             f", {amounts['tags']:,.0f} standard and {amounts['high_reward_tags']:,.0f} high-reward"
         )
-    numbers = zip(found.search.request.ranges, found.chosen.point, strict=True)
-    settings = (f"{span.name.removeprefix('design.')} = {value:.10g}" for span, value in numbers)
-    # A design's numbers apply to every cohort and class, and a crew must not take them for totals.
-    pairs = zip(found.search.request.ranges, found.chosen.point, strict=True)
-    is_each = any(s.name == "design.released" and 0 < n < amounts["tags"] / 1.5 for s, n in pairs)
-    return f"{total} ({', '.join(settings)}{', in each release' if is_each else ''})"
+    # A design's numbers apply to every cohort and class, so they are given where they differ from
+    # the totals.
+    said = {"design.released": amounts["tags"], "design.high_reward": amounts["high_reward_tags"]}
+    settings = [
+        phrase(span.name, f"{value:.10g}", high_rewards=high_rewards)
+        for span, value in zip(found.search.request.ranges, found.chosen.point, strict=True)
+        if value != said.get(span.name)
+    ]
+    return f"{total} ({listed(settings)})" if settings else total
 
 
 def _gives(outcome: Outcome) -> str:
@@ -35,7 +39,8 @@ def _gives(outcome: Outcome) -> str:
 
 
 def answer(found: Found) -> str:
-    cost, gives = rounded(float(found.chosen.cost)), listed(list(map(_gives, found.outcomes)))
+    price, gives = float(found.chosen.cost), listed(list(map(_gives, found.outcomes)))
+    cost = f"{price:,.0f}" if price >= 100 else rounded(price)
     missed = [own.goal.name for at, own in enumerate(found.outcomes) if not found.is_reached(at)]
     if missed:
         opening = f"The goal is not reached ({', '.join(missed)}). The nearest design releases"

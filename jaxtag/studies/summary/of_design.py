@@ -6,6 +6,7 @@ import pandas as pd
 
 from jaxtag.inference.summary.advice import see_more
 from jaxtag.inference.summary.numerals import label, numeral
+from jaxtag.studies.search.phrases import heading
 from jaxtag.studies.summary.of_simulation import (
     about_faults,
     measure_table,
@@ -30,6 +31,7 @@ from jaxtag.studies.summary.scenarios import (
     seeds,
     tags_of,
     value_names,
+    warnings_of,
 )
 from jaxtag.tables.brief import Brief, Exhibit, counted
 
@@ -75,7 +77,7 @@ def _tag_table(design: Designed) -> Exhibit:
     rows = rows.assign(_returns=rows["returns"] + rows["high_reward_returns"])
     frame = scenario_columns(design, rows)
     for name in (own.name for found in design._found[:1] for own in found.search.request.ranges):
-        frame[name.removeprefix("design.")] = rows[name].map(label)
+        frame[heading(name)] = rows[name].map(label)
     for name, header in AMOUNTS.items():
         if name in rows and (name != "high_reward_tags" or _adds_high_rewards(design)):
             frame[header] = rows[name].map("{:,.0f}".format)
@@ -110,7 +112,8 @@ def brief_of_design(design: Designed, roomy: bool) -> Brief:
     scenarios = counted(len(design._plans), "scenario")
     return Brief(
         about=[
-            f"{fitted_models(design)} in {scenarios}, approximated from the expected information.",
+            f"The {fitted_models(design)} in {scenarios}, "
+            "approximated from the expected information.",
             assumed(design),
         ],
         # With power over several sizes of design, the smallest that is enough is what to tag.
@@ -121,7 +124,7 @@ def brief_of_design(design: Designed, roomy: bool) -> Brief:
             *_value_table(design, values, roomy),
         ],
         adequacy=[APPROXIMATE] if roomy else [],
-        warnings=design.warnings(),
+        warnings=warnings_of(design),
         next_steps=[
             "Check these figures with jaxtag simulate (jt.simulate), or add a [search] to find the "
             "best design for a target or a budget.",
@@ -160,7 +163,7 @@ def _marginal_table(design: Designed) -> Iterator[Exhibit]:
     if rows.empty:
         return
     frame = scenario_columns(design, rows).assign(
-        more=rows["setting"].str.removeprefix("design."),
+        more=rows["setting"].map(heading),
         goal=rows["measure"].map(GOALS) + rows["goal"],
         change=[numeral(1000 * value, 4) for value in rows["change_per_cost"]],
     )
@@ -197,7 +200,7 @@ def brief_of_search(design: Designed, roomy: bool) -> Brief:
         steps.insert(0, "Widen the ranges or the budget in [search], or ease the target.")
     return Brief(
         about=[
-            f"The best design for {fitted_models(design)}{within}, found by approximation and "
+            f"The best design for the {fitted_models(design)}{within}, found by approximation and "
             f"confirmed by {counted(replicates, 'simulated replicate')} with "
             f"{seeds(design._plans)}.",
             assumed(design),
@@ -205,7 +208,7 @@ def brief_of_search(design: Designed, roomy: bool) -> Brief:
         finding=_verdict(design),
         tables=tables,
         adequacy=[*about_faults(simulated), monte_carlo(design.simulation)],
-        warnings=[text for text in design.warnings() if roomy or text != count],
+        warnings=[text for text in warnings_of(design) if roomy or text != count],
         next_steps=[*steps, see_more()],
         closing=[count],
     )

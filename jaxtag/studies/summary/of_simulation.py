@@ -23,6 +23,7 @@ from jaxtag.studies.summary.scenarios import (
     scenario_columns,
     seeds,
     value_names,
+    warnings_of,
 )
 from jaxtag.tables.brief import Brief, Exhibit, counted
 
@@ -75,6 +76,11 @@ def about_faults(values: pd.DataFrame) -> Iterator[str]:
 
 def measure_table(result: Simulated, values: pd.DataFrame, roomy: bool) -> Iterator[Exhibit]:
     caption = "The simulated bias and precision of the estimates, and their intervals' coverage."
+    if any(plan.job.generator.held for plan in result._plans):
+        caption += (
+            " Only future returns are drawn, so the actual se leaves out the error of past ones, "
+            "and coverage runs high. The reported se is the precision to expect."
+        )
     return value_table(result, values, MEASURES, caption, roomy)
 
 
@@ -114,7 +120,8 @@ def brief_of_simulation(result: Simulated, roomy: bool) -> Brief:
     count, scenarios = result._count(), counted(len(result._plans), "scenario")
     return Brief(
         about=[
-            f"{fitted_models(result)} fitted to {counted(replicates, 'simulated replicate')} of "
+            f"The {fitted_models(result)} fitted to "
+            f"{counted(replicates, 'simulated replicate')} of "
             f"{'each of ' * (len(result._plans) > 1)}{scenarios}, with {seeds(result._plans)}.",
             assumed(result),
         ],
@@ -125,7 +132,7 @@ def brief_of_simulation(result: Simulated, roomy: bool) -> Brief:
             *(outcome_table(result) if roomy else ()),
         ],
         adequacy=[monte_carlo(result)],
-        warnings=[text for text in result.warnings() if roomy or text != count],
+        warnings=[text for text in warnings_of(result) if roomy or text != count],
         next_steps=[*more_replicates(replicates), see_more()],
         closing=[count],
     )

@@ -109,7 +109,7 @@ def _at(row: Mapping[Any, Any], with_name: bool = False) -> str:
 
 
 def span(rows: pd.DataFrame, measure: str, places: int | None = None) -> str:
-    """For instance "is 0.2", or "ranges from 0.1 (released = 900) to 0.2 (released = 300)"."""
+    """For instance "is 0.2", or "ranges from 0.1 (5 years) to 0.2 (3 years)"."""
     known = rows[rows[measure].notna()].to_dict("records")
     if not known:
         return "has no value"

@@ -7,12 +7,14 @@ import pandas as pd
 
 from jaxtag.errors import abridged
 from jaxtag.inference.labels import keys_before
-from jaxtag.inference.summary.assumptions import setting
+from jaxtag.inference.summary.assumptions import model_name, setting, stated
 from jaxtag.inference.summary.estimate_tables import value_name
 from jaxtag.inference.summary.numerals import label
 from jaxtag.studies.analyse.plan import Plan
+from jaxtag.studies.search.phrases import heading, phrase
 from jaxtag.studies.summary.results import Studied
 from jaxtag.tables.brief import listed
+from jaxtag.tabulation.tally import is_only_a_tally
 
 
 def models_of(plans: Sequence[Plan]) -> str:
@@ -76,21 +78,27 @@ def renamed(result: Studied, frame: pd.DataFrame) -> pd.DataFrame:
     return frame.assign(scenario=frame["scenario"].str.rpartition(" ")[0])
 
 
-def scenario_columns(result: Studied, frame: pd.DataFrame) -> pd.DataFrame:
-    """What tells each row's scenario and model from the others, as text."""
+def _telling_apart(result: Studied, frame: pd.DataFrame) -> pd.DataFrame:
     keys = settings_of(result) if len(result._plans) > 1 else []
     keys += ["model"] if "model" in frame and frame["model"].nunique() > 1 else []
-    shown = renamed(result, frame)[list(dict.fromkeys(keys))].map(label).astype(object)
-    return shown.rename(columns=lambda name: name.removeprefix("design."))
+    return renamed(result, frame)[list(dict.fromkeys(keys))].map(label).astype(object)
+
+
+def scenario_columns(result: Studied, frame: pd.DataFrame) -> pd.DataFrame:
+    """What tells each row's scenario and model from the others, as text."""
+    return _telling_apart(result, frame).rename(columns=heading)
 
 
 def places(result: Studied, frame: pd.DataFrame) -> pd.Series:
-    """The same in words, such as "no change, released = 250"."""
-    columns = scenario_columns(result, frame)
+    """The same in words, such as "no change, 250 tags per release"."""
+    columns = _telling_apart(result, frame)
+    high_rewards = bool(result.scenarios["high_reward_tags"].any())
     is_named = bool(result.study.scenarios)
     rows = (
         ", ".join(
-            value if key == "scenario" and is_named else f"{key} = {value}"
+            value
+            if key == "scenario" and is_named
+            else phrase(key, value, high_rewards=high_rewards)
             for key, value in zip(columns, row, strict=True)
         )
         for row in columns.to_numpy()
@@ -117,5 +125,16 @@ def tags_of(row: Mapping[Any, Any]) -> str:
 
 
 def fitted_models(result: Studied) -> str:
+    """For instance "rates model (reporting = 0.18)", to follow "the"."""
+    models = [model.analysis.model for plan in result._plans for model in plan.job.models]
+    kinds = list(dict.fromkeys(map(model_name, models)))
     names = list(dict.fromkeys(model.analysis.name for model in result._plans[0].job.models))
-    return models_of(result._plans) + (f" (as {listed(names)})" if len(names) > 1 else "")
+    aside = f"as {listed(names)}" if len(names) > 1 else ""
+    if len(set(map(repr, models))) == 1:
+        options = {name: setting(value) for name, value in stated(models[0]).items()}
+        aside = "; ".join(filter(None, [*_equations(options), aside]))
+    return f"{listed(kinds)} model{'s' * (len(kinds) > 1)}" + (f" ({aside})" if aside else "")
+
+
+def warnings_of(result: Studied) -> list[str]:
+    return [text for text in result.warnings() if not is_only_a_tally(text)]
