@@ -198,7 +198,7 @@ def test_forbidden_returns_are_counted_and_reported(fit):
     assert left_out["returns"].sum() == strays["returns"].sum() == 5
     assert set(left_out["cause"]) == {"no allowed move leads there"}
     assert fit.cells["observed"].sum() + 5 == table["returns"].sum()
-    assert "leaves out 5 of 1164 returns" in fit.statistics["note"][0]
+    assert "leaves out 5 of 1,164 returns" in fit.statistics["note"][0]
 
 
 def test_row_order_and_written_zeros_change_nothing(fit):

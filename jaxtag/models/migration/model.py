@@ -324,7 +324,7 @@ def _note(omitted: float, returns: float, unused_rates: NDArray[Any]) -> str:
     notes = []
     if omitted:
         notes.append(
-            f"The fit leaves out {omitted:.0f} of {returns:.0f} returns, which the model cannot "
+            f"The fit leaves out {omitted:,.0f} of {returns:,.0f} returns, which the model cannot "
             "produce: see `left_out`."
         )
     if len(unused_rates):
