@@ -104,6 +104,10 @@ def _average(values: Any, index: Any, size: int) -> Array:
     values = jnp.asarray(values, float)
     shape = jnp.broadcast_shapes(values.shape, index.shape)
     values = jnp.broadcast_to(values, shape)
+    if size >= GATHER_FROM:
+        fed = jnp.where(jnp.isfinite(values) & (index >= 0), index, size).astype(int)
+        total, count = (jnp.zeros(size).at[fed].add(own, mode="drop") for own in (values, 1.0))
+        return total / count
     index = index.reshape((1,) * (len(shape) - index.ndim) + index.shape)
     used = _matches(index, size) & jnp.isfinite(values)[None]
     axes = tuple(range(1, used.ndim))
@@ -188,6 +192,8 @@ class Layout:
         directions = self.hessian_size / self.point_size
         work = directions * max(self.point_size, width(self.counts) / 8)
         lanes = next((n for most, n in LANES if work <= most and self.size < MANY_PARAMETERS), 1)
+        # Many blocks of effects fill the vector lanes by themselves.
+        lanes = 1 if self.effects and self.effects.blocks >= MANY_PARAMETERS else lanes
         # With random effects the solver's own matrices are small, and each call costs more.
         matrices = self.hessian_size * (1 if self.effects else 4)
         floats = max(width(self.inputs) + width(self.counts), matrices)

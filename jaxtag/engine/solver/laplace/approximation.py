@@ -61,12 +61,6 @@ def _dot(one: Any, other: Any) -> Floats:
     return np.asarray(np.vecdot(one.reshape(len(one), -1), other.reshape(len(one), -1)))
 
 
-def _trace(blocked: Floats) -> Floats:
-    return np.asarray(
-        np.diagonal(blocked, axis1=2, axis2=3).reshape(len(blocked), -1).copy().sum(1)
-    )
-
-
 class Quadratic(NamedTuple):
     """l to second order about (x, u). Vectors of effects are columns."""
 
@@ -123,7 +117,7 @@ def _inverse_root(L: Paired, W: Floats) -> tuple[Floats, Mask]:
     If it is not, its eigenvalues are taken by their size and as at least 1, so a step goes uphill.
     """
     width = W.shape[-1]
-    information = (L.mT @ (L.mT @ W).mT).mT.reshape(-1, width, width)
+    information = L.on_both_sides(W).reshape(-1, width, width)
     information[:, range(width), range(width)] += 1
     floor = np.full((width, len(information)), 1e-8)
     C, definite = inverse_cholesky(information.transpose(1, 2, 0), floor)
@@ -238,11 +232,6 @@ class Mode:
         return np.subtract(self.at.W, WVW, out=WVW)
 
     @cached_property
-    def dK_R(self) -> list[Floats]:
-        """K's derivative in each of its components, times R."""
-        return [pattern @ self.R for pattern in self.K.patterns]
-
-    @cached_property
     def dK_a(self) -> Floats:
         """K's derivative in each of its components, times a. Each is a column."""
         return np.concatenate([pattern @ self.at.a for pattern in self.K.patterns], axis=3)
@@ -277,7 +266,7 @@ class Mode:
         """The gradient in the fixed slots, and in the components of K."""
         at, (own, through) = self.at, self._determinant_slopes
         of_fixed, of_K = ((through.mT @ shift).sum(axis=1)[:, 0] for shift in self._shifts)
-        traces = np.transpose([_trace(product) for product in self.dK_R])
+        traces = np.transpose([pattern.trace_with(self.R) for pattern in self.K.patterns])
         direct = ((at.a.mT @ self.dK_a).sum(axis=1)[:, 0] - traces) / 2
         return at.slope + own + of_fixed, direct + of_K
 
@@ -294,8 +283,7 @@ class Mode:
     @cached_property
     def approximate_hessian(self) -> Floats:
         fixed, slopes = self.laplace.fixed, self.K.slopes
-        transposes = [product.mT.copy() for product in self.dK_R]
-        traces = np.array([[_dot(one, other) for one in self.dK_R] for other in transposes]).T
+        traces = self.K.double_traces(self.R)
         of_K = traces / 2 - (self.dK_a.mT @ (self.R @ self.dK_a)).sum(axis=1)
         hessian = slopes.mT @ of_K @ slopes + self.K.weighted_hessian(self._slopes[1])
         mixed = (self.at.cross.mT @ self._shifts[1]).sum(axis=1) @ slopes

@@ -37,6 +37,21 @@ class Paired:
             product += self.off_diagonal * self._of_partner(columns)
         return product
 
+    def on_both_sides(self, W: Floats) -> Floats:
+        """L'WL for a symmetric W, where L is this matrix."""
+        if self.partner is not None:
+            return self.mT @ (self.mT @ W).mT
+        product = W * self.diagonal
+        product *= self.diagonal.mT
+        return product
+
+    def trace_with(self, R: Floats) -> Floats:
+        """That of this matrix times R, by data set."""
+        terms = self.diagonal[..., 0] * np.diagonal(R, axis1=2, axis2=3)
+        if self.partner is not None:
+            terms += (self.off_diagonal * np.take_along_axis(R, self.partner, axis=3))[..., 0]
+        return np.asarray(np.ascontiguousarray(terms).reshape(len(R), -1).sum(axis=1))
+
     @property
     def mT(self) -> "Paired":
         if self.partner is None:
@@ -87,6 +102,15 @@ class Covariance:
     def root(self) -> Paired:
         """L, with K = LL'."""
         return _paired(self.effects, *self.effects.root(self.layout.deviations(self.x)))
+
+    def double_traces(self, R: Floats) -> Floats:
+        """tr(P R Q R) for a symmetric R, by data set and by each two patterns P and Q."""
+        if self.effects.pairs:
+            products = [pattern @ R for pattern in self.patterns]
+            traces = [[own.trace_with(R @ other) for own in self.patterns] for other in products]
+            return np.array(traces).T.copy()
+        marks = np.concatenate([pattern.diagonal for pattern in self.patterns], axis=3)
+        return np.asarray((marks.mT @ (R**2 @ marks)).sum(axis=1))
 
     def _without(self, factors: list[int], *omitted: int) -> Floats:
         others = [slot for at, slot in enumerate(factors) if at not in omitted]
