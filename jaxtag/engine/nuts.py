@@ -1,9 +1,11 @@
 """Sample one data set's posterior with BlackJAX's No-U-Turn Sampler.
 
 The sampler (Hoffman and Gelman 2014, JMLR 15:1593) moves in an unbounded space. A log or a logit
-frees each parameter from its bounds, and the density gains the Jacobian of that change. Random
-effects follow as standard normal deviates, so that a standard deviation near 0 makes no funnel
-(Papaspiliopoulos, Roberts and Skold 2007, Statistical Science 22:59).
+frees each parameter from its bounds, and the density gains the Jacobian of that change. A rate that
+adds to others, such as M, first takes a softplus. Its posterior often reaches 0, and on the log
+scale would have a long tail and a steep wall, at which transitions diverge. Random effects follow
+as standard normal deviates, so that a standard deviation near 0 makes no funnel (Papaspiliopoulos,
+Roberts and Skold 2007, Statistical Science 22:59).
 
 The chains move in coordinates that are whitened by an estimate of the posterior's covariance,
 which is the same as a dense mass matrix. The curvature gives the first estimates, and then each
@@ -43,6 +45,8 @@ MEMORY = 5.0
 SHRINKAGE = 3.0
 # The chains start this many standard deviations apart, so that R-hat can see them disagree.
 SCATTER = 1.5
+# A softplus turns from a log into a straight line at this share of the typical value.
+KNEE = 0.1
 # The step of the gradient's differences, in the unbounded space.
 DIFFERENCE = 1e-5
 
@@ -80,6 +84,17 @@ def unbounded(x: Floats, typical: Floats, lower: Floats, upper: Floats) -> Float
     return np.where(np.isfinite(free), free, 0.0)
 
 
+def _knees(layout: Layout, typical: Any, lower: Any, upper: Any, xp: Any) -> tuple[Any, Any]:
+    """Which entries take a softplus, and about where its knee lies on the scale of `bounded`."""
+    chosen = np.zeros(layout.size, dtype=bool)
+    for entry in layout.maps:
+        if entry.name in layout.equations.additive and not entry.linked:
+            chosen[entry.offset : entry.offset + entry.size] = True
+    chosen = chosen & (lower > -np.inf) & (typical > lower) & (upper > lower)
+    share = KNEE * (typical - lower) / xp.where(upper < np.inf, upper - lower, 1.0)
+    return chosen, xp.log(xp.where(chosen, share, 1.0))
+
+
 class Target(NamedTuple):
     """One data set's posterior: its rows of the batch, and the solver's bounds."""
 
@@ -92,8 +107,15 @@ class Target(NamedTuple):
 def point_at(layout: Layout, target: Target, free: Array) -> tuple[Array, Array]:
     """The layout's point, and the part of the log density that `Layout.loglik` leaves out."""
     data = layout.data(target.inputs, target.counts)
-    x, jacobian = bounded(free[: layout.size], target.lower, target.upper)
-    rest = jacobian.sum() + log_jacobian(layout.maps, x, data)
+    own, bounds, rest = free[: layout.size], (target.lower, target.upper), jnp.zeros(())
+    if layout.equations.additive:
+        chosen, knee = _knees(layout, data[".start"], *bounds, jnp)
+        softplus = jnp.maximum(own, 0.0) + jnp.log1p(jnp.exp(-jnp.abs(own)))
+        logged = jnp.log(jnp.where(chosen, softplus, 1.0))
+        rest += jnp.where(chosen, own - softplus - logged, 0.0).sum()
+        own = jnp.where(chosen, knee + logged, own)
+    x, jacobian = bounded(own, *bounds)
+    rest += jacobian.sum() + log_jacobian(layout.maps, x, data)
     if layout.effects is None:
         return x, rest
     z = free[layout.size :]
@@ -310,9 +332,12 @@ def sample_chains(
 
     `count` is told of the progress, in transitions of the warm-up and in draws.
     """
+    chosen, knee = _knees(layout, typical, target.lower, target.upper, np)
     for x in (start, typical):
         centre = np.zeros(layout.point_size)
-        centre[: layout.size] = unbounded(x, typical, target.lower, target.upper)
+        free = unbounded(x, typical, target.lower, target.upper)
+        softplus = np.exp(free - knee)
+        centre[: layout.size] = np.where(chosen, softplus + np.log(-np.expm1(-softplus)), free)
         if (ensemble := _Ensemble(layout, target, centre, stream)).start(plan.chains):
             break
     else:
