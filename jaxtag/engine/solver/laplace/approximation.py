@@ -40,8 +40,6 @@ TOLERANCE = 1e-18
 # From this distance one more step reaches the limit of rounding.
 NEARLY = 1e-10
 MAX_ITERATIONS = 60
-# A curvature that outweighs any prior precision of an effect.
-SHARP = 1e14
 # The step of the gradient's differences, in standard errors.
 DIFFERENCE = 1e-6
 
@@ -87,29 +85,6 @@ class Quadratic(NamedTuple):
         slope = self.slope + (step.mT @ self.cross).sum(axis=1)[:, 0]
         return self._replace(u=self.u + step, value=value, slope=slope, a=a)
 
-    @staticmethod
-    def shapes(layout: Layout) -> list[tuple[int, ...]]:
-        effects, fixed = effects_in(layout), len(fixed_slots(layout))
-        column, of_u, a, cross, W = (
-            (layout.size,),
-            *((effects.blocks, effects.width, n) for n in (1, 1, fixed, effects.width)),
-        )
-        return [column, of_u, (), (fixed,), a, (fixed, fixed), cross, W]
-
-    @staticmethod
-    def zeros(layout: Layout, n: int) -> "Quadratic":
-        return Quadratic._make(np.zeros((n, *shape)) for shape in Quadratic.shapes(layout))
-
-    @staticmethod
-    def peaked_at(layout: Layout, points: Floats) -> "Quadratic":
-        """One so sharp that a search for the mode starts from the effects in `points`."""
-        own, effects = Quadratic.zeros(layout, len(points)), effects_in(layout)
-        own.u[:], own.W[:] = (
-            by_block(points[:, layout.size :], effects),
-            SHARP * np.eye(effects.width),
-        )
-        return own
-
 
 def _inverse_root(L: Paired, W: Floats) -> tuple[Floats, Mask]:
     """C, with C'C = inv(I + L'WL), and whether that is positive definite.
@@ -152,15 +127,13 @@ class Laplace:
         value, slope, hessian = (part.copy() for part in (found[:, 0], of_x[:, 0], of_x[:, 1:]))
         return Quadratic(x, u, value, slope, a, hessian, cross, np.negative(second, out=second))
 
-    def mode(self, x: Floats, near: Quadratic, tolerance: float = TOLERANCE) -> "Mode":
-        """Newton's method, from the mode of an earlier expansion."""
+    def mode(self, x: Floats, u: Floats, tolerance: float = TOLERANCE) -> "Mode":
+        """Newton's method, from the effects in the rows of `u`."""
         n, L = len(x), Covariance(self.layout, x).root()
-        C = _inverse_root(L, near.W)[0]
-        moved = (x - near.x)[:, None, self.fixed, None]
-        z = C.mT @ (C @ (L.mT @ (near.a + near.W @ near.u + near.cross @ moved)))
+        z = L.solve(by_block(u, self.effects))
         z = np.where(np.isfinite(z), z, 0.0)
         best_z, best, last = np.zeros_like(z), np.full(n, -np.inf), np.full(n, np.inf)
-        at, value, rows, left = near, np.full(n, -np.inf), np.arange(n), np.zeros_like(z)
+        value, rows, left = np.full(n, -np.inf), np.arange(n), np.zeros_like(z)
         for iteration in range(MAX_ITERATIONS):
             trial, root = z[rows], L.take(rows)
             here = self.take(rows).expand(x[rows], root @ trial)
@@ -170,11 +143,11 @@ class Laplace:
             better = np.isfinite(joint + decrement)
             better &= joint >= best[rows] - 1e-9 - 1e-13 * np.abs(best[rows])
             done = better & definite & ((decrement < tolerance) | (last[rows] < NEARLY))
-            if iteration:
+            if not iteration:
+                at, C = here, own
+            else:
                 at.put(rows[done], here.take(done))
                 C[rows[done]] = own[done]
-            else:
-                at, C = here, own
             left[rows[done]] = whitened[done]
             volume = np.log(np.diagonal(own, axis1=2, axis2=3)[done]).sum(axis=2).sum(axis=1)
             value[rows[done]] = (joint + decrement / 2)[done] + volume

@@ -37,6 +37,13 @@ class Paired:
             product += self.off_diagonal * self._of_partner(columns)
         return product
 
+    def solve(self, columns: Floats) -> Floats:
+        """For a triangular matrix. A place with 0 on the diagonal gets 0."""
+        inverse = np.divide(1, self.diagonal, out=0 * self.diagonal, where=self.diagonal != 0)
+        if self.partner is not None:
+            columns = columns - self.off_diagonal * self._of_partner(inverse * columns)
+        return np.asarray(inverse * columns)
+
     def on_both_sides(self, W: Floats) -> Floats:
         """L'WL for a symmetric W, where L is this matrix."""
         if self.partner is not None:

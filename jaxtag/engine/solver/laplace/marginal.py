@@ -8,7 +8,7 @@ import numpy as np
 from jaxtag.engine.backend.kernels import Derivatives, known_rows
 from jaxtag.engine.layout import Layout
 from jaxtag.engine.problem import Floats
-from jaxtag.engine.solver.laplace.approximation import TOLERANCE, Laplace, Quadratic
+from jaxtag.engine.solver.laplace.approximation import TOLERANCE, Laplace, by_effect
 from jaxtag.engine.solver.laplace.kernels import effects_in
 
 # Enough for a search that only finds a start for another.
@@ -25,43 +25,43 @@ class Care(IntEnum):
     exact = 2  # the Hessian too
 
 
+def _memory(layout: Layout, known: Floats) -> list[Floats]:
+    """The rows of `Prepare`, the count of steps, the last result, its point, and its tangent."""
+    heights = known_rows(layout), 1, Derivatives.height(layout.size), layout.point_size
+    return np.split(known, np.cumsum(heights))
+
+
 def first_memory(layout: Layout, points: Floats) -> Floats:
-    """By data set, where `marginal` keeps a count of steps, its last result and its last mode."""
-    n, near = len(points), Quadratic.peaked_at(layout, points)
-    blank = np.zeros((n, 1 + Derivatives.height(layout.size)))
-    return np.concatenate([blank, *(field.reshape(n, -1) for field in near)], axis=1)
+    """By data set, the rows in which `marginal` keeps its last evaluation."""
+    tangent = layout.size * effects_in(layout).size
+    return np.pad(points, ((0, 0), (1 + Derivatives.height(layout.size), tangent)))
 
 
 def last_effects(layout: Layout, known: Floats) -> Floats:
     """The mode that `marginal` last found, by effect and data set."""
-    effects, first = effects_in(layout), known_rows(layout) + 1 + Derivatives.height(layout.size)
-    u = known[first + layout.size :][: effects.size].reshape(effects.blocks, effects.width, -1)
-    return u.swapaxes(0, 1).reshape(effects.size, -1)
+    return _memory(layout, known)[3][layout.size :]
 
 
 def marginal(layout: Layout, x: Floats, known: Any, typical: Floats, care: Care) -> Floats:
     """The packed `Derivatives` at `x`. All arrays have the data sets last, as the solver's do.
 
-    `known` goes on with `first_memory`, which is updated in place. So each mode
-    starts the next, and a fit that stands still costs nothing.
+    `known` goes on with `first_memory`, which is updated in place. So the search for a mode starts
+    along the last one's tangent, and a fit that stands still costs nothing.
     """
-    height, shapes = Derivatives.height(layout.size), Quadratic.shapes(layout)
-    known, steps, result, kept = np.split(known, known_rows(layout) + np.array([0, 1, 1 + height]))
-    moved = np.flatnonzero((steps[0] == 0) | (kept[: layout.size] != x).any(axis=0))
+    known, steps, result, point, tangent = _memory(layout, known)
+    last, u = np.split(point, [layout.size])
+    moved = np.flatnonzero((steps[0] == 0) | (last != x).any(axis=0))
     if not moved.size:
-        return np.asarray(result)
-    parts = np.split(kept.T[moved], np.cumsum([int(np.prod(s)) for s in shapes])[:-1], axis=1)
-    near = Quadratic._make(
-        part.reshape(len(moved), *shape) for part, shape in zip(parts, shapes, strict=True)
-    )
+        return result
+    slopes, change = tangent[:, moved].reshape(layout.size, len(u), -1), (x - last)[:, moved]
+    start = u[:, moved] + sum(own * step for own, step in zip(slopes, change, strict=True))
     tolerance = ROUGHLY if care == Care.rough else TOLERANCE
-    mode = Laplace(layout, known[:, moved].T).mode(x[:, moved].T.copy(), near, tolerance)
+    mode = Laplace(layout, known[:, moved].T).mode(x[:, moved].T.copy(), start.T, tolerance)
     hessian = mode.approximate_hessian.copy()
     exact = (care == Care.exact) | (steps[0, moved] >= PATIENCE)
     if (own := np.flatnonzero(exact & mode.is_found)).size:
         hessian[own] = mode.exact_hessian(own, typical[:, moved[own]].T)
     steps[0, moved] += 1
-    fields = mode.value, mode.gradient, hessian, *mode.at._replace(x=x[:, moved].T)
-    whole = np.concatenate([field.reshape(len(moved), -1) for field in fields], axis=1)
-    result.T[moved], kept.T[moved] = whole[:, :height], whole[:, height:]
-    return np.asarray(result)
+    result.T[moved] = np.column_stack([mode.value, mode.gradient, hessian.reshape(len(moved), -1)])
+    point.T[moved], tangent.T[moved] = mode.point, by_effect(mode.tangent).reshape(len(moved), -1)
+    return result

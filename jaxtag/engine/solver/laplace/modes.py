@@ -17,7 +17,7 @@ from jaxtag.engine.backend.kernels import PointKernel, Prepare
 from jaxtag.engine.backend.tiles import batch_tiles, chunks, run, to_tile
 from jaxtag.engine.batch import Batch
 from jaxtag.engine.problem import Floats, Mask
-from jaxtag.engine.solver.laplace.approximation import Laplace, Mode, Quadratic, by_effect
+from jaxtag.engine.solver.laplace.approximation import Laplace, Mode, by_effect
 from jaxtag.engine.solver.laplace.kernels import effects_in
 from jaxtag.engine.threads import join
 
@@ -40,8 +40,8 @@ def _modes(batch: Batch, points: Floats) -> Iterator[tuple[Mode, list[Floats]]]:
     for span, tiles in batch_tiles(batch, x.T):
         used = span.stop - span.start
         known = np.asarray(compiled(Prepare(layout))(chunks(used, layout.tiling), *tiles)[0])
-        near = Quadratic.peaked_at(layout, batch.points(points[span]))
-        yield Laplace(layout, known[:, :used].T).mode(x[span].copy(), near), tiles[:2]
+        u = batch.points(points[span])[:, layout.size :]
+        yield Laplace(layout, known[:, :used].T).mode(x[span].copy(), u), tiles[:2]
 
 
 def effective_effects(batch: Batch, points: Floats) -> Floats:
