@@ -31,6 +31,8 @@ WANTED_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_xnn_fusion_type": "",
 }
 
+ASYNCHRONOUS = "jax_cpu_enable_async_dispatch"
+
 # Operations that XLA can write into one machine function, with no call to its runtime.
 SELF_CONTAINED = frozenset(
     """abs add add_any and argmax argmin broadcast_in_dim ceil clamp concatenate cond
@@ -70,6 +72,10 @@ class Kernel:
 @cache
 def _processor() -> Any:
     """JAX's device for the CPU. JAX starts all its backends at once, and fails if any does."""
+    # Our threads wait for each kernel, so handing it to a thread of JAX's only adds delay. JAX
+    # reads this once, as it starts: a program that has already used JAX keeps its own choice.
+    before = jax.config.values[ASYNCHRONOUS]
+    jax.config.update(ASYNCHRONOUS, False)
     try:
         jax.devices()
         return jax.devices("cpu")[0]
@@ -79,6 +85,8 @@ def _processor() -> Any:
             "before starting Python, set the environment variable JAX_PLATFORMS=cpu, and unset "
             "JAX_PLATFORM_NAME."
         ) from None
+    finally:
+        jax.config.update(ASYNCHRONOUS, before)
 
 
 @contextmanager
