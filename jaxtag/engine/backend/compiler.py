@@ -69,15 +69,28 @@ class Kernel:
         raise NotImplementedError
 
 
+_starting = threading.Lock()
+
+
+def _start() -> None:
+    """Our threads wait for each kernel, so handing it to a thread of JAX's would only add delay.
+
+    JAX reads that setting once, as it starts. So a program that has used JAX keeps its own choice.
+    """
+    with _starting:
+        before = jax.config.values[ASYNCHRONOUS]
+        jax.config.update(ASYNCHRONOUS, False)
+        try:
+            jax.devices()
+        finally:
+            jax.config.update(ASYNCHRONOUS, before)
+
+
 @cache
 def _processor() -> Any:
     """JAX's device for the CPU. JAX starts all its backends at once, and fails if any does."""
-    # Our threads wait for each kernel, so handing it to a thread of JAX's only adds delay. JAX
-    # reads this once, as it starts: a program that has already used JAX keeps its own choice.
-    before = jax.config.values[ASYNCHRONOUS]
-    jax.config.update(ASYNCHRONOUS, False)
     try:
-        jax.devices()
+        _start()
         return jax.devices("cpu")[0]
     except (RuntimeError, AssertionError) as error:
         raise InputError(
@@ -85,8 +98,6 @@ def _processor() -> Any:
             "before starting Python, set the environment variable JAX_PLATFORMS=cpu, and unset "
             "JAX_PLATFORM_NAME."
         ) from None
-    finally:
-        jax.config.update(ASYNCHRONOUS, before)
 
 
 @contextmanager
