@@ -2,9 +2,9 @@
 
 Both sample yearly F and a constant M under the same priors, with 4 chains on one core. A rate is
 the least bulk effective size among those 11 values, by one formula for both, over the processor
-time of the warm-up and the draws. The whole call of `sample` also reads the table, fits it, and
-makes the diagnostics and the frames, which JAGS leaves to its user. The posterior means must agree
-within their Monte Carlo errors.
+time of the warm-up and the draws, in the quickest of three runs that take turns. The whole call of
+`sample` also reads the table, fits it, and makes the diagnostics and the frames, which JAGS leaves
+to its user. The posterior means must agree within their Monte Carlo errors.
 
 Run it as `python -m benchmarks.sampling`.
 """
@@ -23,6 +23,7 @@ import numpy as np
 from benchmarks.places import ROOT
 from benchmarks.processes import Run, python, run, serve
 from benchmarks.reference.optimise import Floats
+from benchmarks.timing import REPEATS
 
 CASES = {"known": "0.18", "with a prior": "NA"}
 PRIOR_SD = 1.5
@@ -86,10 +87,17 @@ def _jags(folder: Path, reporting: str) -> Run | None:
 
 def sampling(scratch: Path) -> Iterator[dict[str, object]]:
     for case, reporting in CASES.items():
-        runs = {"jaxtag": python("benchmarks.sampling", "ours", scratch, reporting, one_core=True)}
-        found = {"jaxtag": _summary(scratch)}
-        if theirs := _jags(scratch, reporting):
-            runs["JAGS"], found["JAGS"] = theirs, _summary(scratch)
+        every: dict[str, list[Run]] = {"jaxtag": [], "JAGS": []}
+        for _ in range(REPEATS):
+            every["jaxtag"] += [
+                python("benchmarks.sampling", "ours", scratch, reporting, one_core=True)
+            ]
+            found = {"jaxtag": _summary(scratch)}
+            if theirs := _jags(scratch, reporting):
+                every["JAGS"] += [theirs]
+                found["JAGS"] = _summary(scratch)
+        runs = {name: min(every[name], key=lambda own: own.figures["seconds"]) for name in found}
+        if theirs:
             means, errors, _ = zip(*found.values(), strict=True)
             if (gap := np.max(np.abs(np.subtract(*means)) / np.hypot(*errors))) > 4:
                 raise SystemExit(f"JAGS disagrees with jaxtag, by {gap:.1f} Monte Carlo errors.")

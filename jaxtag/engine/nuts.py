@@ -84,15 +84,16 @@ def unbounded(x: Floats, typical: Floats, lower: Floats, upper: Floats) -> Float
     return np.where(np.isfinite(free), free, 0.0)
 
 
-def _knees(layout: Layout, typical: Any, lower: Any, upper: Any, xp: Any) -> tuple[Any, Any]:
-    """Which entries take a softplus, and about where its knee lies on the scale of `bounded`."""
-    chosen = np.zeros(layout.size, dtype=bool)
-    for entry in layout.maps:
-        if entry.name in layout.equations.additive and not entry.linked:
-            chosen[entry.offset : entry.offset + entry.size] = True
-    chosen = chosen & (lower > -np.inf) & (typical > lower) & (upper > lower)
+def _additive(layout: Layout) -> list[slice]:
+    own = (e for e in layout.maps if e.name in layout.equations.additive and not e.linked)
+    return [slice(entry.offset, entry.offset + entry.size) for entry in own if entry.size]
+
+
+def _knees(typical: Any, lower: Any, upper: Any, xp: Any) -> tuple[Any, Any]:
+    """Which entries can take a softplus, and about where its knee is on the scale of `bounded`."""
+    can = (lower > -np.inf) & (typical > lower) & (upper > lower)
     share = KNEE * (typical - lower) / xp.where(upper < np.inf, upper - lower, 1.0)
-    return chosen, xp.log(xp.where(chosen, share, 1.0))
+    return can, xp.log(xp.where(can, share, 1.0))
 
 
 class Target(NamedTuple):
@@ -107,14 +108,16 @@ class Target(NamedTuple):
 def point_at(layout: Layout, target: Target, free: Array) -> tuple[Array, Array]:
     """The layout's point, and the part of the log density that `Layout.loglik` leaves out."""
     data = layout.data(target.inputs, target.counts)
-    own, bounds, rest = free[: layout.size], (target.lower, target.upper), jnp.zeros(())
-    if layout.equations.additive:
-        chosen, knee = _knees(layout, data[".start"], *bounds, jnp)
-        softplus = jnp.maximum(own, 0.0) + jnp.log1p(jnp.exp(-jnp.abs(own)))
-        logged = jnp.log(jnp.where(chosen, softplus, 1.0))
-        rest += jnp.where(chosen, own - softplus - logged, 0.0).sum()
-        own = jnp.where(chosen, knee + logged, own)
-    x, jacobian = bounded(own, *bounds)
+    own, rest = free[: layout.size], jnp.zeros(())
+    for at in _additive(layout):
+        can, knee = _knees(data[".start"][at], target.lower[at], target.upper[at], jnp)
+        softplus = jnp.maximum(own[at], 0.0) + jnp.log1p(jnp.exp(-jnp.abs(own[at])))
+        logged = jnp.log(jnp.where(can, softplus, 1.0))
+        rest += jnp.where(can, own[at] - softplus - logged, 0.0).sum()
+        own = jnp.concatenate(
+            [own[: at.start], jnp.where(can, knee + logged, own[at]), own[at.stop :]]
+        )
+    x, jacobian = bounded(own, target.lower, target.upper)
     rest += jacobian.sum() + log_jacobian(layout.maps, x, data)
     if layout.effects is None:
         return x, rest
@@ -332,12 +335,14 @@ def sample_chains(
 
     `count` is told of the progress, in transitions of the warm-up and in draws.
     """
-    chosen, knee = _knees(layout, typical, target.lower, target.upper, np)
+    can, knee = _knees(typical, target.lower, target.upper, np)
     for x in (start, typical):
         centre = np.zeros(layout.point_size)
         free = unbounded(x, typical, target.lower, target.upper)
         softplus = np.exp(free - knee)
-        centre[: layout.size] = np.where(chosen, softplus + np.log(-np.expm1(-softplus)), free)
+        for at in _additive(layout):
+            free[at] = np.where(can, softplus + np.log(-np.expm1(-softplus)), free)[at]
+        centre[: layout.size] = free
         if (ensemble := _Ensemble(layout, target, centre, stream)).start(plan.chains):
             break
     else:
