@@ -19,6 +19,8 @@ TILE_BYTES, LARGEST_TILE = 2**22, 8000
 LANES = (20, 120), (1500, 40), (12_000, 32), (150_000, 16)
 # From this many parameters, data sets are taken one at a time, and LAPACK solves Newton's system.
 MANY_PARAMETERS = 64
+# This many blocks of random effects fill the vector lanes, so data sets are taken one at a time.
+MANY_BLOCKS = 64
 # From this many choices, a gather costs less than comparing each index with them all.
 GATHER_FROM = 200
 
@@ -192,8 +194,7 @@ class Layout:
         directions = self.hessian_size / self.point_size
         work = directions * max(self.point_size, width(self.counts) / 8)
         lanes = next((n for most, n in LANES if work <= most and self.size < MANY_PARAMETERS), 1)
-        # Many blocks of effects fill the vector lanes by themselves.
-        lanes = 1 if self.effects and self.effects.blocks >= MANY_PARAMETERS else lanes
+        lanes = 1 if self.effects and self.effects.blocks >= MANY_BLOCKS else lanes
         # With random effects the solver's own matrices are small, and each call costs more.
         matrices = self.hessian_size * (1 if self.effects else 4)
         floats = max(width(self.inputs) + width(self.counts), matrices)

@@ -113,6 +113,7 @@ def point_at(layout: Layout, target: Target, free: Array) -> tuple[Array, Array]
         can, knee = _knees(data[".start"][at], target.lower[at], target.upper[at], jnp)
         softplus = jnp.maximum(own[at], 0.0) + jnp.log1p(jnp.exp(-jnp.abs(own[at])))
         logged = jnp.log(jnp.where(can, softplus, 1.0))
+        # The log of the slope of log(softplus), which is this step's Jacobian.
         rest += jnp.where(can, own[at] - softplus - logged, 0.0).sum()
         own = jnp.concatenate(
             [own[: at.start], jnp.where(can, knee + logged, own[at]), own[at.stop :]]

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxtag.studies.search.phrases import WHOSE
 from jaxtag.tables.display import CONTROL
 
 #: What the built-in models' key columns mean, when they run along an axis.
@@ -37,7 +38,7 @@ def axis(name: str, built_in: bool) -> str:
     if built_in and name in AXES:
         return AXES[name]
     section, _, own = name.partition(".")
-    which = {"truth": "true", "model": "assumed"}.get(section)
+    which = WHOSE.get(section)
     return shortened(f"{which} {own}" if which and own else name, 48)
 
 

@@ -239,7 +239,8 @@ def _own_assumptions(comparison: Comparison, fit: Fit) -> list[str]:
     values, shared = values_of(fit), shared_assumptions(comparison)
     known = [text for text in (*assumed(values), *priors(values)) if text not in shared]
     said = [f"assuming {listed(spelt_out(known))}"] if known else []
-    own = {n: v for n, v in other_settings(values).items() if n in _differing(comparison)}
+    differing = _differing(comparison)
+    own = {n: v for n, v in other_settings(values).items() if n in differing}
     return said + [f"where {text}" for text in clauses(own)]
 
 

@@ -9,6 +9,7 @@ from jaxtag.report.page.prose import MAX_LISTED, amount, clause, clauses, noun, 
 from jaxtag.studies.analyse.hypotheses import Hypothesis
 from jaxtag.studies.design import Design
 from jaxtag.studies.result import Simulation
+from jaxtag.studies.search.phrases import WHOSE
 from jaxtag.tables.brief import listed
 
 Studied = Simulation | Design
@@ -64,7 +65,7 @@ def _subject(path: str) -> str:
     words = noun(name, section) if name else noun(section, "")
     if section == "costs":
         return f"the price of {words}"
-    which = {"truth": "true", "model": "assumed"}.get(section)
+    which = WHOSE.get(section)
     is_plain = not which or words.startswith(("whether", "each"))
     return words if is_plain else f"the {which} {words.removeprefix('the ')}"
 
@@ -114,8 +115,9 @@ def _test(test: Hypothesis) -> str:
 
 
 def _tests(result: Studied) -> Iterator[str]:
-    derived = [f"{name} as {own}" for name, own in _shared(result, "derive").items()]
-    if derived and all(isinstance(own, str) for own in _shared(result, "derive").values()):
+    derive = _shared(result, "derive")
+    if derive and all(isinstance(own, str) for own in derive.values()):
+        derived = [f"{name} as {own}" for name, own in derive.items()]
         yield f"We defined {series(derived)}."
     found = [
         {test.hypothesis.name: _test(test.hypothesis) for own in models for test in own.tests}

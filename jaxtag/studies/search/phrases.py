@@ -15,7 +15,8 @@ COUNTED = {
     "design.days_at_liberty": "days at liberty",
     "design.scale": "times the releases",
 }
-WHOSE = {"truth": "true ", "model": "assumed ", "design": ""}
+#: The word that tells a parameter of the truth from the same one in the fitted model.
+WHOSE = {"truth": "true", "model": "assumed"}
 
 
 def heading(path: str) -> str:
@@ -43,4 +44,6 @@ def phrase(path: str, value: str, *, high_rewards: bool = False) -> str:
             standard = "standard " * (high_rewards and path == "design.released")
             return f"{number:,.10g} {standard}{words}"
     section, _, name = path.partition(".")
-    return f"{WHOSE[section]}{name} = {value}" if name and section in WHOSE else f"{path} = {value}"
+    if name and section in WHOSE:
+        return f"{WHOSE[section]} {name} = {value}"
+    return f"{name if name and section == 'design' else path} = {value}"

@@ -5,8 +5,8 @@ With l the log-likelihood given the effects u ~ N(0, K), K = LL' and u = Lz,
     marginal(x) = l(x, u) - z'z / 2 - log det(I + L'WL) / 2,    W = -d2l / du2,
 
 at the mode u of the first two terms, which Newton's method finds (Skaug and Fournier 2006,
-Computational Statistics and Data Analysis 51:699). Nothing here inverts K, so a variance of 0 is an
-ordinary point (Rasmussen and Williams 2006, sections 3.4 and 5.5.1).
+Computational Statistics and Data Analysis 51:699). No result needs K's inverse, so a variance of 0
+is an ordinary point (Rasmussen and Williams 2006, sections 3.4 and 5.5.1).
 
 The gradient is exact. It needs the third derivatives of l, but only as the gradient of tr(VW) with
 V = L inv(I + L'WL) L' held fixed. Steps use the Hessian that would be exact if W were constant.
@@ -21,7 +21,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtag.engine.effects import Effects
 from jaxtag.engine.layout import Layout
 from jaxtag.engine.problem import Floats, Ints, Mask, Rows
 from jaxtag.engine.solver.cholesky import inverse_cholesky
@@ -29,6 +28,8 @@ from jaxtag.engine.solver.laplace.covariance import Covariance, Paired
 from jaxtag.engine.solver.laplace.kernels import (
     Curvature,
     TraceGradient,
+    by_block,
+    by_effect,
     call,
     effects_in,
     fixed_slots,
@@ -42,17 +43,6 @@ NEARLY = 1e-10
 MAX_ITERATIONS = 60
 # The step of the gradient's differences, in standard errors.
 DIFFERENCE = 1e-6
-
-
-def by_block(flat_effects: Floats, effects: Effects) -> Floats:
-    """From data set by column by effect, to data set by block by place by column."""
-    shape = (len(flat_effects), -1, effects.width, effects.blocks)
-    return flat_effects.reshape(shape).transpose(0, 3, 2, 1).copy()
-
-
-def by_effect(blocked: Floats) -> Floats:
-    """The inverse of `by_block`."""
-    return blocked.transpose(0, 3, 2, 1).reshape(len(blocked), blocked.shape[3], -1)
 
 
 def _dot(one: Any, other: Any) -> Floats:

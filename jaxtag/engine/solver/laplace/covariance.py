@@ -7,13 +7,13 @@ pair of correlated terms. Each component is a product of entries of the vector.
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import permutations
-from typing import Any
 
 import numpy as np
 
 from jaxtag.engine.effects import Effects
 from jaxtag.engine.layout import Layout
 from jaxtag.engine.problem import Floats, Ints
+from jaxtag.engine.solver.laplace.kernels import by_block
 
 
 @dataclass(frozen=True)
@@ -71,15 +71,12 @@ class Paired:
 
 def _paired(effects: Effects, diagonal: Floats, off_diagonal: Floats) -> Paired:
     """From rows of effects."""
-
-    def columns(rows: Any) -> Any:
-        return rows.reshape(-1, effects.width, effects.blocks, 1).swapaxes(1, 2).copy()
-
     partner = effects.partner.copy()
     for pair in effects.pairs:
         partner[list(pair.first)] = pair.second
-    places = columns(partner // effects.blocks) if effects.pairs else None
-    return Paired(columns(diagonal), columns(off_diagonal), places)
+    places = by_block((partner // effects.blocks)[None], effects) if effects.pairs else None
+    own, other = (by_block(np.atleast_2d(rows), effects) for rows in (diagonal, off_diagonal))
+    return Paired(own, other, places)
 
 
 @lru_cache(maxsize=64)
@@ -113,8 +110,8 @@ class Covariance:
     def double_traces(self, R: Floats) -> Floats:
         """tr(P R Q R) for a symmetric R, by data set and by each two patterns P and Q."""
         if self.effects.pairs:
-            products = [pattern @ R for pattern in self.patterns]
-            traces = [[own.trace_with(R @ other) for own in self.patterns] for other in products]
+            products = [R @ (pattern @ R) for pattern in self.patterns]
+            traces = [[own.trace_with(other) for own in self.patterns] for other in products]
             return np.array(traces).T.copy()
         marks = np.concatenate([pattern.diagonal for pattern in self.patterns], axis=3)
         return np.asarray((marks.mT @ (R**2 @ marks)).sum(axis=1))

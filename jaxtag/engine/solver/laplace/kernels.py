@@ -1,10 +1,13 @@
 """The derivatives of l, the log-likelihood given the effects, that the approximation needs."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
+from numpy.typing import NDArray
 
 from jaxtag.engine.backend.compiler import Kernel, compiled
 from jaxtag.engine.backend.kernels import ModelKernel, flat, known_rows, loglik_from
@@ -23,6 +26,17 @@ def fixed_slots(layout: Layout) -> Ints:
     """The entries of the solver's vector that l depends on: all but the parameters of K."""
     own = (e for e in layout.maps if e.name not in effects_in(layout).names)
     return np.array([e.offset + at for e in own for at in range(e.size)], dtype=np.int64)
+
+
+def by_block(flat_effects: NDArray[Any], effects: Effects) -> NDArray[Any]:
+    """From data set by column by effect, to data set by block by place by column."""
+    shape = (len(flat_effects), -1, effects.width, effects.blocks)
+    return flat_effects.reshape(shape).transpose(0, 3, 2, 1).copy()
+
+
+def by_effect(blocked: Floats) -> Floats:
+    """The inverse of `by_block`."""
+    return blocked.transpose(0, 3, 2, 1).reshape(len(blocked), blocked.shape[3], -1)
 
 
 def _across_blocks(layout: Layout) -> Floats:

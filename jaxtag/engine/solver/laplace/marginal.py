@@ -8,21 +8,21 @@ import numpy as np
 from jaxtag.engine.backend.kernels import Derivatives, known_rows
 from jaxtag.engine.layout import Layout
 from jaxtag.engine.problem import Floats
-from jaxtag.engine.solver.laplace.approximation import TOLERANCE, Laplace, by_effect
-from jaxtag.engine.solver.laplace.kernels import effects_in
+from jaxtag.engine.solver.laplace.approximation import TOLERANCE, Laplace
+from jaxtag.engine.solver.laplace.kernels import by_effect, effects_in
 
-# Enough for a search that only finds a start for another.
+# A squared distance to the mode that will do in a search that only finds a start for another.
 ROUGHLY = 0.1
 # A fit that has taken this many steps with the approximate Hessian goes on with the exact one.
 PATIENCE = 20
 
 
 class Care(IntEnum):
-    """What `marginal` gives exactly."""
+    """How much work `marginal` does. The Hessian is approximate in all but the last."""
 
-    rough = 0  # nothing, until the steps grow short
-    value = 1  # and the gradient
-    exact = 2  # the Hessian too
+    rough = 0  # the mode is sought loosely, so the value is exact only as the steps grow short
+    value = 1  # the value and the gradient are exact
+    exact = 2  # so is the Hessian
 
 
 def _memory(layout: Layout, known: Floats) -> list[Floats]:

@@ -17,8 +17,8 @@ from jaxtag.engine.backend.kernels import PointKernel, Prepare
 from jaxtag.engine.backend.tiles import batch_tiles, chunks, run, to_tile
 from jaxtag.engine.batch import Batch
 from jaxtag.engine.problem import Floats, Mask
-from jaxtag.engine.solver.laplace.approximation import Laplace, Mode, by_effect
-from jaxtag.engine.solver.laplace.kernels import effects_in
+from jaxtag.engine.solver.laplace.approximation import Laplace, Mode
+from jaxtag.engine.solver.laplace.kernels import by_effect, effects_in
 from jaxtag.engine.threads import join
 
 
