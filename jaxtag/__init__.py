@@ -16,13 +16,13 @@ if TYPE_CHECKING:
     from jaxtag.engine.problem import Parameter as Parameter
     from jaxtag.engine.problem import Problem as Problem
     from jaxtag.errors import InputError as InputError
-    from jaxtag.inference.comparison import Comparison as Comparison
-    from jaxtag.inference.comparison import compare as compare
+    from jaxtag.inference.comparing.comparison import Comparison as Comparison
+    from jaxtag.inference.comparing.comparison import compare as compare
     from jaxtag.inference.draws import Draws as Draws
     from jaxtag.inference.fit import Fit as Fit
     from jaxtag.inference.fit import fit as fit
-    from jaxtag.inference.posterior import Posterior as Posterior
-    from jaxtag.inference.sample import sample as sample
+    from jaxtag.inference.posteriors.posterior import Posterior as Posterior
+    from jaxtag.inference.posteriors.sample import sample as sample
     from jaxtag.models.base import Model as Model
     from jaxtag.models.brownie.model import Brownie as Brownie
     from jaxtag.models.exploitation.model import Exploitation as Exploitation
@@ -51,8 +51,8 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "fit": "inference.fit",
-    "compare": "inference.comparison",
-    "sample": "inference.sample",
+    "compare": "inference.comparing.comparison",
+    "sample": "inference.posteriors.sample",
     "simulate": "studies.simulate",
     "design": "studies.design",
     "plot": "report.plotting",
@@ -77,9 +77,9 @@ _HOMES = {
     "Migration": "models.migration.model",
     # Results
     "Fit": "inference.fit",
-    "Posterior": "inference.posterior",
+    "Posterior": "inference.posteriors.posterior",
     "Draws": "inference.draws",
-    "Comparison": "inference.comparison",
+    "Comparison": "inference.comparing.comparison",
     "Simulation": "studies.result",
     "Design": "studies.design",
     "Tabulation": "tabulation.tabulating",

@@ -68,7 +68,7 @@ def compare(
     reading: ReadOptions = ReadOptions(),
     output: Output = Output(),
 ) -> None:
-    from jaxtag.inference import comparison
+    from jaxtag.inference.comparing import comparison
     from jaxtag.inference.fit import fit
 
     if len(set(model)) < 2:

@@ -34,7 +34,7 @@ def sample(
     reading: ReadOptions = ReadOptions(),
     output: Output = Output(),
 ) -> None:
-    from jaxtag.inference import sample as inference
+    from jaxtag.inference.posteriors import sample as inference
 
     result = inference.sample(
         build(kind, reading.with_tables(kind, options)),

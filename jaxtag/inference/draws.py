@@ -14,9 +14,9 @@ from jaxtag.engine.problem import Floats
 from jaxtag.engine.sampling import samplers
 from jaxtag.engine.threads import in_threads
 from jaxtag.errors import InputError
-from jaxtag.inference.bootstrap import streams
 from jaxtag.inference.fitted_batch import FittedBatch
 from jaxtag.inference.labels import cell_labels
+from jaxtag.inference.uncertainty.bootstrap import streams
 from jaxtag.models.base import Model
 from jaxtag.tables.table import Table
 

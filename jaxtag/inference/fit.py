@@ -23,7 +23,12 @@ from jaxtag.inference.coefficients import coefficients, with_coefficients
 from jaxtag.inference.draws import Draws, draw
 from jaxtag.inference.expressions import with_derived
 from jaxtag.inference.fitted_batch import FittedBatch, gather
-from jaxtag.inference.likelihood_ratio import TEST_COLUMNS, Totals, distinct_keys, test_frame
+from jaxtag.inference.likelihood_ratio import (
+    TEST_COLUMNS,
+    Totals,
+    distinct_keys,
+    test_frame,
+)
 from jaxtag.inference.notes import cautions, notes
 from jaxtag.inference.priors import about_conflicts, with_priors
 from jaxtag.inference.profile_curves import curves

@@ -23,10 +23,6 @@ from jaxtag.engine.solver.profiles import profile
 from jaxtag.engine.solver.solve import solve
 from jaxtag.engine.solver.status import Flag, Solution, put_rows
 from jaxtag.engine.threads import in_threads, join, pieces
-from jaxtag.inference import bootstrap, intervals
-from jaxtag.inference.bootstrap import Bootstrap
-from jaxtag.inference.integrated import Integrated
-from jaxtag.inference.intervals import Method
 from jaxtag.inference.labels import (
     Labels,
     beside,
@@ -35,9 +31,13 @@ from jaxtag.inference.labels import (
     merged_order,
     quantity_labels,
 )
-from jaxtag.inference.overdispersion import Dispersion
 from jaxtag.inference.priors import log_priors
 from jaxtag.inference.settings import Settings
+from jaxtag.inference.uncertainty import bootstrap, intervals
+from jaxtag.inference.uncertainty.bootstrap import Bootstrap
+from jaxtag.inference.uncertainty.integrated import Integrated
+from jaxtag.inference.uncertainty.intervals import Method
+from jaxtag.inference.uncertainty.overdispersion import Dispersion
 
 Result = TypeVar("Result")
 

@@ -13,8 +13,8 @@ from jaxtag.engine.solver.identifiability import identifiability
 from jaxtag.engine.solver.status import Status
 from jaxtag.inference.fitted_batch import FittedBatch
 from jaxtag.inference.labels import words
-from jaxtag.inference.overdispersion import chi_square_tail
 from jaxtag.inference.settings import C_HATS
+from jaxtag.inference.uncertainty.overdispersion import chi_square_tail
 
 FLAGS = ("", "fixed", "boundary", "not_identified")
 METHODS = ("", "wald", "profile", "bootstrap", "integrated")

@@ -18,9 +18,9 @@ from jaxtag.engine.problem import Floats, Ints
 from jaxtag.engine.solver.status import Status
 from jaxtag.inference.fitted_batch import FittedBatch, gather
 from jaxtag.inference.labels import aligned, group_numbers
-from jaxtag.inference.overdispersion import Dispersion, dispersion_of
 from jaxtag.inference.priors import without_priors
 from jaxtag.inference.settings import Settings
+from jaxtag.inference.uncertainty.overdispersion import Dispersion, dispersion_of
 
 TEST_COLUMNS = ["statistic", "df", "p_value", "note"]
 

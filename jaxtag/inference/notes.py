@@ -13,7 +13,7 @@ from jaxtag.engine.solver.status import Flag, Status
 from jaxtag.errors import abridged
 from jaxtag.inference.fitted_batch import FittedBatch
 from jaxtag.inference.labels import words
-from jaxtag.inference.overdispersion import chi_square_tail, dispersion_of
+from jaxtag.inference.uncertainty.overdispersion import chi_square_tail, dispersion_of
 from jaxtag.models.base import Model
 
 AT_LIMIT = (

@@ -8,9 +8,9 @@ from typing import Any
 import pandas as pd
 
 from jaxtag.errors import InputError
-from jaxtag.inference.comparison import Comparison
+from jaxtag.inference.comparing.comparison import Comparison
 from jaxtag.inference.fit import Fit
-from jaxtag.inference.posterior import Posterior
+from jaxtag.inference.posteriors.posterior import Posterior
 from jaxtag.inference.summary.values import are_built_in
 from jaxtag.models.options import label_of
 from jaxtag.report.figures import (
@@ -22,11 +22,11 @@ from jaxtag.report.figures import (
     replicates,
     residuals,
 )
-from jaxtag.report.figures.figure import FigureSpec
+from jaxtag.report.figures.drawing.figure import FigureSpec
+from jaxtag.report.figures.drawing.style import Picture, styled
 from jaxtag.report.figures.frontier import frontier
 from jaxtag.report.figures.ridgeline import MAX_ROWS, MAX_VALUES
 from jaxtag.report.figures.shrinkage import random_parameters, shrinkage
-from jaxtag.report.figures.style import Picture, styled
 from jaxtag.report.figures.tag_loss import has_curves, tag_loss
 from jaxtag.report.figures.view import View, count
 from jaxtag.report.wording import described

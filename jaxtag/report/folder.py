@@ -35,7 +35,7 @@ def write_folder(
     result: Result, folder: Path, *, command: str, protected: Sequence[str | os.PathLike[str]]
 ) -> Path:
     from jaxtag.report.catalogue import figures_of
-    from jaxtag.report.figures.style import narrow_png, png, styled, without_heading
+    from jaxtag.report.figures.drawing.style import narrow_png, png, styled, without_heading
     from jaxtag.report.figures.view import View
 
     refuse_another_study(folder, result._plans if isinstance(result, Simulation) else ())

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.special import xlogy
 from scipy.stats import chi2
 
-from jaxtag.inference.overdispersion import chi_square_tail
+from jaxtag.inference.uncertainty.overdispersion import chi_square_tail
 from tests.models.oracles import continuous_cells, matrix, statistic, values
 
 

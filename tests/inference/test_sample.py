@@ -13,7 +13,7 @@ import jaxtag as jt
 from jaxtag.engine import nuts
 from jaxtag.engine.backend.compiler import precise
 from jaxtag.engine.convergence import diagnose, effective_draws
-from jaxtag.inference import chains
+from jaxtag.inference.posteriors import chains
 from tests.inference.small_models import PONDS, Product, RandomShare, Share, row
 
 N, R = PONDS.released.sum(), PONDS.returns.sum()

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxtag as jt
-from jaxtag.inference.intervals import widened, widened_z
+from jaxtag.inference.uncertainty.intervals import widened, widened_z
 from tests.models.oracles import matrix, rows, statistic, values
 from tests.models.programme import Fleet, Programme, crossed
 

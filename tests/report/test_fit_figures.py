@@ -15,8 +15,8 @@ from numpy.testing import assert_allclose
 
 import jaxtag as jt
 from jaxtag.models.registry import KINDS, model_class
-from jaxtag.report.figures.fonts import family_with
-from jaxtag.report.figures.scales import limits_of, placed
+from jaxtag.report.figures.drawing.fonts import family_with
+from jaxtag.report.figures.drawing.scales import limits_of, placed
 from jaxtag.report.figures.shrinkage import priors_of_others
 from tests.report.drawn import band, bars, legend, points, texts, title
 

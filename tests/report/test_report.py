@@ -12,7 +12,7 @@ from matplotlib.image import imread
 import jaxtag as jt
 from jaxtag.models.base import options_of
 from jaxtag.models.registry import KINDS, model_class
-from jaxtag.report.figures.style import PHONE_DPI
+from jaxtag.report.figures.drawing.style import PHONE_DPI
 from jaxtag.report.page.html import Writer
 from jaxtag.report.page.methods import MODELS
 from jaxtag.report.page.methods import methods as methods_of

@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxtag.inference.comparison import Comparison
+from jaxtag.inference.comparing.comparison import Comparison
 from jaxtag.inference.labels import aligned, keys_before
 from jaxtag.inference.summary.of_comparison import criterion, mean_weights, short_names
+from jaxtag.report.figures.drawing.figure import LETTERS, FigureSpec, Panel
+from jaxtag.report.figures.drawing.pointrange import FAINT_SHAPES, OTHERS, PointRange, add_charts
+from jaxtag.report.figures.drawing.style import BLUE
 from jaxtag.report.figures.estimates import estimate_charts, marked
-from jaxtag.report.figures.figure import LETTERS, FigureSpec, Panel
-from jaxtag.report.figures.pointrange import FAINT_SHAPES, OTHERS, PointRange, add_charts
-from jaxtag.report.figures.style import BLUE
 from jaxtag.report.figures.view import View, assign_roles, count
 from jaxtag.report.wording import shortened, wrapped
 from jaxtag.tables.display import count_statuses

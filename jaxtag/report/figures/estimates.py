@@ -10,9 +10,9 @@ from jaxtag.inference.labels import keys_before
 from jaxtag.inference.summary.of_fit import about_intervals
 from jaxtag.inference.summary.values import main_names, with_releases
 from jaxtag.models.single_release.model import SingleRelease
-from jaxtag.report.figures.figure import FigureSpec
-from jaxtag.report.figures.pairs import pairs_panel
-from jaxtag.report.figures.pointrange import PointRange, add_charts
+from jaxtag.report.figures.drawing.figure import FigureSpec
+from jaxtag.report.figures.drawing.pairs import pairs_panel
+from jaxtag.report.figures.drawing.pointrange import PointRange, add_charts
 from jaxtag.report.figures.view import MAX_PANELS, View, assign_roles, groups, varying
 from jaxtag.report.wording import described, quantity, shortened, wrapped
 

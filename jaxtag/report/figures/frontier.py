@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxtag.report.figures.figure import Block, FigureSpec, Panel, columns_for, number_ticks
+from jaxtag.report.figures.drawing.figure import Block, FigureSpec, Panel, columns_for, number_ticks
+from jaxtag.report.figures.drawing.scales import limits_of, placed
+from jaxtag.report.figures.drawing.style import BLUE, INK, RULE, VERMILION
 from jaxtag.report.figures.measures import study_figure
-from jaxtag.report.figures.scales import limits_of, placed
-from jaxtag.report.figures.style import BLUE, INK, RULE, VERMILION
 from jaxtag.report.figures.view import MAX_PANELS, View, varying
 from jaxtag.report.wording import axis, described, shortened
 from jaxtag.studies.design import Design

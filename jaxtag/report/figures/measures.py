@@ -7,11 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxtag.report.figures.drawing.figure import FigureSpec
+from jaxtag.report.figures.drawing.pointrange import PointRange, add_charts
 from jaxtag.report.figures.estimates import by_parameter
-from jaxtag.report.figures.figure import FigureSpec
-from jaxtag.report.figures.pointrange import PointRange, add_charts
 from jaxtag.report.figures.replicates import row_name
-from jaxtag.report.figures.ridgeline import Histogram, add_ridgeline, stacked, values_to_draw
+from jaxtag.report.figures.ridgeline import (
+    Histogram,
+    add_ridgeline,
+    stacked,
+    values_to_draw,
+)
 from jaxtag.report.figures.study_frames import (
     Result,
     inner_keys,

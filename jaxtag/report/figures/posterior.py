@@ -9,13 +9,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxtag.engine.problem import Floats
-from jaxtag.inference.chains import Marginal, Predictive
 from jaxtag.inference.fitted_batch import gather
 from jaxtag.inference.labels import keys_before
-from jaxtag.inference.posterior import DataSet, Posterior
+from jaxtag.inference.posteriors.chains import Marginal, Predictive
+from jaxtag.inference.posteriors.posterior import DataSet, Posterior
+from jaxtag.report.figures.drawing.figure import Block, FigureSpec, Panel, columns_for, number_ticks
+from jaxtag.report.figures.drawing.style import BLUE, COLOURS, INK, RULE, VERMILION
 from jaxtag.report.figures.estimates import estimate_charts, marked
-from jaxtag.report.figures.figure import Block, FigureSpec, Panel, columns_for, number_ticks
-from jaxtag.report.figures.style import BLUE, COLOURS, INK, RULE, VERMILION
 from jaxtag.report.figures.view import MAX_PANELS, View
 from jaxtag.report.wording import described, shortened
 

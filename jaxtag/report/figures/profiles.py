@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from jaxtag.inference.labels import keys_before
 from jaxtag.models.base import Model
 from jaxtag.models.registry import KINDS, model_class
-from jaxtag.report.figures.figure import Block, FigureSpec, Panel, columns_for, number_ticks
-from jaxtag.report.figures.style import BLUE, INK, RULE
+from jaxtag.report.figures.drawing.figure import Block, FigureSpec, Panel, columns_for, number_ticks
+from jaxtag.report.figures.drawing.style import BLUE, INK, RULE
 from jaxtag.report.figures.view import MAX_PANELS, View, groups
 from jaxtag.report.wording import described, quantity
 

@@ -7,9 +7,14 @@ import pandas as pd
 
 from jaxtag.inference.fit import Fit
 from jaxtag.inference.labels import keys_before
+from jaxtag.report.figures.drawing.figure import FigureSpec
 from jaxtag.report.figures.estimates import estimate_charts, fit_figure
-from jaxtag.report.figures.figure import FigureSpec
-from jaxtag.report.figures.ridgeline import Histogram, add_ridgeline, stacked, values_to_draw
+from jaxtag.report.figures.ridgeline import (
+    Histogram,
+    add_ridgeline,
+    stacked,
+    values_to_draw,
+)
 from jaxtag.report.figures.view import View
 from jaxtag.report.wording import described, wrapped
 

@@ -12,8 +12,7 @@ from jaxtag.inference.fit import Fit
 from jaxtag.inference.labels import keys_before
 from jaxtag.inference.summary.values import with_releases
 from jaxtag.models.single_release.model import SingleRelease
-from jaxtag.report.figures.estimates import fit_figure
-from jaxtag.report.figures.figure import (
+from jaxtag.report.figures.drawing.figure import (
     LETTERS,
     Block,
     FigureSpec,
@@ -21,10 +20,11 @@ from jaxtag.report.figures.figure import (
     columns_for,
     number_ticks,
 )
-from jaxtag.report.figures.pairs import pairs_panel
-from jaxtag.report.figures.pointrange import PointRange, add_charts
-from jaxtag.report.figures.scales import limits_of, x_axis
-from jaxtag.report.figures.style import BLUE, GREY, INK, VERMILION
+from jaxtag.report.figures.drawing.pairs import pairs_panel
+from jaxtag.report.figures.drawing.pointrange import PointRange, add_charts
+from jaxtag.report.figures.drawing.scales import limits_of, x_axis
+from jaxtag.report.figures.drawing.style import BLUE, GREY, INK, VERMILION
+from jaxtag.report.figures.estimates import fit_figure
 from jaxtag.report.figures.view import (
     MAX_COLOURS,
     MAX_PANELS,

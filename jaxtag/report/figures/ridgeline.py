@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxtag.report.figures.estimates import by_parameter
-from jaxtag.report.figures.figure import (
+from jaxtag.report.figures.drawing.figure import (
     LETTERS,
     Block,
     FigureSpec,
@@ -17,8 +16,9 @@ from jaxtag.report.figures.figure import (
     columns_for,
     number_ticks,
 )
-from jaxtag.report.figures.scales import limits_of
-from jaxtag.report.figures.style import BLUE, VERMILION
+from jaxtag.report.figures.drawing.scales import limits_of
+from jaxtag.report.figures.drawing.style import BLUE, VERMILION
+from jaxtag.report.figures.estimates import by_parameter
 from jaxtag.report.figures.view import View, groups, varying
 from jaxtag.report.wording import described, quantity
 

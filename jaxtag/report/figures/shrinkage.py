@@ -11,10 +11,10 @@ from jaxtag.inference.fit import Fit, run
 from jaxtag.inference.labels import aligned, keys_before
 from jaxtag.inference.summary.of_fit import about_intervals
 from jaxtag.models.base import build, options_of, shared_option
+from jaxtag.report.figures.drawing.figure import FigureSpec
+from jaxtag.report.figures.drawing.pairs import pairs_panel
+from jaxtag.report.figures.drawing.pointrange import PointRange, add_charts
 from jaxtag.report.figures.estimates import fit_figure, marked
-from jaxtag.report.figures.figure import FigureSpec
-from jaxtag.report.figures.pairs import pairs_panel
-from jaxtag.report.figures.pointrange import PointRange, add_charts
 from jaxtag.report.figures.view import View, assign_roles
 from jaxtag.report.wording import quantity
 

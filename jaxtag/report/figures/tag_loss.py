@@ -14,9 +14,9 @@ from jaxtag.inference.fit import Fit
 from jaxtag.inference.labels import keys_before, name_of
 from jaxtag.models.tag_loss.equations import retained
 from jaxtag.models.tag_loss.model import EARLY_DURATION
+from jaxtag.report.figures.drawing.figure import FigureSpec, Panel, number_ticks
+from jaxtag.report.figures.drawing.style import INK
 from jaxtag.report.figures.estimates import fit_figure
-from jaxtag.report.figures.figure import FigureSpec, Panel, number_ticks
-from jaxtag.report.figures.style import INK
 from jaxtag.report.figures.view import MAX_COLOURS, View
 
 PARAMETERS = ("retention", "shedding", "decline", "early_shedding")

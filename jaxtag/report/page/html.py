@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from jaxtag.inference.comparison import Comparison
+from jaxtag.inference.comparing.comparison import Comparison
 from jaxtag.inference.fit import Fit
-from jaxtag.inference.posterior import Posterior
+from jaxtag.inference.posteriors.posterior import Posterior
 from jaxtag.inference.summary.adequacy import is_saturated
 from jaxtag.inference.summary.data import (
     data_in_words,

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 
-from jaxtag.inference.comparison import Comparison
+from jaxtag.inference.comparing.comparison import Comparison
 from jaxtag.inference.fit import Fit
-from jaxtag.inference.posterior import Posterior
+from jaxtag.inference.posteriors.posterior import Posterior
 from jaxtag.inference.summary.assumptions import assumed, estimated, other_settings, priors
 from jaxtag.inference.summary.data import data_in_words, untabulated
 from jaxtag.inference.summary.of_comparison import criterion, described, shared_assumptions

@@ -5,11 +5,11 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from jaxtag.engine.problem import is_ours
-from jaxtag.inference.comparison import Comparison
+from jaxtag.inference.comparing.comparison import Comparison
 from jaxtag.inference.fit import Fit
 from jaxtag.inference.fit import fit as fit_function
-from jaxtag.inference.posterior import Posterior
-from jaxtag.inference.sample import sample
+from jaxtag.inference.posteriors.posterior import Posterior
+from jaxtag.inference.posteriors.sample import sample
 from jaxtag.models.base import tables_of
 from jaxtag.report.page.settings import Result, sampling_of, varied_values
 from jaxtag.studies.design import Design

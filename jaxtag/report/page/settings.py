@@ -8,9 +8,9 @@ from typing import Any
 
 import pandas as pd
 
-from jaxtag.inference.comparison import Comparison
+from jaxtag.inference.comparing.comparison import Comparison
 from jaxtag.inference.fit import Fit
-from jaxtag.inference.posterior import Posterior
+from jaxtag.inference.posteriors.posterior import Posterior
 from jaxtag.inference.summary.assumptions import model_name, setting
 from jaxtag.inference.summary.of_comparison import short_names
 from jaxtag.models.base import Model, options_of

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtag.engine.problem import Floats, Mask
 from jaxtag.errors import InputError
 from jaxtag.inference.likelihood_ratio import ratio_test
-from jaxtag.inference.overdispersion import Dispersion
+from jaxtag.inference.uncertainty.overdispersion import Dispersion
 from jaxtag.models.options import choice, number, parse_all, text
 from jaxtag.studies.analyse.analysis import Analysis, Fits, pooled
 from jaxtag.studies.spec.settings import checked, section

@@ -16,8 +16,8 @@ from jaxtag.engine.problem import RANGES, Derived, Floats, Problem
 from jaxtag.engine.solver.identifiability import identifiability
 from jaxtag.errors import InputError, suggest
 from jaxtag.inference.fit import Fit
-from jaxtag.inference.intervals import from_link, to_link
 from jaxtag.inference.labels import Known, Row, listed, placed_rows, rows_of
+from jaxtag.inference.uncertainty.intervals import from_link, to_link
 from jaxtag.models.designs import labels_in
 from jaxtag.models.options import number, parse_all, switch
 from jaxtag.studies.generate.continuation import as_text

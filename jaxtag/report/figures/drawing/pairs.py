@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxtag.report.figures.figure import FigureSpec, Panel, number_ticks
-from jaxtag.report.figures.scales import limits_of, placed
-from jaxtag.report.figures.style import RULE
+from jaxtag.report.figures.drawing.figure import FigureSpec, Panel, number_ticks
+from jaxtag.report.figures.drawing.scales import limits_of, placed
+from jaxtag.report.figures.drawing.style import RULE
 from jaxtag.report.figures.view import groups
 
 

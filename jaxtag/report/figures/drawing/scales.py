@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxtag.report.figures.figure import number_ticks
+from jaxtag.report.figures.drawing.figure import number_ticks
 from jaxtag.report.figures.view import groups, is_number
 from jaxtag.report.wording import shortened
 

@@ -19,8 +19,8 @@ from jaxtag.engine.problem import Floats, Ints, Mask
 from jaxtag.engine.sampling import samplers
 from jaxtag.engine.solver.laplace.modes import values_given_effects
 from jaxtag.engine.solver.status import Solution
-from jaxtag.inference.intervals import from_link, to_link
 from jaxtag.inference.settings import Settings
+from jaxtag.inference.uncertainty.intervals import from_link, to_link
 
 # Refits held in memory at a time.
 REFITS = 200_000

@@ -21,8 +21,8 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from jaxtag.inference.summary.values import are_built_in, labels_of
 from jaxtag.models.base import Model
-from jaxtag.report.figures.fonts import supply_fonts
-from jaxtag.report.figures.style import BLUE, COLOURS, GREY, INK, MARKS, Picture
+from jaxtag.report.figures.drawing.fonts import supply_fonts
+from jaxtag.report.figures.drawing.style import BLUE, COLOURS, GREY, INK, MARKS, Picture
 from jaxtag.report.wording import described, shortened, wrapped
 
 # In inches: the figure's width, its margin, the heights of a line of notes and of a row of its

@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from jaxtag.inference.summary.numerals import decimals, numeral
-from jaxtag.report.figures.figure import (
+from jaxtag.report.figures.drawing.figure import (
     LETTERS,
     Block,
     FigureSpec,
@@ -23,8 +23,8 @@ from jaxtag.report.figures.figure import (
     columns_for,
     number_ticks,
 )
-from jaxtag.report.figures.scales import Limits, XAxis, limits_of, placed, x_axis
-from jaxtag.report.figures.style import INK, MARKS, PALE, RULE, SLATE
+from jaxtag.report.figures.drawing.scales import Limits, XAxis, limits_of, placed, x_axis
+from jaxtag.report.figures.drawing.style import INK, MARKS, PALE, RULE, SLATE
 from jaxtag.report.figures.view import MAX_PANELS, Roles, groups, is_number
 from jaxtag.report.wording import axis, described, shortened, wrapped
 

@@ -17,9 +17,9 @@ from jaxtag.engine.problem import RANGES, Floats, Ints
 from jaxtag.inference.fit import Fit
 from jaxtag.inference.fitted_batch import gather
 from jaxtag.inference.frames import free_name
-from jaxtag.inference.intervals import Method, wald
 from jaxtag.inference.labels import aligned, keys_before
-from jaxtag.inference.overdispersion import Dispersion
+from jaxtag.inference.uncertainty.intervals import Method, wald
+from jaxtag.inference.uncertainty.overdispersion import Dispersion
 from jaxtag.tables.table import natural_order
 
 VALUES = ["parameter", "estimate", "se", "lower", "upper", "flag", "note", "_method"]

@@ -27,8 +27,13 @@ from jaxtag.engine.solver.laplace.kernels import effects_in
 from jaxtag.engine.solver.profiles import held
 from jaxtag.engine.solver.status import Flag, Solution
 from jaxtag.engine.threads import in_threads, join, pieces
-from jaxtag.inference.intervals import SHARED_DISTANCE, from_link, needs_profile, to_link
-from jaxtag.inference.mixture import Mixture
+from jaxtag.inference.uncertainty.intervals import (
+    SHARED_DISTANCE,
+    from_link,
+    needs_profile,
+    to_link,
+)
+from jaxtag.inference.uncertainty.mixture import Mixture
 
 NODES = 8
 # The grid runs this many standard errors to each side, as the profile measures them.

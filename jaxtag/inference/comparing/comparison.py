@@ -12,7 +12,7 @@ from jaxtag.engine.batch import Batch
 from jaxtag.engine.goodness import blocks
 from jaxtag.engine.problem import Floats
 from jaxtag.errors import InputError
-from jaxtag.inference.averaging import averages
+from jaxtag.inference.comparing.averaging import averages
 from jaxtag.inference.fit import Fit, common_keys
 from jaxtag.inference.fitted_batch import gather
 from jaxtag.inference.frames import STATUSES, cells, information_criteria
@@ -26,10 +26,10 @@ from jaxtag.inference.likelihood_ratio import (
     test_frame,
 )
 from jaxtag.inference.notes import about_c_hat, about_wald
-from jaxtag.inference.overdispersion import Dispersion, dispersion_of
 from jaxtag.inference.priors import assigned
 from jaxtag.inference.settings import C_HAT
 from jaxtag.inference.summary.of_comparison import brief_of_comparison
+from jaxtag.inference.uncertainty.overdispersion import Dispersion, dispersion_of
 from jaxtag.models.base import shared_option
 from jaxtag.models.options import parse_all
 from jaxtag.tables.brief import Brief

@@ -11,7 +11,7 @@ from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
 from PIL import Image
 
-from jaxtag.report.figures.fonts import FONT
+from jaxtag.report.figures.drawing.fonts import FONT
 
 #: Okabe and Ito's colours, which people with each kind of colour blindness can tell apart. Their
 #: yellow is left out, as it is too faint on white.

@@ -18,13 +18,13 @@ from jaxtag.engine.solver.solve import solve
 from jaxtag.engine.solver.status import Status
 from jaxtag.engine.threads import cores, in_threads
 from jaxtag.errors import InputError
-from jaxtag.inference.bootstrap import streams
-from jaxtag.inference.chains import Sampling, sample_one
 from jaxtag.inference.fit import Fit, batches_of, prepared
 from jaxtag.inference.fitted_batch import FittedBatch
-from jaxtag.inference.posterior import DataSet, Posterior
+from jaxtag.inference.posteriors.chains import Sampling, sample_one
+from jaxtag.inference.posteriors.posterior import DataSet, Posterior
 from jaxtag.inference.priors import Assigned, assigned
 from jaxtag.inference.progress import progress_bar
+from jaxtag.inference.uncertainty.bootstrap import streams
 from jaxtag.models.base import Model, shared_option
 from jaxtag.models.options import number, optional, parse_all, switch
 

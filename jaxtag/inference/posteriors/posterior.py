@@ -12,12 +12,12 @@ import pandas as pd
 from jaxtag.engine.problem import Ints
 from jaxtag.engine.solver.status import Flag, Status
 from jaxtag.errors import abridged
-from jaxtag.inference.chains import MUCH_OVERLAP, Marginal, Sampled, Sampling
 from jaxtag.inference.fit import Fit, remarks
 from jaxtag.inference.fitted_batch import FittedBatch, gather
 from jaxtag.inference.frames import STATUSES, free_name
 from jaxtag.inference.labels import Labels
 from jaxtag.inference.notes import CLEAR, FAILURES, NAMED
+from jaxtag.inference.posteriors.chains import MUCH_OVERLAP, Marginal, Sampled, Sampling
 from jaxtag.inference.priors import CONFLICT, Assigned
 from jaxtag.inference.summary.of_fit import columns_read
 from jaxtag.inference.summary.of_posterior import brief_of_posterior

@@ -1,0 +1,1 @@
+"""Fits side by side: their weights, tests and averages."""

@@ -1,0 +1,1 @@
+"""Posteriors: the entry point, the chains and the result."""

@@ -1,0 +1,1 @@
+"""Errors and intervals, by each method, and their correction for overdispersion."""
